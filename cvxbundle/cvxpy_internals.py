@@ -1,0 +1,181 @@
+"""Every use of CVXPY's non-public names. ``tests/test_cvxpy_internals.py`` guards them."""
+
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.transpose import transpose
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.upper_tri import upper_tri
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints import Equality, Inequality
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from .functions.arrays import Array
+from .functions.cones import ConeSizes
+
+__all__ = [
+    "AddExpression",
+    "AffAtom",
+    "Atom",
+    "DivExpression",
+    "Equality",
+    "Inequality",
+    "MulExpression",
+    "NegExpression",
+    "Pnorm",
+    "Power",
+    "QuadForm",
+    "Sum",
+    "Wrap",
+]
+
+# Atoms whose every entry is an entry of an argument.
+REARRANGING_ATOMS = (
+    index,
+    special_index,
+    cp.reshape,
+    transpose,
+    Promote,
+    broadcast_to,
+    Hstack,
+    Vstack,
+    Concatenate,
+    diag_mat,
+    upper_tri,
+)
+# The same, but they fill in zeros.
+PADDING_ATOMS = (diag_vec,)
+
+
+_COMPILE_LOCK = threading.RLock()
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Build or compile a problem of ours: one thread at a time, and without CVXPY's advice."""
+    with _COMPILE_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="cvx(py|bundle)")
+        yield
+
+
+def exponent(atom: Any) -> float:
+    """The exponent that CVXPY would solve with, which may be a rational approximation."""
+    return float(atom.p.value if atom.p_used is None else atom.p_used)
+
+
+def restricts_argument(atom: Any) -> bool:
+    """Whether the atom itself has a domain, apart from those of its arguments."""
+    return bool(atom._domain())
+
+
+def set_unchecked(leaf: Any, value: Any) -> None:
+    """Set a value without the setter's validation."""
+    leaf.save_value(value)
+
+
+def stored_value(variable: cp.Variable) -> Any:
+    """The value of a variable or parameter, sparse if it has a sparsity pattern."""
+    return variable.value if variable.sparse_idx is None else variable.value_sparse
+
+
+class Compiled:
+    """A problem in one solver's standard form, with the way back."""
+
+    def __init__(self, problem: cp.Problem, solver: str, *, constant: bool) -> None:
+        self.problem, self.solver = problem, solver
+        self.data, self._chain, self._inverse = problem.get_problem_data(
+            solver, ignore_dpp=constant, solver_opts={}
+        )
+
+    @property
+    def entries(self) -> int:
+        """About the size of the solver's linear system. A semidefinite cone fills a block."""
+        blocks = sum(length**2 for length in self.cone_sizes.nonlinear_lengths()[1])
+        return int(blocks + sum(self.data[key].nnz for key in "AP" if key in self.data))
+
+    @property
+    def offset(self) -> float:
+        return float(self._inverse[-1]["offset"])
+
+    @property
+    def cone_sizes(self) -> ConeSizes:
+        dims = self.data["dims"]
+        return ConeSizes(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d, dims.pnd)
+
+    def equality_rows(self) -> Iterator[tuple[int, slice]]:
+        """The id and the rows of each equality constraint."""
+        start = 0
+        for constraint in self._inverse[-1]["eq_constr"]:
+            yield constraint.id, slice(start, start + constraint.size)
+            start += constraint.size
+
+    def run(self, settings: Mapping[str, Any]) -> Any:
+        """Call the solver through CVXPY's interface, and return the solver's own result."""
+        options = dict(settings)
+        verbose = options.pop("verbose", False)
+        # No warm start: it would carry settings and a stale scaling into the next solve.
+        return self._chain.solve_via_data(self.problem, self.data, False, verbose, options)
+
+    def invert(self, raw: Any) -> Any:
+        """The status, and the values and duals by id."""
+        return self._chain.invert(raw, self._inverse)
+
+    def duals_by_id(self, x: Array, z: Array) -> dict[int, Any]:
+        """Map multipliers of Clarabel's rows back to the constraints they came from."""
+        raw = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, solve_time=0.0, iterations=0)
+        return dict(self.invert(raw).dual_vars)
+
+
+def store_duals(problem: cp.Problem, duals: Mapping[int, Any]) -> None:
+    for constraint in problem.constraints:
+        if constraint.id in duals:
+            constraint.save_dual_value(duals[constraint.id])
+        else:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+
+
+def store_outcome(
+    problem: cp.Problem, status: str, value: float, duals: dict[int, Any], stats: dict[str, Any]
+) -> None:
+    """Set what a native solve sets on the problem, once its variables hold their values."""
+    store_duals(problem, duals)
+    values = {v.id: stored_value(v) for v in problem.variables() if stored_value(v) is not None}
+    problem._status, problem._value = status, value
+    problem._solution = Solution(status, value, values, duals, stats)
+    problem._solver_stats = SolverStats(**stats)
+    problem._compilation_time = stats["setup_time"]
+    problem._solve_time = stats["solve_time"]
+
+
+class Snapshot:
+    """The values of a problem's variables and duals, to put back later."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+        self._values = [(leaf, leaf._value) for leaf in problem.variables() + duals]
+
+    def restore(self) -> None:
+        for leaf, value in self._values:
+            leaf._value = value

@@ -1,0 +1,88 @@
+"""Array types, and small sparse matrices that the rest is built from."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # scipy.sparse.csr_array
+Matrix: TypeAlias = Any  # Array or Sparse
+
+# Temporary dense blocks hold at most this many entries, so large data is never copied whole.
+BLOCK_ENTRIES = 2**19
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def concatenate(arrays: Sequence[Array], dtype: type = float) -> Array:
+    """Like ``np.concatenate``, but the list may be empty."""
+    return np.concatenate([np.zeros(0, dtype), *arrays])
+
+
+def largest(values: Array) -> float:
+    return float(np.abs(values).max(initial=0.0))
+
+
+def selector(columns: Array, width: int, values: Array | None = None) -> Sparse:
+    """The matrix whose row i holds ``values[i]`` (default 1) in ``columns[i]``."""
+    count = len(columns)
+    data = np.ones(count) if values is None else values
+    return sp.csr_array((data, columns, np.arange(count + 1)), shape=(count, width))
+
+
+def diagonal(values: Array) -> Sparse:
+    return selector(np.arange(len(values)), len(values), values)
+
+
+def identity(size: int) -> Sparse:
+    return selector(np.arange(size), size)
+
+
+def entry_rows(matrix: Sparse) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+    """``diag(rows) @ matrix @ diag(columns)``."""
+    if sp.issparse(matrix):
+        data = matrix.data if rows is None else matrix.data * rows[entry_rows(matrix)]
+        data = data if columns is None else data * columns[matrix.indices]
+        return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    result = matrix if rows is None else matrix * rows[:, None]
+    return result if columns is None else result * columns
+
+
+def blocks(indices: Array, width: int) -> Iterator[Array]:
+    """Split ``indices`` so that a block of that many rows and ``width`` columns stays small."""
+    length = max(BLOCK_ENTRIES // max(width, 1), min(width, 512))
+    for start in range(0, len(indices), length):
+        yield indices[start : start + length]
+
+
+@dataclass(frozen=True)
+class DiagonalPlusLowRank:
+    """The symmetric matrix ``diag(diagonal) + vectors.T @ diag(weights) @ vectors``."""
+
+    diagonal: Array
+    vectors: Sparse | None = None
+    weights: Array | None = None
+
+    def __matmul__(self, x: Array) -> Array:
+        if self.vectors is None:
+            return self.diagonal * x
+        return self.diagonal * x + self.vectors.T @ (self.weights * (self.vectors @ x))
+
+    def to_dense(self, indices: Array) -> Array:
+        """The principal submatrix on ``indices``."""
+        result = np.diag(self.diagonal[indices])
+        if self.vectors is not None:
+            vectors = self.vectors[:, indices]
+            result += dense(vectors.T @ scaled(vectors, self.weights))
+        return result

@@ -1,0 +1,134 @@
+"""Norms and balls on disjoint groups of entries, with all groups of one kind handled at once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import Array, DiagonalPlusLowRank
+
+
+@dataclass(frozen=True, eq=False)
+class Groups(ABC):
+    """Group g is a function of the next ``lengths[g]`` entries of ``x[columns] - centre``.
+
+    ``sizes`` holds each group's weight, or its radius. Steps must be equal within a group.
+    """
+
+    columns: Array
+    centre: Array
+    lengths: Array
+    sizes: Array
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum(self.lengths) - self.lengths
+
+    def spread(self, per_group: Array) -> Array:
+        return np.repeat(per_group, self.lengths)
+
+    def sums(self, per_entry: Array) -> Array:
+        return np.add.reduceat(per_entry, self.starts)
+
+    def norms(self, z: Array) -> Array:
+        return np.sqrt(self.sums(z * z))
+
+    @abstractmethod
+    def prox(self, z: Array, steps: Array) -> Array:
+        """The prox of centred entries, with one step a group."""
+
+    @abstractmethod
+    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
+        """Its Jacobian. The vectors are orthonormal, and the diagonal is constant under each."""
+
+    def value(self, z: Array) -> float:
+        return float(self.sizes @ self.norms(z))
+
+    def project(self, z: Array) -> Array:
+        return z
+
+    def norm_expression(self, z: cp.Expression) -> cp.Expression:
+        return cp.norm(z, 2, axis=0)
+
+    def norm_expressions(self, z: cp.Expression) -> Iterator[tuple[Array, cp.Expression]]:
+        """The norms in CVXPY: one vector for the groups of each length, with their indices."""
+        for length in np.unique(self.lengths):
+            members = np.flatnonzero(self.lengths == length)
+            yield (
+                members,
+                self.norm_expression(z[self.starts[members] + np.arange(length)[:, None]]),
+            )
+
+    def _with_vectors(self, diagonal: Array, entries: Array, weights: Array) -> DiagonalPlusLowRank:
+        lengths = np.sqrt(self.sums(entries * entries))
+        unit = entries / self.spread(np.where(lengths > 0, lengths, 1))
+        vectors = sp.csr_array((unit, np.arange(len(unit)), np.append(self.starts, len(unit))))
+        return DiagonalPlusLowRank(diagonal, vectors, weights)
+
+
+class EuclideanNorms(Groups):
+    """weight * ||z||_2."""
+
+    def _shrinkage(self, z: Array, steps: Array) -> Array:
+        return np.maximum(1 - steps * self.sizes / np.maximum(self.norms(z), 1e-150), 0)
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        return z * self.spread(self._shrinkage(z, steps))
+
+    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
+        kept = self._shrinkage(z, steps)
+        return self._with_vectors(self.spread(kept), z, (kept > 0) * (1 - kept))
+
+
+class EuclideanBalls(Groups):
+    """The constraint ||z||_2 <= radius."""
+
+    def _shrinkage(self, z: Array) -> Array:
+        return np.minimum(self.sizes / np.maximum(self.norms(z), 1e-150), 1)
+
+    def project(self, z: Array) -> Array:
+        return z * self.spread(self._shrinkage(z))
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        return self.project(z)
+
+    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
+        kept = self._shrinkage(z)
+        return self._with_vectors(self.spread(kept), z, -kept * (kept < 1))
+
+    def value(self, z: Array) -> float:
+        return 0.0
+
+
+class MaximumNorms(Groups):
+    """weight * ||z||_inf."""
+
+    def norms(self, z: Array) -> Array:
+        return np.maximum.reduceat(np.abs(z), self.starts)
+
+    def norm_expression(self, z: cp.Expression) -> cp.Expression:
+        return cp.max(cp.abs(z), axis=0)
+
+    def _caps(self, z: Array, steps: Array) -> Array:
+        """The level at which clipping removes ``step * weight`` from a group's l1 norm."""
+        caps = np.empty(len(self.lengths))
+        for length in np.unique(self.lengths):
+            members = np.flatnonzero(self.lengths == length)
+            ordered = -np.sort(-np.abs(z[self.starts[members, None] + np.arange(length)]))
+            excess = ordered.cumsum(axis=1) - (steps * self.sizes)[members, None]
+            caps[members] = (excess / np.arange(1, length + 1)).max(axis=1)
+        return self.spread(np.maximum(caps, 0))
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        caps = self._caps(z, steps)
+        return np.clip(z, -caps, caps)
+
+    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
+        caps = self._caps(z, steps)
+        free = np.abs(z) < caps
+        tied = np.sign(z) * (~free & (caps > 0))
+        return self._with_vectors(free.astype(float), tied, 1.0 * (caps[self.starts] > 0))

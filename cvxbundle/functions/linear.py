@@ -1,0 +1,327 @@
+"""Linear and affine maps of the one vector x, which keep sparse data sparse and copy no array."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import (
+    Array,
+    Matrix,
+    Sparse,
+    blocks,
+    concatenate,
+    dense,
+    entry_rows,
+    identity,
+    scaled,
+    selector,
+)
+from .cores import Core, DenseCore
+
+# Smaller dense matrices are held in the sparse part, where thousands of them merge into one.
+SMALL_ENTRIES = 2000
+
+
+def _is_diagonal(matrix: Matrix) -> bool:
+    size = matrix.shape[0]
+    return (
+        sp.issparse(matrix)
+        and matrix.shape[1] == size == matrix.nnz
+        and np.array_equal(matrix.indices, np.arange(size))
+        and np.array_equal(matrix.indptr[:-1], matrix.indices)
+    )
+
+
+def _squared(matrix: Sparse) -> Sparse:
+    return sp.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _equal(first: Sparse, second: Sparse) -> bool:
+    return first.shape == second.shape and all(
+        np.array_equal(getattr(first, name), getattr(second, name))
+        for name in ("indptr", "indices", "data")
+    )
+
+
+def _overlay(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int]) -> Sparse:
+    """Sum sparse matrices, each shifted down by its number of rows, in linear time."""
+    rows = concatenate([start + entry_rows(matrix) for start, matrix in pieces], int)
+    columns = concatenate([matrix.indices for _, matrix in pieces], int)
+    values = concatenate([matrix.data for _, matrix in pieces])
+    total = sp.csr_array((values, (rows, columns)), shape=shape)
+    total.eliminate_zeros()
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """``left @ core @ right``."""
+
+    left: Sparse
+    core: Core
+    right: LinearMap
+
+    @cached_property
+    def left_transposed(self) -> Sparse:
+        return self.left.T
+
+    def to_matrix(self) -> Matrix:
+        right = self.right.to_matrix()
+        rows = np.flatnonzero(np.bincount(self.left.indices, minlength=1))
+        columns = np.flatnonzero(np.diff(right.indptr) if sp.issparse(right) else right.any(1))
+        left = self.left if len(rows) == self.left.shape[1] else self.left[:, rows]
+        right = right if len(columns) == right.shape[0] else right[columns]
+        block = self.core.block(rows, columns)
+        if not _is_diagonal(left):
+            block = left @ block
+        elif (left.data != 1).any():
+            block = scaled(block, rows=left.data)
+        if not _is_diagonal(right):
+            return block @ right
+        return scaled(block, columns=right.data) if (right.data != 1).any() else block
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMap:
+    """A sparse matrix plus any number of products around a dense array or an operator."""
+
+    sparse: Sparse
+    products: tuple[Product, ...] = ()
+
+    @staticmethod
+    def zero(height: int, width: int) -> LinearMap:
+        empty = (np.zeros(0), np.zeros(0, np.int32), np.zeros(height + 1, np.int32))
+        return LinearMap(sp.csr_array(empty, shape=(height, width)))
+
+    @staticmethod
+    def overlay(pieces: Sequence[tuple[int, LinearMap]], height: int, width: int) -> LinearMap:
+        """Sum maps, each shifted down by its number of rows. A shared core is applied once."""
+        shared: dict[tuple[Core, LinearMap], list[tuple[int, Sparse]]] = {}
+        for start, piece in pieces:
+            for product in piece.products:
+                shared.setdefault((product.core, product.right), []).append((start, product.left))
+        products = tuple(
+            Product(_overlay(lefts, (height, core.shape[0])), core, right.widened(width))
+            for (core, right), lefts in shared.items()
+        )
+        sparse = _overlay([(start, piece.sparse) for start, piece in pieces], (height, width))
+        return LinearMap(sparse, products)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sparse.shape
+
+    @cached_property
+    def explicit(self) -> bool:
+        """Whether entries can be read, which an operator's cannot."""
+        return all(p.core.explicit and p.right.explicit for p in self.products)
+
+    @cached_property
+    def entries(self) -> int:
+        """Multiplications in one product."""
+        return self.sparse.nnz + sum(p.core.entries + p.right.entries for p in self.products)
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self.sparse.T
+
+    def __matmul__(self, x: Array) -> Array:
+        result = self.sparse @ x
+        for product in self.products:
+            result += product.left @ product.core.apply(product.right @ x)
+        return result
+
+    def adjoint(self, y: Array) -> Array:
+        result = self._transposed @ y
+        for product in self.products:
+            result += product.right.adjoint(product.core.adjoint(product.left_transposed @ y))
+        return result
+
+    def same_as(self, other: LinearMap) -> bool:
+        return (
+            _equal(self.sparse, other.sparse)
+            and len(self.products) == len(other.products)
+            and all(
+                a.core is b.core and _equal(a.left, b.left) and a.right.same_as(b.right)
+                for a, b in zip(self.products, other.products, strict=True)
+            )
+        )
+
+    def through(self, core: Core) -> LinearMap:
+        """``core @ self``."""
+        zero = LinearMap.zero(core.shape[0], self.shape[1])
+        return LinearMap(zero.sparse, (Product(identity(core.shape[0]), core, self),))
+
+    def premultiplied(self, matrix: Sparse) -> LinearMap:
+        products = tuple(Product(matrix @ p.left, p.core, p.right) for p in self.products)
+        return LinearMap(matrix @ self.sparse, products)
+
+    def scaled(self, factors: Array) -> LinearMap:
+        products = tuple(Product(scaled(p.left, factors), p.core, p.right) for p in self.products)
+        sparse = scaled(self.sparse, factors)
+        sparse.eliminate_zeros()
+        return LinearMap(sparse, products)
+
+    def rows(self, indices: Array) -> LinearMap:
+        products = tuple(Product(p.left[indices], p.core, p.right) for p in self.products)
+        return LinearMap(self.sparse[indices], products)
+
+    def columns(self, indices: Array) -> LinearMap:
+        products = tuple(Product(p.left, p.core, p.right.columns(indices)) for p in self.products)
+        return LinearMap(self.sparse[:, indices], products)
+
+    def widened(self, width: int) -> LinearMap:
+        """The same map of a longer x."""
+        if width == self.shape[1]:
+            return self
+        arrays = (self.sparse.data, self.sparse.indices, self.sparse.indptr)
+        products = tuple(Product(p.left, p.core, p.right.widened(width)) for p in self.products)
+        return LinearMap(sp.csr_array(arrays, shape=(self.shape[0], width)), products)
+
+    def compacted(self) -> LinearMap:
+        """Move a sparse part that is over two thirds full to a dense core, which is smaller."""
+        used = np.flatnonzero(np.bincount(self.sparse.indices, minlength=1))
+        height, width = self.shape
+        if self.sparse.nnz < max(SMALL_ENTRIES, 2 / 3 * height * len(used)) or len(used) == 1:
+            return self
+        moved = LinearMap(selector(used, width)).through(DenseCore(dense(self.sparse[:, used])))
+        return LinearMap(moved.sparse, self.products + moved.products)
+
+    def to_matrix(self) -> Matrix:
+        """The entries: dense if a third of them may be nonzero, else sparse. Do not write to it."""
+        if not self.products:
+            return self.sparse
+        height, width = self.shape
+        if 3 * self.entries < height * width:
+            return sum((self._sparse_product(p) for p in self.products), self.sparse).tocsr()
+        parts = [dense(product.to_matrix()) for product in self.products]
+        total = sum(parts[1:], parts[0])
+        return total + self.sparse if self.sparse.nnz else total
+
+    @staticmethod
+    def _sparse_product(product: Product) -> Sparse:
+        right = sp.csr_array(product.right.to_matrix())
+        rows, columns = np.unique(product.left.indices), np.flatnonzero(np.diff(right.indptr))
+        block = sp.csr_array(product.core.block(rows, columns))
+        return product.left[:, rows] @ block @ right[columns]
+
+    def sketch(self) -> Sparse:
+        """A sparse matrix with a sample of the magnitudes of the entries."""
+        parts = (abs(p.left) @ abs(p.core.sketch) @ p.right.sketch() for p in self.products)
+        return sum(parts, abs(self.sparse)).tocsr()
+
+    @cached_property
+    def _squares(self) -> Sparse:
+        return _squared(self.sparse)
+
+    @cached_property
+    def _left_squares(self) -> list[Sparse]:
+        return [_squared(product.left) for product in self.products]
+
+    def row_squares(self, weights: Array) -> Array:
+        """``(entries ** 2) @ weights``, ignoring cancellation between the factors."""
+        total = self._squares @ weights
+        for left, product in zip(self._left_squares, self.products, strict=True):
+            total += left @ product.core.row_squares(product.right.row_squares(weights))
+        return total
+
+    def column_squares(self, weights: Array) -> Array:
+        """``weights @ (entries ** 2)``, ignoring cancellation between the factors."""
+        total = self._squares.T @ weights
+        for left, product in zip(self._left_squares, self.products, strict=True):
+            total += product.right.column_squares(product.core.column_squares(left.T @ weights))
+        return total
+
+    @cached_property
+    def column_counts(self) -> Array:
+        """Nonzeros in each column; any column that a core reads counts as full."""
+        counts = np.bincount(self.sparse.indices, minlength=self.shape[1])
+        for product in self.products:
+            counts = counts + (self.shape[0] + 1) * (product.right.column_counts > 0)
+        return counts
+
+    @cached_property
+    def single_entry_rows(self) -> Array:
+        """Mask of the rows that read exactly one entry of x."""
+        mask = np.diff(self.sparse.indptr) == 1
+        for product in self.products:
+            mask &= np.diff(product.left.indptr) == 0
+        return mask
+
+    def gram(self, weights: Array) -> Array:
+        """Dense ``self.T @ diag(weights) @ self`` for weights >= 0, a block of rows at a time."""
+        width = self.shape[1]
+        if not self.products and 20 * self.sparse.nnz < self.shape[0] * width:
+            return dense(self._transposed @ scaled(self.sparse, weights))
+        total = np.zeros((width, width))
+        for rows in blocks(np.flatnonzero(weights), width):
+            block = dense(self.rows(rows).scaled(np.sqrt(weights[rows])).to_matrix())
+            total += block.T @ block
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """``linear @ x + offset``."""
+
+    linear: LinearMap
+    offset: Array
+
+    @staticmethod
+    def of_columns(columns: Array, width: int) -> Affine:
+        return Affine(LinearMap(selector(columns, width)), np.zeros(len(columns)))
+
+    @staticmethod
+    def constant(values: Array, width: int) -> Affine:
+        return Affine(LinearMap.zero(len(values), width), values)
+
+    @staticmethod
+    def stack(parts: Sequence[Affine], width: int) -> Affine:
+        if len(parts) == 1:
+            return Affine(parts[0].linear.widened(width), parts[0].offset)
+        starts = np.cumsum([0, *(part.size for part in parts)])
+        pieces = [(start, part.linear) for start, part in zip(starts, parts, strict=False)]
+        offset = concatenate([part.offset for part in parts])
+        return Affine(LinearMap.overlay(pieces, len(offset), width), offset)
+
+    @staticmethod
+    def total(parts: Sequence[Affine]) -> Affine:
+        if len(parts) == 1:
+            return parts[0]
+        width = max(part.linear.shape[1] for part in parts)
+        linear = LinearMap.overlay([(0, part.linear) for part in parts], parts[0].size, width)
+        return Affine(linear, np.sum([part.offset for part in parts], axis=0))
+
+    @property
+    def size(self) -> int:
+        return len(self.offset)
+
+    def __call__(self, x: Array) -> Array:
+        return self.linear @ x + self.offset
+
+    def same_as(self, other: Affine) -> bool:
+        return np.array_equal(self.offset, other.offset) and self.linear.same_as(other.linear)
+
+    def shifted(self, offset: Array | float) -> Affine:
+        return Affine(self.linear, self.offset + offset)
+
+    def scaled(self, factors: Array | float) -> Affine:
+        factors = np.broadcast_to(factors, self.offset.shape)
+        return Affine(self.linear.scaled(factors), factors * self.offset)
+
+    def premultiplied(self, matrix: Sparse) -> Affine:
+        return Affine(self.linear.premultiplied(matrix), matrix @ self.offset)
+
+    def through(self, core: Core) -> Affine:
+        offset = core.apply(self.offset) if self.offset.any() else np.zeros(core.shape[0])
+        return Affine(self.linear.through(core), offset)
+
+    def rows(self, indices: Array) -> Affine:
+        if len(indices) == self.size and np.array_equal(indices, np.arange(self.size)):
+            return self
+        return Affine(self.linear.rows(indices), self.offset[indices])

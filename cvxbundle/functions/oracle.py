@@ -1,0 +1,113 @@
+"""A term of f that is known only through its values and gradients."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from cvxpy.error import SolverError
+
+from .arrays import Array, dense
+from .linear import Affine
+from .smooth import Term
+
+REMEMBERED_POINTS = 10
+# Slack in the convexity test, relative to the values. It leaves room for single precision.
+ROUNDING = 1e-6
+
+
+def call_checked(
+    function: Callable[[Array], Any], name: str, array: Array
+) -> tuple[float, Array | None]:
+    """Call a user's function. The gradient is None outside its domain."""
+    try:
+        answer = function(array.copy())
+    except Exception as error:
+        raise SolverError(f"{name} raised {type(error).__name__}: {error}") from error
+    if not isinstance(answer, tuple | list) or len(answer) != 2:
+        raise SolverError(
+            f"{name} returned {type(answer).__name__}. It must return a pair (value, gradient)."
+        )
+    try:
+        value = np.asarray(answer[0]).astype(float, casting="same_kind")
+        if value.size == 1 and value == np.inf:
+            return np.inf, None
+        gradient = dense(answer[1]).astype(float, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise SolverError(f"{name} must return a real value and a real gradient array.") from error
+    if value.size != 1:
+        raise SolverError(f"{name} returned a value of shape {value.shape}. Return a scalar.")
+    if gradient.shape != array.shape and not gradient.size == array.size == 1:
+        raise SolverError(
+            f"{name} returned a gradient of shape {gradient.shape}. "
+            f"It must have the shape of the argument, {array.shape}."
+        )
+    if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+        raise SolverError(
+            f"{name} returned NaN or an infinite {'gradient' if np.isfinite(value) else 'value'}. "
+            "Outside its domain, return the value +inf."
+        )
+    return value.item(), gradient
+
+
+class OracleTerm(Term):
+    """``weight * function(z)``. Recent calls are kept, to repeat none and to test convexity."""
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        name: str,
+        shape: tuple[int, ...],
+        weight: float,
+        argument: Affine,
+    ) -> None:
+        self.function, self.name, self.shape = function, name, shape
+        self.weight, self.argument = weight, argument
+        self._seen: deque[tuple[Array, float, Array]] = deque(maxlen=REMEMBERED_POINTS)
+        self._outside: deque[Array] = deque(maxlen=REMEMBERED_POINTS)
+        self._curvature, self._largest_value = 0.0, 0.0
+
+    @property
+    def explicit(self) -> bool:
+        return False
+
+    def evaluate(self, z: Array) -> tuple[float, float, Array]:
+        if not np.isfinite(z).all() or any(np.array_equal(z, other) for other in self._outside):
+            return np.inf, np.inf, z
+        known = next((seen for seen in self._seen if np.array_equal(seen[0], z)), None)
+        if known is None:
+            value, gradient = call_checked(
+                self.function, self.name, z.reshape(self.shape, order="F")
+            )
+            if gradient is None:
+                self._outside.append(z)
+                return np.inf, np.inf, z
+            known = (z, value, gradient.ravel(order="F"))
+            self._learn(*known)
+        return self.weight * known[1], self.weight * abs(known[1]), self.weight * known[2]
+
+    def _learn(self, z: Array, value: float, gradient: Array) -> None:
+        if not self._seen:
+            self._largest_value = abs(value)
+        for other, other_value, other_gradient in self._seen:
+            step = z - other
+            overshoot = max(
+                other_value + other_gradient @ step - value, value - gradient @ step - other_value
+            )
+            size = abs(value) + abs(other_value) + np.abs(gradient * z).sum()
+            # A value near zero may be the difference of large numbers, as the first one shows.
+            if overshoot > ROUNDING * size + ROUNDING**2 * self._largest_value + 1e-14:
+                raise SolverError(
+                    f"{self.name} is not convex, or its gradient is wrong: the tangent at one "
+                    f"point lies {overshoot:.3g} above the value at another. Check the gradient "
+                    "with finite differences (scipy.optimize.check_grad)."
+                )
+        if self._seen and (length := float((step := z - self._seen[-1][0]) @ step)) > 0:
+            secant = float((gradient - self._seen[-1][2]) @ step) / length
+            self._curvature = secant if secant > 0 else self._curvature
+        self._seen.append((z, value, gradient))
+
+    def typical_curvature(self, z: Array) -> Array:
+        """The last secant's; before there is one, a guess that sizes the first step."""
+        guess = np.linalg.norm(self._seen[-1][2]) / max(float(np.linalg.norm(z)), 1.0)
+        return np.full(len(z), self.weight * (self._curvature or guess))

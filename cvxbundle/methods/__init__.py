@@ -1,0 +1,1 @@
+"""The primal-dual iteration, its step rules, scaling, stopping and verdicts."""

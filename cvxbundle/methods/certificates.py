@@ -1,0 +1,121 @@
+"""Evidence that a problem is infeasible or unbounded. A solver proposes it; NumPy checks it."""
+
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from ..cvxpy_internals import compiling, set_unchecked
+from ..functions.arrays import Array, largest
+from ..functions.composite import Composite, Multipliers, Units
+from ..subproblems.backend import Answer, Backend, Program, SubproblemFailure
+from ..subproblems.encoding import Encoding, needs_cones
+
+# A certificate must rule out everything within this many natural units of the origin.
+FARKAS_RADIUS = 1e6
+RAY_RADIUS = 1e8
+
+
+def crossed_bounds(composite: Composite) -> Multipliers | None:
+    crossed = (composite.prox.lower > composite.prox.upper).astype(float)
+    if not crossed.any():
+        return None
+    cone_rows = len(composite.cones.offset) if composite.cones else 0
+    return Multipliers(np.zeros(len(composite.b)), np.zeros(cone_rows), crossed, crossed)
+
+
+class Certificates:
+    """Each search solves one auxiliary problem, at most once. Neither involves the iterate."""
+
+    def __init__(self, composite: Composite, units: Units, backend: Backend) -> None:
+        self.composite, self.units, self.backend = composite, units, backend
+        self.known_feasible = False
+
+    def farkas(self, y: Array, z: Array) -> Multipliers | None:
+        """Check that ``y @ (A x - b) - z @ (G x + g)`` is positive all over the domain of the prox."""
+        composite, prox, cones = self.composite, self.composite.prox, self.composite.cones
+        slope, constants = composite.A.adjoint(y), -y * composite.b
+        if cones:
+            slope, constants = slope - cones.matrix.T @ z, np.append(constants, -z * cones.offset)
+        corner = np.where(slope > 0, prox.lower, prox.upper)
+        for balls in prox.balls:
+            pull = slope[balls.columns]
+            reach = balls.spread(balls.sizes / np.maximum(balls.norms(pull), 1e-300))
+            corner[balls.columns] = balls.centre - reach * pull
+        held = np.abs(corner) <= FARKAS_RADIUS * self.units.columns
+        terms = np.append(constants, slope[held] * corner[held])
+        doubt = FARKAS_RADIUS * np.abs(slope * self.units.columns)[~held].max(initial=0)
+        if not terms.sum() > doubt + 1e-9 * np.abs(terms).sum():
+            return None
+        return Multipliers.with_normal(
+            y / terms.sum(), z / terms.sum(), -slope * held / terms.sum()
+        )
+
+    def _solve(self, objective: object, constraints: list[cp.Constraint]) -> Answer | None:
+        with compiling():
+            problem = cp.Problem(cp.Minimize(objective), [cp.Variable() == 0, *constraints])
+        quadratic = not needs_cones(self.composite, with_f=False) and problem.is_qp()
+        # A certificate needs cones whenever h has them, whatever solves the subproblems.
+        backend = self.backend if quadratic else Backend(deadline=self.backend.deadline)
+        try:
+            return backend.solve(Program(problem, quadratic), may_be_infeasible=True)
+        except SubproblemFailure:
+            return None
+
+    @cached_property
+    def _feasibility(self) -> tuple[Array | None, Multipliers | None]:
+        composite, units = self.composite, self.units
+        if not composite.A.explicit:
+            return None, None
+        encoding = Encoding(composite, units)
+        equalities = [cp.Zero(encoding.equalities())] if len(composite.b) else []
+        answer = self._solve(0 * cp.sum(encoding.variable), equalities + encoding.domain)
+        if answer is None:
+            return None, None
+        if not answer.infeasible:
+            return composite.prox.project(units.columns * answer.value(encoding.variable)), None
+        y = answer.dual(equalities[0]) * units.objective / units.rows if equalities else np.zeros(0)
+        return None, self.farkas(y, encoding.cone_solution(answer)[0])
+
+    def feasible_point(self) -> Array | None:
+        return self._feasibility[0]
+
+    def infeasible(self) -> Multipliers | None:
+        return None if self.known_feasible else self._feasibility[1]
+
+    @cached_property
+    def unbounded(self) -> bool:
+        """Whether there is a feasible point, and a ray from it along which the objective falls."""
+        composite, units = self.composite, self.units
+        f, prox, cones = composite.f, composite.prox, composite.cones
+        boxed = np.isfinite(prox.lower).all() and np.isfinite(prox.upper).all()
+        if boxed or not composite.explicit or (f.lower_bound > -np.inf and not cones):
+            return False
+        encoding = Encoding(composite, units, recession=True)
+        direction = encoding.variable
+        slopes, constraints = [encoding.cost_of(f.slope), *encoding.costs], list(encoding.domain)
+        for term in f.closed_forms:
+            slope, conditions = term.recession(encoding.affine(term.argument), 1 / units.objective)
+            slopes.append(slope)
+            linear = term.argument.linear
+            sizes = np.sqrt(linear.row_squares(units.columns**2))
+            unit_rows = encoding.linear(linear, np.where(sizes > 0, sizes, 1))
+            constraints += term.recession(unit_rows, 1.0)[1] if term.elementwise else conditions
+        if len(composite.b):
+            constraints.append(encoding.equalities() == 0)
+        fall = sum(slopes)
+        answer = self._solve(fall, [*constraints, direction <= 1, direction >= -1])
+        if answer is None or answer.infeasible:
+            return False
+        set_unchecked(direction, answer.value(direction))
+        violation = max((_violation(c, answer) for c in constraints), default=0.0)
+        descends = fall.value < -max(RAY_RADIUS * violation, 1e-7)
+        return bool(descends) and self.feasible_point() is not None
+
+
+def _violation(constraint: cp.Constraint, answer: Answer) -> float:
+    if isinstance(constraint, cp.ExpCone | cp.PowCone3D | cp.PowConeND):
+        # CVXPY would solve a problem to project on these. The solver's slack is such a point.
+        data = answer.compiled.data
+        return largest(data["b"] - data["A"] @ np.asarray(answer.raw.x) - np.asarray(answer.raw.s))
+    return largest(np.asarray(constraint.violation()))

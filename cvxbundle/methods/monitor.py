@@ -1,0 +1,75 @@
+"""Record the iterates of a solve, keep the best, and enforce the limits."""
+
+from collections.abc import Callable, Sequence
+from time import perf_counter
+
+import cvxpy as cp
+import numpy as np
+
+from ..functions.composite import Multipliers
+from ..result import HISTORY, Iterate
+from .residuals import Measurement
+
+Observer = Callable[[Iterate], object]  # a true result stops the solve
+
+
+class Stop(Exception):
+    """The solve is over."""
+
+    def __init__(self, status: str, message: str, certificate: Multipliers | None = None) -> None:
+        super().__init__(message)
+        self.status, self.message, self.certificate = status, message, certificate
+
+
+class Monitor:
+    """``answer`` is the iterate to return if the solve ends now."""
+
+    def __init__(
+        self, sign: float, started: float, max_iter: int, observers: Sequence[Observer]
+    ) -> None:
+        self.sign, self.started, self.max_iter = sign, started, max_iter
+        self.observers = observers
+        self.answer: Measurement | None = None
+        self.history: dict[str, list[float]] = {name: [] for name in HISTORY}
+        self.notes: list[str] = []
+        self.iterations = self.null_steps = 0
+        self.method = self.form = ""
+
+    def offer(self, measured: Measurement, *, regardless: bool = False) -> None:
+        best = self.answer
+        if regardless or best is None or _rank(measured) <= _rank(best):
+            self.answer = measured
+
+    def record(self, measured: Measurement) -> bool:
+        """Count an iteration that ended at this point. Say whether an observer asks to stop."""
+        self.iterations += 1
+        candidate = measured.candidate
+        iterate = Iterate(
+            iteration=self.iterations,
+            seconds=perf_counter() - self.started,
+            value=self.sign * measured.value,
+            feasibility=measured.feasibility,
+            stationarity=measured.stationarity,
+            gap=measured.gap,
+            x=_read_only(candidate.point.x),
+            v=_read_only(candidate.y),
+        )
+        for name, column in self.history.items():
+            column.append(getattr(iterate, name))
+        answers = [observer(iterate) for observer in self.observers]
+        return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
+
+    def check_iterations(self) -> None:
+        if self.iterations >= self.max_iter:
+            raise Stop(cp.USER_LIMIT, f"Stopped at max_iter={self.max_iter}. Raise it to go on.")
+
+
+def _rank(measured: Measurement) -> tuple[bool, float]:
+    passed = measured.excess <= 1
+    return not passed, measured.sharp_excess if passed else measured.error
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

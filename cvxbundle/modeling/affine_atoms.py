@@ -1,0 +1,195 @@
+"""What each affine CVXPY atom does to ``Affine`` arguments."""
+
+from collections.abc import Sequence
+from functools import lru_cache, singledispatch
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from .. import cvxpy_internals as internals
+from ..functions.arrays import Array, Matrix, Sparse, dense, selector
+from ..functions.cores import DenseCore
+from ..functions.linear import SMALL_ENTRIES, Affine
+from .layout import flat
+from .validate import check_finite
+
+MAX_CUMSUM_ENTRIES = 10**7
+
+Input = Affine | Matrix  # a constant argument comes as its value
+
+
+class Unrecognised(Exception):
+    """The expression has no fast form, so it stays in h. The message says why."""
+
+
+@lru_cache(maxsize=8)
+def _range(size: int) -> Array:
+    return np.arange(size)
+
+
+def positions(shape: tuple[int, ...]) -> Array:
+    """Each entry's place in the flat vector. Shared, so that ``x[i]`` costs O(1): read only."""
+    return _range(int(np.prod(shape))).reshape(shape, order="F")
+
+
+def broadcast(value: Affine, shape: tuple[int, ...], target: tuple[int, ...]) -> Affine:
+    if value.size == np.prod(target):
+        return value
+    return value.rows(np.broadcast_to(positions(shape), target).ravel(order="F"))
+
+
+def grouped_positions(shape: tuple[int, ...], axis: Any) -> Array:
+    """Row r lists the entries that a reduction over ``axis`` turns into its r-th result."""
+    axes = tuple(range(len(shape))) if axis is None else tuple(np.atleast_1d(axis))
+    moved = np.moveaxis(positions(shape), axes, range(len(axes)))
+    return moved.reshape((int(np.prod([shape[a] for a in axes])), -1), order="F").T
+
+
+def _all_affine(inputs: Sequence[Input]) -> tuple[list[Affine], int]:
+    width = next(item.linear.shape[1] for item in inputs if isinstance(item, Affine))
+    return [i if isinstance(i, Affine) else Affine.constant(flat(i), width) for i in inputs], width
+
+
+def _coefficients(value: Matrix, shape: tuple[int, ...]) -> Array:
+    check_finite(value, "a coefficient")
+    return flat(np.broadcast_to(dense(value), shape))
+
+
+@singledispatch
+def apply_atom(atom: Any, inputs: Sequence[Input]) -> Affine:
+    """The atom of the given arguments. Atoms with no rule here get their matrix from CVXPY."""
+    affine = [item for item in inputs if isinstance(item, Affine)]
+    stand_ins = cp.Variable(sum(item.size for item in affine))
+    arguments, start = [], 0
+    for argument, item in zip(atom.args, inputs, strict=True):
+        if isinstance(item, Affine):
+            entries = stand_ins[start : start + item.size]
+            arguments.append(cp.reshape(entries, argument.shape, order="F"))
+            start += item.size
+        else:
+            check_finite(item, "a coefficient")
+            arguments.append(cp.Constant(item))
+    probe = cp.Problem(cp.Minimize(0), [cp.Zero(cp.vec(atom.copy(arguments), order="F"))])
+    data = probe.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)[0]
+    if data["A"].shape != (atom.size, stand_ins.size):
+        raise Unrecognised(f"{type(atom).__name__} needs extra variables")
+    stacked = Affine.stack(affine, affine[0].linear.shape[1])
+    return stacked.premultiplied(sp.csr_array(data["A"])).shifted(-data["b"])
+
+
+def _rearrange(atom: Any, inputs: Sequence[Input]) -> Affine:
+    parts, width = _all_affine(inputs)
+    if len(parts) == 1 and atom.size and not isinstance(atom, internals.PADDING_ATOMS):
+        return parts[0].rows(np.ravel(atom.numeric([positions(atom.args[0].shape)]), order="F"))
+    # Number the arguments' entries from 1, so that 0 marks the zeros that the atom fills in.
+    starts = np.cumsum([1, *(part.size for part in parts)])
+    numbered = [positions(arg.shape) + start for arg, start in zip(atom.args, starts, strict=False)]
+    sources = flat(atom.numeric(numbered)).astype(int)
+    return Affine.stack([Affine.constant(np.zeros(1), width), *parts], width).rows(sources)
+
+
+for _atom in internals.REARRANGING_ATOMS + internals.PADDING_ATOMS:
+    apply_atom.register(_atom, _rearrange)
+
+
+@apply_atom.register(internals.Wrap)
+def _wrap(atom: Any, inputs: Sequence[Input]) -> Affine:
+    return inputs[0]
+
+
+@apply_atom.register(internals.NegExpression)
+def _negate(atom: Any, inputs: Sequence[Input]) -> Affine:
+    return inputs[0].scaled(-1.0)
+
+
+@apply_atom.register(internals.AddExpression)
+def _add(atom: Any, inputs: Sequence[Input]) -> Affine:
+    parts, offset = [], np.zeros(atom.size)
+    for argument, item in zip(atom.args, inputs, strict=True):
+        if isinstance(item, Affine):
+            parts.append(broadcast(item, argument.shape, atom.shape))
+        else:
+            offset += flat(np.broadcast_to(dense(item), atom.shape))
+    return Affine.total(parts).shifted(offset)
+
+
+@apply_atom.register(internals.Sum)
+def _sum(atom: Any, inputs: Sequence[Input]) -> Affine:
+    groups = grouped_positions(atom.args[0].shape, atom.axis)
+    arrays = (np.ones(groups.size), groups.flatten(), np.arange(atom.size + 1) * groups.shape[1])
+    return inputs[0].premultiplied(sp.csr_array(arrays, shape=(atom.size, groups.size)))
+
+
+@apply_atom.register(cp.cumsum)
+def _cumsum(atom: Any, inputs: Sequence[Input]) -> Affine:
+    groups = grouped_positions(atom.args[0].shape, atom.axis)
+    if groups.size * groups.shape[1] > MAX_CUMSUM_ENTRIES:
+        raise Unrecognised("a cumsum this long would be a large dense matrix")
+    later, earlier = np.tril_indices(groups.shape[1])
+    where = (groups[:, later].ravel(), groups[:, earlier].ravel())
+    if atom.axis is None:  # cumsum then runs through the entries in C order
+        where = (later, positions(atom.args[0].shape).ravel()[earlier])
+    matrix = sp.csr_array((np.ones(len(where[0])), where), shape=(atom.size, atom.size))
+    return inputs[0].premultiplied(matrix)
+
+
+def _variable_side(inputs: Sequence[Input]) -> int:
+    if all(isinstance(item, Affine) for item in inputs):
+        raise Unrecognised("a product of two expressions")
+    return 0 if isinstance(inputs[0], Affine) else 1
+
+
+@apply_atom.register(cp.multiply)
+def _multiply(atom: Any, inputs: Sequence[Input]) -> Affine:
+    side = _variable_side(inputs)
+    value = broadcast(inputs[side], atom.args[side].shape, atom.shape)
+    return value.scaled(_coefficients(inputs[1 - side], atom.shape))
+
+
+@apply_atom.register(internals.DivExpression)
+def _divide(atom: Any, inputs: Sequence[Input]) -> Affine:
+    value = broadcast(inputs[0], atom.args[0].shape, atom.shape)
+    return value.scaled(_coefficients(1 / _coefficients(inputs[1], atom.shape), (atom.size,)))
+
+
+@apply_atom.register(internals.MulExpression)
+def _matmul(atom: Any, inputs: Sequence[Input]) -> Affine:
+    side = _variable_side(inputs)
+    if any(argument.ndim > 2 for argument in atom.args):
+        return apply_atom.dispatch(object)(atom, inputs)
+    if any(argument.ndim == 0 for argument in atom.args):
+        return _multiply(atom, inputs)
+    constant, value = inputs[1 - side], inputs[side]
+    check_finite(constant, f"a coefficient matrix of shape {constant.shape}")
+    if side == 1:
+        return _left_multiply(constant, value)
+    # X @ C is the transpose of C.T @ X.T.
+    product = _left_multiply(constant.T, _transposed(value, atom.args[0].shape))
+    return _transposed(product, atom.shape[::-1])
+
+
+def _transposed(value: Affine, shape: tuple[int, ...]) -> Affine:
+    return value.rows(positions(shape).ravel()) if len(shape) == 2 else value
+
+
+def _left_multiply(constant: Matrix, value: Affine) -> Affine:
+    """``constant @ X``, where ``value`` is X flattened."""
+    matrix = constant.reshape(1, -1) if constant.ndim == 1 else constant
+    copies = value.size // matrix.shape[1]
+    if not sp.issparse(matrix):
+        matrix = np.asarray(matrix, dtype=float)
+        if min(matrix.shape) > 1 and matrix.size >= SMALL_ENTRIES and not _mostly_zero(matrix):
+            if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+                matrix = np.ascontiguousarray(matrix)
+            return value.through(DenseCore(matrix, copies))
+    block: Sparse = sp.csr_array(matrix, dtype=float)
+    if copies > 1:
+        block = sp.kron(selector(np.arange(copies), copies), block, format="csr")
+    return value.premultiplied(block)
+
+
+def _mostly_zero(matrix: Array) -> bool:
+    sample = matrix[:: max(len(matrix) // 32, 1)]
+    return all(np.count_nonzero(part) < 0.1 * part.size for part in (sample, matrix))

@@ -1,0 +1,77 @@
+"""Have CVXPY put the terms and constraints that have no fast path in conic form."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ..cvxpy_internals import Compiled, compiling
+from ..functions.arrays import Array, selector
+from ..functions.cones import Cones
+from .layout import Layout
+from .validate import check_bounds, check_finite
+
+WHERE = "a nonsmooth term or a constraint"
+
+
+def is_semidefinite(variable: cp.Variable) -> bool:
+    return bool(variable.attributes["PSD"] or variable.attributes["NSD"])
+
+
+class ConicRest:
+    """The conic part of h, with its auxiliary variables in the columns from ``start`` on."""
+
+    def __init__(
+        self,
+        terms: Sequence[tuple[Any, Array]],
+        constraints: Sequence[cp.Constraint],
+        layout: Layout,
+        start: int,
+    ) -> None:
+        pieces = [weights @ cp.vec(atom, order="F") for atom, weights in terms]
+        objective = cp.Minimize(cp.sum(cp.hstack(pieces)) if pieces else 0)
+        used = {v.id for item in (objective, *constraints) for v in item.variables()}
+        variables = [v for v in layout.variables if v.id in used or is_semidefinite(v)]
+        # CVXPY renames and reorders variables. One marker row for each free entry shows its column.
+        markers = [cp.Zero(cp.vec(v, order="F")[layout.free_entries(v)[1]]) for v in variables]
+        with compiling():
+            problem = cp.Problem(objective, [*constraints, *markers])
+            self._compiled = compiled = Compiled(problem, cp.CLARABEL, constant=True)
+        matrix, offset = sp.csr_array(-compiled.data["A"]), compiled.data["b"]
+        matrix.eliminate_zeros()
+
+        columns, self._kept = np.full(matrix.shape[1], -1), np.ones(len(offset), bool)
+        rows_of = dict(compiled.equality_rows())
+        for variable, marker in zip(variables, markers, strict=True):
+            columns[matrix[rows_of[marker.id]].indices] = layout.free_entries(variable)[0]
+            self._kept[rows_of[marker.id]] = False
+        auxiliary = int((columns < 0).sum())
+        columns[columns < 0] = start + np.arange(auxiliary)
+        self._columns, to_x = columns, selector(columns, start + auxiliary)
+
+        sizes = compiled.cone_sizes
+        inequalities = slice(sizes.zero, sizes.zero + sizes.nonnegative)
+        check_bounds(-offset[inequalities], WHERE)
+        self._kept[inequalities] = np.isfinite(offset[inequalities])
+        hessian = sp.csr_array(compiled.data.get("P", (len(columns), len(columns))))
+        for values in (matrix, offset[self._kept], compiled.data["c"], hessian, compiled.offset):
+            check_finite(values, WHERE)
+        self.cones = Cones(
+            matrix[np.flatnonzero(self._kept)] @ to_x,
+            offset[self._kept],
+            sizes.with_linear_rows(
+                int(self._kept[: sizes.zero].sum()), int(self._kept[inequalities].sum())
+            ),
+            compiled.data["c"] @ to_x,
+            sp.csr_array(to_x.T @ hessian @ to_x),
+            compiled.offset,
+            auxiliary,
+        )
+
+    def duals(self, multipliers: Array) -> dict[int, Any]:
+        """The dual of each constraint by id, from the multipliers of the cones."""
+        every_row = np.zeros(len(self._kept))
+        every_row[self._kept] = multipliers
+        return self._compiled.duals_by_id(np.zeros(len(self._columns)), every_row)

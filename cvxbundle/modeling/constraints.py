@@ -1,0 +1,89 @@
+"""Recognise constraints and variable attributes as equalities, bounds or balls."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import cvxpy_internals as internals
+from ..functions.arrays import Array, dense
+from ..functions.groups import EuclideanBalls
+from ..functions.linear import Affine
+from .affine_atoms import Unrecognised, broadcast, grouped_positions
+from .extract import constant_value
+from .layout import flat
+from .objective_atoms import Reader, by_group
+from .parts import Grouped, Nonpositive, Owner
+
+
+def is_equality(constraint: cp.Constraint) -> bool:
+    return isinstance(constraint, internals.Equality | cp.Zero)
+
+
+def recognise_inequality(constraint: Any, read: Reader) -> Nonpositive | Grouped:
+    if not isinstance(constraint, internals.Inequality | cp.NonPos | cp.NonNeg):
+        raise Unrecognised("it is a cone constraint")
+    if constraint.expr.is_affine():
+        sign = -1.0 if isinstance(constraint, cp.NonNeg) else 1.0
+        excess = read(constraint.expr)
+        owner = Owner(constraint.id, np.arange(excess.size), np.ones(excess.size))
+        return Nonpositive(excess if sign > 0 else excess.scaled(sign), owner)
+    if isinstance(constraint, internals.Inequality) and constraint.args[0].size == constraint.size:
+        return _norm_bound(constraint, read)
+    raise Unrecognised("it is not affine, a bound on abs or norm_inf, or a ball")
+
+
+def _without_factor(expression: Any) -> tuple[Any, Array]:
+    """Split off a positive constant factor."""
+    if isinstance(expression, cp.multiply):
+        for factor, rest in (expression.args, expression.args[::-1]):
+            if factor.is_constant() and factor.size == rest.size:
+                values = flat(constant_value(factor))
+                if (values > 0).all() and np.isfinite(values).all():
+                    return rest, values
+    return expression, np.ones(expression.size)
+
+
+def _norm_bound(constraint: Any, read: Reader) -> Nonpositive | Grouped:
+    (atom, factors), bound = _without_factor(constraint.args[0]), constraint.args[1]
+    limit = broadcast(read(bound), bound.shape, constraint.shape).scaled(1 / factors)
+    entries = np.arange(constraint.size)
+    if isinstance(atom, cp.abs | cp.norm_inf):
+        inner = read(atom.args[0])
+        if isinstance(atom, cp.norm_inf):
+            groups = grouped_positions(atom.args[0].shape, atom.axis)
+            inner, entries = inner.rows(groups.ravel()), np.repeat(entries, groups.shape[1])
+        entries = np.tile(entries, 2)
+        both_signs = Affine.stack([inner, inner.scaled(-1.0)], inner.linear.shape[1])
+        excess = Affine.total([both_signs, limit.rows(entries).scaled(-1.0)])
+        return Nonpositive(excess, Owner(constraint.id, entries, 1 / factors[entries]))
+    if bound.is_constant() and (limit.offset > 0).all() and np.isfinite(limit.offset).all():
+        if isinstance(atom, internals.Pnorm) and atom.p == 2:
+            owner = Owner(constraint.id, entries, 1 / factors)
+            return Grouped(by_group(atom, read), EuclideanBalls, limit.offset, owner)
+        if isinstance(atom, cp.quad_over_lin) and _is_one(atom.args[1]):
+            radii = np.sqrt(limit.offset)
+            owner = Owner(constraint.id, entries, 1 / (2 * radii * factors))
+            return Grouped(by_group(atom, read), EuclideanBalls, radii, owner)
+    raise Unrecognised("it is not affine, a bound on abs or norm_inf, or a ball")
+
+
+def _is_one(expression: Any) -> bool:
+    return expression.is_constant() and bool(flat(constant_value(expression))[0] == 1)
+
+
+def attribute_bounds(variable: cp.Variable, read: Reader) -> Iterator[Nonpositive]:
+    """The variable's sign and bounds attributes, as inequalities on its free entries."""
+    attributes = variable.attributes
+    limits: list[tuple[float, Any]] = []
+    if attributes["nonneg"] or attributes["pos"]:
+        limits.append((-1.0, 0.0))
+    if attributes["nonpos"] or attributes["neg"]:
+        limits.append((1.0, 0.0))
+    if variable.bounds is not None:
+        limits += zip((-1.0, 1.0), variable.bounds, strict=True)
+    for sign, limit in limits:
+        value = constant_value(limit) if isinstance(limit, cp.Expression) else limit
+        excess = read(variable).shifted(-flat(np.broadcast_to(dense(value), variable.shape)))
+        yield Nonpositive(excess.scaled(sign).rows(np.flatnonzero(excess.linear.single_entry_rows)))

@@ -1,0 +1,75 @@
+"""Carry multipliers between the composite problem and the user's constraints."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..functions.arrays import Array, concatenate
+from ..functions.composite import Multipliers
+from .decompose import Decomposition
+from .layout import flat
+from .parts import Owner
+from .placement import Entries
+
+
+def read_multipliers(decomposition: Decomposition) -> Array:
+    """The duals that the equalities hold, zero where unset, as a multiplier for A."""
+    v, start = np.zeros(len(decomposition.composite.b)), 0
+    for constraint in decomposition.equalities:
+        if constraint.dual_value is not None:
+            v[start : start + constraint.size] = flat(constraint.dual_value)
+        start += constraint.size
+    return np.where(np.isfinite(v), v, 0.0)
+
+
+def constraint_duals(
+    problem: cp.Problem, decomposition: Decomposition, multipliers: Multipliers
+) -> dict[int, Any]:
+    """Each constraint's dual by id, with the sign and shape of a native solve."""
+    constraints = {constraint.id: constraint for constraint in problem.constraints}
+    flat_duals: dict[int, Array] = {}
+    start = 0
+    for constraint in decomposition.equalities:
+        flat_duals[constraint.id] = multipliers.equalities[start : start + constraint.size].copy()
+        start += constraint.size
+    for owner, values in (
+        *_bound_multipliers(decomposition, multipliers),
+        *_ball_multipliers(decomposition, multipliers),
+    ):
+        size = constraints[owner.constraint_id].size
+        totals = np.bincount(owner.entries, owner.factors * values, size)
+        flat_duals[owner.constraint_id] = totals.astype(float)
+    duals = decomposition.conic.duals(multipliers.cones) if decomposition.conic else {}
+    for key, values in flat_duals.items():
+        shape = constraints[key].shape
+        duals[key] = values.reshape(shape, order="F") if shape else float(values[0])
+    return {key: value for key, value in duals.items() if key in constraints}
+
+
+def _bound_multipliers(
+    decomposition: Decomposition, multipliers: Multipliers
+) -> Iterator[tuple[Owner, Array]]:
+    """The tightest constraints on an entry share its multiplier equally."""
+    owned = [(entries, owner) for entries, owner in decomposition.placement.bounds if owner]
+    rows, prox = Entries.join([entries for entries, _ in owned]), decomposition.composite.prox
+    size = len(prox.lower)
+    slots = rows.columns + size * (rows.coefficients > 0)
+    limits = concatenate([prox.lower, prox.upper])[slots]
+    tightest = np.isclose(rows.roots, limits, rtol=1e-12, atol=0)
+    sharers = np.maximum(np.bincount(slots, tightest, 2 * size), 1)
+    shares = concatenate([multipliers.lower, multipliers.upper]) / sharers
+    values, start = tightest * shares[slots] / np.abs(rows.coefficients), 0
+    for entries, owner in owned:
+        yield owner, values[start : start + len(entries.columns)]
+        start += len(entries.columns)
+
+
+def _ball_multipliers(
+    decomposition: Decomposition, multipliers: Multipliers
+) -> Iterator[tuple[Owner, Array]]:
+    for entries, part in decomposition.placement.groups:
+        if part.owner:
+            pushes = (multipliers.upper - multipliers.lower)[entries.columns] / entries.coefficients
+            yield part.owner, np.linalg.norm(pushes.reshape(len(part.sizes), -1), axis=1)

@@ -1,0 +1,205 @@
+"""CVXPY atoms for Python functions and linear operators, which only the bundle methods solve."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import SolverError
+from scipy.sparse.linalg import aslinearoperator
+
+from .. import cvxpy_internals as internals
+from ..functions.arrays import Array, dense
+from ..functions.cores import OperatorCore
+from ..functions.linear import Affine
+from ..functions.oracle import OracleTerm, call_checked
+from .affine_atoms import Input, apply_atom
+from .objective_atoms import Reader, recognise
+from .parts import Part
+
+
+class _External:
+    """What both atoms share: no sign, no monotonicity, and no conic form."""
+
+    title: str
+    args: list[Any]
+
+    def name(self) -> str:
+        return f"{self.title}({self.args[0].name()})"
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def graph_implementation(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise SolverError(
+            f"{self.title} has no matrix or conic form, so a direct solver cannot take it. "
+            'Use problem.solve(method="bundle").'
+        )
+
+
+class Oracle(_External, internals.Atom):
+    """A smooth convex scalar function, given as ``function(array) -> (value, gradient)``."""
+
+    def __init__(self, argument: Any, function: Callable[[Array], Any], title: str) -> None:
+        self.function, self.title = function, title
+        super().__init__(argument)
+
+    def get_data(self) -> list[Any]:
+        return [self.function, self.title]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def _call(self, values: Sequence[Any]) -> tuple[float, Array | None]:
+        return call_checked(self.function, self.title, dense(values[0]).astype(float))
+
+    def numeric(self, values: Sequence[Any]) -> Any:
+        return np.float64(self._call(values)[0])
+
+    def _grad(self, values: Sequence[Any]) -> list[Any]:
+        gradient = self._call(values)[1]
+        return [None if gradient is None else gradient.reshape((-1, 1), order="F")]
+
+
+class Matvec(_External, internals.AffAtom):
+    """``operator @ x`` for a vector x."""
+
+    def __init__(self, argument: Any, core: OperatorCore) -> None:
+        self.core, self.title = core, "matvec[{} x {}]".format(*core.shape)
+        super().__init__(argument)
+
+    def get_data(self) -> list[Any]:
+        return [self.core]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return (int(self.core.shape[0]),)
+
+    def numeric(self, values: Sequence[Any]) -> Array:
+        return self.core.apply(dense(values[0]).astype(float))
+
+
+@recognise.register(Oracle)
+def _oracle(atom: Oracle, weights: Array, read: Reader) -> list[Part]:
+    argument, weight = atom.args[0], float(weights[0])
+    term = OracleTerm(atom.function, atom.title, argument.shape, weight, read(argument))
+    return [term] if weight else []
+
+
+@apply_atom.register(Matvec)
+def _matvec(atom: Matvec, inputs: Sequence[Input]) -> Affine:
+    return inputs[0].through(atom.core)
+
+
+def refuse_in_h(item: Any, reason: str) -> None:
+    """Raise if an expression bound for the conic part of h holds an external atom."""
+    pending = [item]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, _External) and node.args[0].variables():
+            raise SolverError(
+                f"{node.title} sits in a term or constraint that needs a conic form ({reason}). "
+                "Add Python functions to the objective with constant weights, and use matvec "
+                "in smooth terms and equalities."
+            )
+        if isinstance(node, cp.Expression | cp.Constraint):
+            pending.extend(node.args)
+
+
+def _affine_argument(x: Any, caller: str) -> cp.Expression:
+    expression = cp.Expression.cast_to_const(x)
+    if not expression.is_affine():
+        raise ValueError(
+            f"The argument of {caller} must be affine, and this one is "
+            f"{expression.curvature.lower()}. Pass a variable or an affine expression."
+        )
+    return expression
+
+
+def named_oracle(kind: str, fun: Any, function: Callable[[Array], Any], x: Any) -> cp.Expression:
+    """An ``Oracle`` that calls ``function``, and is named in errors after the user's ``fun``."""
+    if not callable(fun):
+        raise TypeError(
+            f"The first argument of {kind} must be a function, not {type(fun).__name__}."
+        )
+    title = f"{kind}[{getattr(fun, '__name__', type(fun).__name__)}]"
+    return Oracle(_affine_argument(x, kind), function, title)
+
+
+def oracle(fun: Callable[[Array], tuple[float, Array]], x: Any) -> cp.Expression:
+    """Make a term of the objective from a smooth convex Python function.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(array)`` returns ``(value, gradient)``. The array and the gradient have the shape
+        of ``x``. A value of ``+inf`` means that the array is outside the domain.
+    x : cvxpy.Expression
+        Any affine expression.
+
+    Returns
+    -------
+    cvxpy.Expression
+        A convex scalar, for problems solved with ``method="bundle"``.
+    """
+    return named_oracle("oracle", fun, fun, x)
+
+
+def matvec(operator: Any, x: Any) -> cp.Expression:
+    """Apply a linear operator to an expression, without ever forming its matrix.
+
+    Parameters
+    ----------
+    operator : scipy.sparse.linalg.LinearOperator
+        A real operator with ``matvec`` and ``rmatvec``.
+    x : cvxpy.Expression
+        An affine vector of length ``operator.shape[1]``.
+
+    Returns
+    -------
+    cvxpy.Expression
+        An affine vector, for problems solved with ``method="bundle"``.
+    """
+    try:
+        core = OperatorCore(aslinearoperator(operator))
+    except TypeError as error:
+        raise TypeError(
+            f"matvec needs a scipy.sparse.linalg.LinearOperator, not {type(operator).__name__}."
+        ) from error
+    argument = _affine_argument(x, "matvec")
+    if argument.shape != (core.shape[1],):
+        raise ValueError(
+            f"An operator of shape {core.shape} needs a vector of length {core.shape[1]}, not "
+            f'shape {argument.shape}. Flatten a matrix with cp.vec(X, order="C") or order="F".'
+        )
+    if np.issubdtype(core.operator.dtype, np.complexfloating):
+        raise ValueError("matvec does not support complex operators. Return the real part.")
+    _check_adjoint(core)
+    return Matvec(argument, core)
+
+
+def _check_adjoint(core: OperatorCore) -> None:
+    """A wrong ``rmatvec`` would give wrong gradients, and so a wrong optimum."""
+    generator = np.random.default_rng(0)
+    y, x = (generator.standard_normal(size) for size in core.shape)
+    try:
+        forward, backward = y * core.apply(x), x * core.adjoint(y)
+    except NotImplementedError as error:
+        raise ValueError("The operator in matvec has no rmatvec. Give it its transpose.") from error
+    size = np.linalg.norm(forward) + np.linalg.norm(backward)
+    if abs(forward.sum() - backward.sum()) > 1e-5 * size:
+        raise ValueError(
+            "The operator's rmatvec is not the transpose of its matvec: y @ matvec(x) differs "
+            "from x @ rmatvec(y). Check how each treats the boundary."
+        )

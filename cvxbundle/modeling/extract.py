@@ -1,0 +1,101 @@
+"""Walk expression trees: read affine expressions, and flatten sums into weighted atoms."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from .. import cvxpy_internals as internals
+from ..functions.arrays import Array, Matrix
+from ..functions.linear import Affine
+from .affine_atoms import Unrecognised, apply_atom
+from .layout import Layout, flat
+from .validate import check_size
+
+
+def constant_value(expression: Any) -> Matrix:
+    is_parameter = isinstance(expression, cp.Parameter)
+    value = internals.stored_value(expression) if is_parameter else expression.value
+    return sp.csr_array(value) if sp.issparse(value) and value.ndim == 2 else value
+
+
+class Extractor:
+    """Turns affine expressions into ``Affine`` maps, remembering those free of Parameters."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        # By id; the expression is held so that its id stays taken.
+        self._lasting: dict[int, tuple[Any, Affine]] = {}
+        self._parametric: dict[int, tuple[Any, Affine]] = {}
+
+    def forget_parameters(self) -> None:
+        self._parametric.clear()
+
+    def affine(self, expression: Any) -> Affine:
+        key = id(expression)
+        known = self._lasting.get(key) or self._parametric.get(key)
+        if known:
+            return known[1]
+        check_size(expression)
+        if expression.size == 0:
+            return Affine.constant(np.zeros(0), self.layout.size)
+        if expression.is_constant():
+            return Affine.constant(flat(constant_value(expression)), self.layout.size)
+        if isinstance(expression, cp.Variable):
+            result, lasting = self.layout.affine(expression), True
+        elif isinstance(expression, internals.AffAtom):
+            inputs, lasting = [], True
+            for argument in expression.args:
+                if argument.is_constant():
+                    inputs.append(constant_value(argument))
+                    lasting &= not argument.parameters()
+                else:
+                    inputs.append(self.affine(argument))
+                    lasting &= id(argument) in self._lasting
+            result = apply_atom(expression, inputs)
+        else:
+            raise Unrecognised("its argument is not affine")
+        (self._lasting if lasting else self._parametric)[key] = (expression, result)
+        return result
+
+    def flatten(self, expression: Any, weights: Array) -> Iterator[tuple[Any, Array]]:
+        """Write ``weights @ expression`` as a sum of weighted atoms and ``Affine`` maps."""
+        pending = [(expression, weights)]
+        while pending:
+            expression, weights = pending.pop()
+            try:
+                if expression.is_affine():
+                    yield self.affine(expression), weights
+                    continue
+            except Unrecognised:
+                pass
+            try:
+                constant, children = self._distribute(expression, weights)
+            except Unrecognised:
+                yield expression, weights
+                continue
+            if constant != 0:
+                yield Affine.constant(np.array([constant]), self.layout.size), np.ones(1)
+            pending.extend(reversed(children))
+
+    @staticmethod
+    def _distribute(atom: Any, weights: Array) -> tuple[float, list[tuple[Any, Array]]]:
+        """Push weights through an affine atom, by applying its adjoint."""
+        if not isinstance(atom, internals.AffAtom):
+            raise Unrecognised
+        if isinstance(atom, internals.AddExpression) and all(
+            argument.size == atom.size for argument in atom.args
+        ):
+            return 0.0, [(argument, weights) for argument in atom.args]
+        children = [argument for argument in atom.args if not argument.is_constant()]
+        ends = np.cumsum([child.size for child in children])
+        slots = iter(np.split(np.arange(ends[-1]), ends[:-1]))
+        inputs = [
+            constant_value(a) if a.is_constant() else Affine.of_columns(next(slots), ends[-1])
+            for a in atom.args
+        ]
+        local = apply_atom(atom, inputs)
+        shares = np.split(local.linear.adjoint(weights), ends[:-1])
+        return float(weights @ local.offset), list(zip(children, shares, strict=True))

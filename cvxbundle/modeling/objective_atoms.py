@@ -1,0 +1,218 @@
+"""One rule for each CVXPY atom of the objective that has a fast path.
+
+A rule gets the atom and one weight for each of its entries. DCP makes the weights >= 0 for a
+convex atom and <= 0 for a concave one.
+"""
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import cvxpy_internals as internals
+from ..functions import losses
+from ..functions.arrays import Array
+from ..functions.groups import EuclideanNorms, MaximumNorms
+from ..functions.linear import Affine
+from ..functions.smooth import QuadraticFormTerm
+from .affine_atoms import Unrecognised, broadcast, grouped_positions
+from .extract import constant_value
+from .layout import flat
+from .parts import Grouped, Kinks, Linear, Losses, Nonpositive, Part
+from .validate import check_finite
+
+Reader = Callable[[Any], Affine]
+
+
+@singledispatch
+def recognise(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    """The parts that sum to ``weights @ atom``. At most one of them belongs to h."""
+    raise Unrecognised("it has no gradient or prox rule")
+
+
+def weighted(loss: losses.Loss, weights: Array, argument: Affine) -> list[Part]:
+    """Losses with weight zero drop out, but their domain still holds."""
+    active = np.repeat(weights > 0, loss.width)
+    parts: list[Part] = []
+    if active.any():
+        parts.append(Losses(argument.rows(np.flatnonzero(active)), weights[weights > 0], loss))
+    if loss.positive_domain and not active.all():
+        parts.append(Nonpositive(argument.rows(np.flatnonzero(~active)).scaled(-1.0)))
+    return parts
+
+
+def _scalar(expression: Any) -> float:
+    value = constant_value(expression)
+    check_finite(value, "the objective")
+    return float(flat(value)[0])
+
+
+def _broadcast_arguments(atom: Any, read: Reader) -> list[Affine]:
+    return [broadcast(read(argument), argument.shape, atom.shape) for argument in atom.args]
+
+
+def by_group(atom: Any, read: Reader) -> Affine:
+    """The argument of a reduction, with the entries of each result consecutive."""
+    return read(atom.args[0]).rows(grouped_positions(atom.args[0].shape, atom.axis).ravel())
+
+
+def _entry_weights(atom: Any, weights: Array) -> Array:
+    """The weight that a summing reduction gives each entry of its argument."""
+    result = np.empty(atom.args[0].size)
+    result[grouped_positions(atom.args[0].shape, atom.axis)] = weights[:, None]
+    return result
+
+
+def _positive_part(expression: Any, read: Reader) -> Affine | None:
+    """Return a if the expression is ``pos(a)`` or ``neg(-a)``."""
+    sign, kind = 1.0, cp.maximum
+    if isinstance(expression, internals.NegExpression):
+        sign, kind, expression = -1.0, cp.minimum, expression.args[0]
+    if isinstance(expression, kind) and len(expression.args) == 2:
+        for zero, other in (expression.args, expression.args[::-1]):
+            if zero.is_constant() and not flat(constant_value(zero)).any():
+                return broadcast(read(other), other.shape, expression.shape).scaled(sign)
+    return None
+
+
+def _high_power(base: Any, exponent: float, weights: Array, read: Reader) -> list[Part]:
+    """``weights @ |base| ** exponent``, seeing through pos, neg, abs and a squared 2-norm."""
+    if (positive := _positive_part(base, read)) is not None:
+        return weighted(losses.HighPower(exponent, one_sided=True), weights, positive)
+    if isinstance(base, internals.Pnorm) and base.p == 2 == exponent:
+        base, weights = base.args[0], _entry_weights(base, weights)
+    loss = losses.Square() if exponent == 2 else losses.HighPower(exponent, one_sided=False)
+    return weighted(loss, weights, read(base.args[0] if isinstance(base, cp.abs) else base))
+
+
+@recognise.register(internals.Power)
+def _power(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    exponent, base = internals.exponent(atom), atom.args[0]
+    if exponent == 1:
+        return [Linear(read(base), weights)]
+    if exponent < 1:
+        return weighted(losses.LowPower(exponent), np.abs(weights), read(base))
+    parts = _high_power(base, exponent, weights, read)
+    if base.is_affine() and internals.restricts_argument(atom):
+        parts.append(Nonpositive(read(base).scaled(-1.0)))
+    return parts
+
+
+@recognise.register(cp.quad_over_lin)
+def _sum_squares(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    if not atom.args[1].is_constant() or _scalar(atom.args[1]) <= 0:
+        raise Unrecognised("its denominator is not a positive constant")
+    return _high_power(atom.args[0], 2, _entry_weights(atom, weights) / _scalar(atom.args[1]), read)
+
+
+@recognise.register(internals.QuadForm)
+def _quad_form(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    matrix, argument = constant_value(atom.args[1]).astype(float, copy=False), read(atom.args[0])
+    check_finite(matrix, "the matrix of a quad_form")
+    # psd_wrap skips CVXPY's test of symmetry, and only the symmetric part counts.
+    probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    forward, backward = matrix @ probe, matrix.T @ probe
+    if not np.allclose(forward, backward, rtol=1e-9, atol=1e-13 * np.abs(forward).max()):
+        matrix = (matrix + matrix.T) / 2
+    entries = weights[0] * matrix.diagonal()
+    if entries.min() < -1e-8 * np.abs(entries).max():
+        raise ValueError(
+            "The matrix of a quad_form has a diagonal entry of the wrong sign, so the problem is "
+            "not convex. Wrap only semidefinite matrices in psd_wrap."
+        )
+    if np.array_equal(forward, matrix.diagonal() * probe):
+        return weighted(losses.Square(), entries, argument)
+    return [QuadraticFormTerm(matrix, float(weights[0]), argument)] if weights[0] else []
+
+
+@recognise.register(cp.huber)
+def _huber(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    threshold = _scalar(atom.M)
+    return weighted(losses.Huber(threshold), weights * (threshold > 0), read(atom.args[0]))
+
+
+@recognise.register(cp.logistic)
+def _logistic(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    return weighted(losses.Logistic(), weights, read(atom.args[0]))
+
+
+@recognise.register(cp.exp)
+def _exp(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    return weighted(losses.Exponential(), weights, read(atom.args[0]))
+
+
+@recognise.register(cp.log_sum_exp)
+def _log_sum_exp(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    width = atom.args[0].size // atom.size
+    if width == 1:
+        return [Linear(by_group(atom, read), weights)]
+    return weighted(losses.LogSumExp(width), weights, by_group(atom, read))
+
+
+@recognise.register(cp.log)
+def _log(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    argument = read(atom.args[0]).shifted(1.0 if isinstance(atom, cp.log1p) else 0.0)
+    return weighted(losses.NegativeLog(), -weights, argument)
+
+
+@recognise.register(cp.entr)
+def _entr(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    return weighted(losses.NegativeEntropy(), -weights, read(atom.args[0]))
+
+
+@recognise.register(cp.rel_entr)
+def _rel_entr(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    top, bottom = _broadcast_arguments(atom, read)
+    if atom.args[0].is_constant() and (top.offset >= 0).all():
+        constant = Linear(top, weights * np.log(np.where(top.offset > 0, top.offset, 1)))
+        return [constant, *weighted(losses.NegativeLog(), weights * top.offset, bottom)]
+    if atom.args[1].is_constant() and (bottom.offset > 0).all():
+        linear = Linear(top, -weights * np.log(bottom.offset))
+        return [linear, *weighted(losses.NegativeEntropy(), weights, top)]
+    pairs = np.arange(2 * atom.size).reshape(2, -1).T.ravel()
+    argument = Affine.stack([top, bottom], top.linear.shape[1]).rows(pairs)
+    return weighted(losses.RelativeEntropy(), weights, argument)
+
+
+@recognise.register(cp.kl_div)
+def _kl_div(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    top, bottom = _broadcast_arguments(atom, read)
+    return [*_rel_entr(atom, weights, read), Linear(top, -weights), Linear(bottom, weights)]
+
+
+@recognise.register(cp.abs)
+def _abs(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    return [Kinks(read(atom.args[0]), weights, weights)]
+
+
+@recognise.register(cp.norm1)
+def _norm1(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    return _abs(atom, _entry_weights(atom, weights), read)
+
+
+@recognise.register(cp.maximum)
+@recognise.register(cp.minimum)
+def _maximum(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    if len(atom.args) != 2:
+        raise Unrecognised("it has more than two arguments")
+    first, second = _broadcast_arguments(atom, read)
+    if atom.args[0].is_constant():
+        first, second = second, first
+    # max(a, b) = b + pos(a - b), and min(a, b) = b - neg(a - b).
+    difference, zero = Affine.total([first, second.scaled(-1.0)]), np.zeros(atom.size)
+    slopes = (zero, weights) if isinstance(atom, cp.maximum) else (-weights, zero)
+    return [Linear(second, weights), Kinks(difference, *slopes)]
+
+
+@recognise.register(internals.Pnorm)
+def _norm2(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    if atom.p != 2:
+        raise Unrecognised("only the 1-, 2- and infinity-norms have a prox rule")
+    return [Grouped(by_group(atom, read), EuclideanNorms, weights)]
+
+
+@recognise.register(cp.norm_inf)
+def _norm_inf(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    return [Grouped(by_group(atom, read), MaximumNorms, weights)]

@@ -1,0 +1,62 @@
+"""What recognising an atom or a constraint produces. Each part is a function of ``argument``."""
+
+from dataclasses import dataclass
+
+from ..functions.arrays import Array
+from ..functions.groups import Groups
+from ..functions.linear import Affine
+from ..functions.losses import Loss
+from ..functions.smooth import Term
+
+
+@dataclass(frozen=True)
+class Owner:
+    """Multiplier i of a part, times ``factors[i]``, adds to entry ``entries[i]`` of a dual."""
+
+    constraint_id: int
+    entries: Array
+    factors: Array
+
+
+@dataclass(frozen=True)
+class Linear:
+    argument: Affine
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Losses:
+    argument: Affine
+    weights: Array
+    loss: Loss
+
+
+@dataclass(frozen=True)
+class Kinks:
+    """``below @ neg(argument) + above @ pos(argument)``."""
+
+    argument: Affine
+    below: Array
+    above: Array
+
+
+@dataclass(frozen=True)
+class Nonpositive:
+    """``argument <= 0``."""
+
+    argument: Affine
+    owner: Owner | None = None
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Norms or balls, one for each ``len(sizes)``-th of the argument."""
+
+    argument: Affine
+    kind: type[Groups]
+    sizes: Array
+    owner: Owner | None = None
+
+
+ProxPart = Kinks | Nonpositive | Grouped
+Part = Linear | Losses | Term | ProxPart

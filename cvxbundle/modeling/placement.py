@@ -1,0 +1,151 @@
+"""Put prox parts on entries of x, lifting an argument to new entries when it is not one."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..functions.arrays import Array, concatenate
+from ..functions.groups import EuclideanBalls, Groups
+from ..functions.linear import Affine
+from ..functions.prox import Prox
+from .affine_atoms import Unrecognised
+from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart
+
+NEEDS_LIFTING = "it needs a lifted variable, which this method does not add"
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The vector ``coefficients * (x[columns] - roots)``."""
+
+    columns: Array
+    coefficients: Array
+    roots: Array
+
+    def __getitem__(self, key: Array) -> "Entries":
+        return Entries(self.columns[key], self.coefficients[key], self.roots[key])
+
+    @staticmethod
+    def join(parts: list["Entries"]) -> "Entries":
+        return Entries(
+            concatenate([part.columns for part in parts], int),
+            concatenate([part.coefficients for part in parts]),
+            concatenate([part.roots for part in parts]),
+        )
+
+
+@dataclass
+class Placement:
+    """Collects the prox of h. ``lifted`` lists what the entries past ``size`` stand for."""
+
+    size: int
+    may_lift: bool
+    lifted: list[Affine] = field(default_factory=list)
+    bounds: list[tuple[Entries, Owner | None]] = field(default_factory=list)
+    groups: list[tuple[Entries, Grouped]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.width = self.size
+        self._kinks: list[tuple[Entries, Array, Array]] = []
+        self._kink_at = np.full(self.size, np.nan)
+        self._taken = np.zeros(self.size, bool)
+
+    def lift(self, argument: Affine) -> Array:
+        """Add entries of x that equal the argument, and return their columns."""
+        if not self.may_lift:
+            raise Unrecognised(NEEDS_LIFTING)
+        self.lifted.append(argument)
+        self.width += argument.size
+        return np.arange(self.width - argument.size, self.width)
+
+    def place(self, part: ProxPart) -> bool:
+        """Add a part, and say whether it was lifted. Groups must come after everything else."""
+        width = self.width
+        if isinstance(part, Nonpositive):
+            self._place_bounds(part)
+        elif isinstance(part, Kinks):
+            self._place_kinks(part)
+        else:
+            self._place_groups(part)
+        return self.width > width
+
+    def _read(self, argument: Affine) -> tuple[Entries, Array]:
+        """The rows that read a single entry of x, and their mask. Other rows hold filler."""
+        direct, matrix = argument.linear.single_entry_rows.copy(), argument.linear.sparse
+        columns, coefficients = np.zeros(argument.size, int), np.ones(argument.size)
+        stored = matrix.indptr[:-1][direct]
+        columns[direct], coefficients[direct] = matrix.indices[stored], matrix.data[stored]
+        direct &= coefficients != 0
+        return Entries(columns, coefficients, 0.0 - argument.offset / coefficients), direct
+
+    def _lift_others(self, argument: Affine, entries: Entries, direct: Array) -> None:
+        rows = np.flatnonzero(~direct)
+        if len(rows):
+            entries.columns[rows] = self.lift(argument.rows(rows))
+            entries.coefficients[rows], entries.roots[rows] = 1.0, 0.0
+        self._taken[entries.columns[direct]] = True
+
+    def _place_bounds(self, part: Nonpositive) -> None:
+        present = np.flatnonzero(part.argument.offset > -np.inf)
+        argument, owner = part.argument.rows(present), part.owner
+        entries, direct = self._read(argument)
+        self._lift_others(argument, entries, direct)
+        if owner:
+            owner = Owner(owner.constraint_id, owner.entries[present], owner.factors[present])
+        self.bounds.append((entries, owner))
+
+    def _place_kinks(self, part: Kinks) -> None:
+        entries, direct = self._read(part.argument)
+        # An entry has one kink: the first claims it, and a kink elsewhere is lifted.
+        columns, roots = entries.columns[direct], entries.roots[direct]
+        before = self._kink_at[columns]
+        self._kink_at[columns] = np.where(np.isnan(before), roots, before)
+        direct[direct] = self._kink_at[columns] == roots
+        try:
+            self._lift_others(part.argument, entries, direct)
+        except Unrecognised:
+            self._kink_at[columns] = before
+            raise
+        self._kinks.append((entries, part.below, part.above))
+
+    def _place_groups(self, part: Grouped) -> None:
+        entries, direct = self._read(part.argument)
+        sizes = np.abs(entries.coefficients).reshape(len(part.sizes), -1)
+        usable = (
+            direct.all()
+            and (sizes == sizes[:, :1]).all()
+            and not self._taken[entries.columns].any()
+            and len(np.unique(entries.columns)) == len(direct)
+        )
+        self._lift_others(part.argument, entries, np.full(len(direct), usable))
+        self.groups.append((entries, part))
+
+    def build(self, width: int) -> Prox:
+        lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
+        bounds = Entries.join([entries for entries, _ in self.bounds])
+        for limit, side, tighten in ((lower, -1, np.maximum), (upper, 1, np.minimum)):
+            rows = bounds[side * bounds.coefficients > 0]
+            tighten.at(limit, rows.columns, rows.roots)
+        # Bounds that cross by rounding alone, such as 0.1 * 3 and 0.3, meet.
+        touching = (lower > upper) & np.isclose(lower, upper, rtol=1e-12, atol=0)
+        upper[touching] = lower[touching]
+
+        kink, below, above = np.zeros((3, width))
+        for entries, slope_below, slope_above in self._kinks:
+            size, rising = np.abs(entries.coefficients), entries.coefficients > 0
+            kink[entries.columns] = entries.roots
+            np.add.at(below, entries.columns, size * np.where(rising, slope_below, slope_above))
+            np.add.at(above, entries.columns, size * np.where(rising, slope_above, slope_below))
+        kinds = dict.fromkeys(part.kind for _, part in self.groups)
+        return Prox(lower, upper, kink, below, above, tuple(map(self._merged_groups, kinds)))
+
+    def _merged_groups(self, kind: type[Groups]) -> Groups:
+        members = [(entries, part) for entries, part in self.groups if part.kind is kind]
+        entries = Entries.join([entries for entries, _ in members])
+        lengths = concatenate(
+            [np.full(len(p.sizes), p.argument.size // len(p.sizes)) for _, p in members], int
+        )
+        sizes = concatenate([part.sizes for _, part in members])
+        factors = np.abs(entries.coefficients[np.cumsum(lengths) - 1])
+        sizes = sizes / factors if kind is EuclideanBalls else sizes * factors
+        return kind(entries.columns, entries.roots, lengths, sizes)

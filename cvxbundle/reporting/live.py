@@ -1,0 +1,68 @@
+"""What is shown while a solve runs: the verbose log and the progress bar."""
+
+import warnings
+from math import log10
+
+from ..extras import require
+from ..result import Iterate, Result, Split
+
+WIDTH = 79
+
+
+def _banner(title: str, rule: str = "-") -> None:
+    print(rule * WIDTH, title.center(WIDTH), rule * WIDTH, sep="\n", flush=True)
+
+
+class Log:
+    """The split, a table of iterations and a summary, laid out as CVXPY's own log is."""
+
+    def __init__(self, split: Split) -> None:
+        _banner("cvxbundle", "=")
+        print(split)
+        _banner("Iterations")
+        print(
+            f"{'iter':>6}{'objective':>18}{'feasibility':>14}{'stationarity':>14}{'gap':>12}{'time':>12}"
+        )
+        self._unprinted: Iterate | None = None
+
+    def __call__(self, iterate: Iterate) -> None:
+        count = iterate.iteration
+        self._unprinted = iterate
+        if count <= 20 or count % (10 if count <= 200 else 100) == 0:
+            self._flush()
+
+    def _flush(self) -> None:
+        if it := self._unprinted:
+            print(
+                f"{it.iteration:>6}{it.value:>18.8e}{it.feasibility:>14.2e}"
+                f"{it.stationarity:>14.2e}{it.gap:>12.2e}{it.seconds:>11.3f}s",
+                flush=True,
+            )
+        self._unprinted = None
+
+    def close(self, result: Result) -> None:
+        self._flush()
+        _banner("Summary")
+        print(result, flush=True)
+
+
+class ProgressBar:
+    """A tqdm bar that fills with the digits of accuracy: the number of iterations is unknown."""
+
+    def __init__(self, eps_rel: float) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "IProgress not found")  # tqdm then draws text
+            tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
+        self._digits = max(-log10(max(eps_rel, 1e-16)), 1.0)
+        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        self._bar = tqdm(total=100, desc="bundle", bar_format=layout, miniters=0)
+
+    def __call__(self, iterate: Iterate) -> None:
+        error = max(iterate.feasibility, iterate.stationarity, iterate.gap, 1e-300)
+        done = int(min(max(-100 * log10(error) / self._digits, 0), 99))
+        self._bar.set_postfix_str(f"iteration {iterate.iteration}, residual {error:.1e}", False)
+        self._bar.update(max(done - self._bar.n, 0))
+
+    def close(self, converged: bool = False) -> None:
+        self._bar.update((100 - self._bar.n) * converged)
+        self._bar.close()

@@ -1,0 +1,1 @@
+"""Minimise a bundle plus a proximal term, through CVXPY."""

@@ -1,0 +1,200 @@
+"""Hand a CVXPY problem to OSQP or Clarabel, within the time limit, and recover from failures."""
+
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, wait
+from contextlib import nullcontext
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import SolverError
+
+from ..cvxpy_internals import Compiled, compiling
+
+# Settings to try in order. Clarabel's first asks for more than it can often reach, and counts
+# "almost solved" at its usual accuracy.
+SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
+    cp.CLARABEL: (
+        {
+            **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12),
+            **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel"), 1e-7),
+            "reduced_tol_feas": 1e-7,
+            "tol_infeas_abs": 1e-11,
+            "tol_infeas_rel": 1e-11,
+        },
+        {
+            **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9),
+            "static_regularization_constant": 1e-11,
+            "max_step_fraction": 0.9,
+            "iterative_refinement_max_iter": 30,
+            "max_iter": 400,
+        },
+        {},
+    ),
+    cp.OSQP: (
+        {
+            **dict.fromkeys(("eps_abs", "eps_rel"), 1e-10),
+            **dict.fromkeys(("eps_prim_inf", "eps_dual_inf"), 1e-10),
+            "max_iter": 20_000,
+            "polishing": True,
+        },
+        {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 100_000, "polishing": True, "scaling": 0},
+    ),
+}
+BACKGROUND_ABOVE = 20_000  # matrix entries
+
+# OSQP swaps the process's Ctrl-C handler while it runs, so two runs must not overlap.
+_OSQP_LOCK = threading.Lock()
+
+
+class TimeUp(Exception):
+    """The time limit has passed."""
+
+
+class SubproblemFailure(SolverError):
+    """No solver and no settings gave an answer."""
+
+
+@dataclass
+class Program:
+    """A CVXPY problem that is compiled once and re-solved, unless it is marked ``constant``."""
+
+    problem: cp.Problem
+    quadratic: bool = True  # whether OSQP can take it
+    constant: bool = False
+    compiled_for: str | None = None
+
+    def compile(self, solver: str) -> Compiled:
+        fresh = self.constant or self.compiled_for != solver
+        with compiling() if fresh else nullcontext():
+            compiled = Compiled(self.problem, solver, constant=self.constant)
+        self.compiled_for = solver
+        return compiled
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solution, or the solver's certificate that there is none."""
+
+    solution: Any
+    raw: Any
+    compiled: Compiled
+
+    @property
+    def infeasible(self) -> bool:
+        return self.solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+
+    def value(self, variable: cp.Variable) -> Any:
+        return np.asarray(self.solution.primal_vars[variable.id], dtype=float)
+
+    def dual(self, constraint: cp.Constraint) -> Any:
+        return np.ravel(self.solution.dual_vars[constraint.id])
+
+
+class Backend:
+    """The solvers, the clock and the count of subproblems for one solve."""
+
+    def __init__(
+        self,
+        solver: str | None = None,
+        options: Mapping[str, Any] | None = None,
+        deadline: float = np.inf,
+    ) -> None:
+        self.solver, self.options, self.deadline = solver, dict(options or {}), deadline
+        self.count, self.seconds = 0, 0.0
+        self.used: set[str] = set()
+
+    def check_time(self) -> None:
+        if perf_counter() >= self.deadline:
+            raise TimeUp
+
+    def solve(self, program: Program, *, may_be_infeasible: bool = False) -> Answer:
+        """Try each solver and its settings until one is accurate; else take an inaccurate one."""
+        started = perf_counter()
+        self.count += 1
+        solvers = [self.solver] if self.solver else [cp.CLARABEL, cp.OSQP][: 1 + program.quadratic]
+        failures: dict[str, str] = {}
+        fallback = None
+        try:
+            for solver in solvers:
+                self.check_time()
+                compiled = program.compile(solver)
+                for rank, settings in enumerate(SETTINGS[solver]):
+                    answer, failures[solver] = self._attempt(compiled, settings)
+                    status = answer.solution.status if answer else None
+                    near = status == cp.OPTIMAL_INACCURATE
+                    if answer and (
+                        status == cp.OPTIMAL
+                        or (near and rank == 0 and solver == cp.CLARABEL)
+                        or (may_be_infeasible and answer.infeasible)
+                    ):
+                        self.used.add(solver)
+                        return answer
+                    fallback = fallback or (answer if near else None)
+                if fallback:
+                    self.used.add(solver)
+                    return fallback
+            self.check_time()
+        finally:
+            self.seconds += perf_counter() - started
+        report = "; ".join(f"{solver}: {reason}" for solver, reason in failures.items())
+        raise SubproblemFailure(f"A subproblem could not be solved ({report}).")
+
+    def _attempt(self, compiled: Compiled, defaults: dict[str, Any]) -> tuple[Answer | None, str]:
+        self.check_time()
+        settings = {**defaults, **self.options}
+        if np.isfinite(self.deadline):
+            remaining = max(self.deadline - perf_counter(), 1e-3)
+            settings["time_limit"] = min(remaining, settings.get("time_limit", np.inf))
+        try:
+            raw = self._run(compiled, settings)
+            answer = Answer(compiled.invert(raw), raw, compiled)
+        except (KeyboardInterrupt, SystemExit, TimeUp):
+            raise
+        except BaseException as error:  # a panic inside Clarabel is not an Exception
+            return None, f"{type(error).__name__}: {error}"
+        values = answer.solution.primal_vars or {}
+        if not all(np.isfinite(value).all() for value in values.values()):
+            return None, "its solution holds NaN or inf"
+        return answer, f"status {answer.solution.status}"
+
+    def _run(self, compiled: Compiled, settings: dict[str, Any]) -> Any:
+        if compiled.solver == cp.OSQP:
+            with _OSQP_LOCK:
+                raw = compiled.run(settings)
+            if raw.info.status == "interrupted":
+                raise KeyboardInterrupt
+            return raw
+        if compiled.entries > BACKGROUND_ABOVE:
+            return self._wait_for(lambda: compiled.run(settings))
+        return compiled.run(settings)
+
+    def _wait_for(self, work: Callable[[], Any]) -> Any:
+        """Clarabel is deaf to Ctrl-C, so a long run goes to a thread that can be left behind."""
+        future: Future[Any] = Future()
+
+        def deliver() -> None:
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=deliver, daemon=True).start()
+        while not wait([future], timeout=0.05).done:
+            self.check_time()
+        return future.result()
+
+
+def rejection(solver: str, options: Mapping[str, Any]) -> str | None:
+    """Why the solver refuses these settings, or None if it takes them."""
+    x = cp.Variable()
+    trivial = Program(cp.Problem(cp.Minimize(cp.square(x)), [x >= 1]))
+    try:
+        with _OSQP_LOCK:
+            trivial.compile(solver).run({**options, "verbose": False})
+    except Exception as error:
+        return str(error)
+    return None

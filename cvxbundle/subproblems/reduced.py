@@ -1,0 +1,186 @@
+"""The primal subproblem through its dual, in the cut weights and a multiplier y.
+
+For weights w, ``x = prox(centre - steps * (G'w + A'y))``. Each semismooth Newton step
+eliminates y, solves the QP that remains over the simplex, and searches along the result.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError
+from scipy.optimize import brentq
+
+from ..bundle import Cuts
+from ..functions.arrays import Array, DiagonalPlusLowRank
+from ..functions.composite import Composite
+from ..functions.prox import Prox
+from .backend import Backend, SubproblemFailure
+from .normal import NormalSystem
+from .request import Proposal, Request
+from .simplex import best_weights
+
+MAX_NEWTON_STEPS = 40
+MAX_EXACT_NEWTON_STEPS = 200
+KEPT_DISTANCE = 0.03  # the share of the distance to the edge of f's domain that a step leaves
+
+
+@dataclass(frozen=True, eq=False)
+class _DualPoint:
+    weights: Array
+    y: Array
+    z: Array  # the argument of the prox
+    x: Array
+
+
+class ReducedForm:
+    """Solves primal subproblems whose h has a prox."""
+
+    def __init__(self, composite: Composite, backend: Backend, capacity: int) -> None:
+        self.composite, self.backend, self.capacity = composite, backend, capacity
+        self._normal: NormalSystem | None = None
+        domain = composite.f.domain()
+        simple = domain.rows(np.flatnonzero(domain.linear.single_entry_rows))
+        self._edge_columns, self._edge_sides = (
+            simple.linear.sparse.indices,
+            simple.linear.sparse.data,
+        )
+        self._edges = -simple.offset / self._edge_sides
+
+    @property
+    def normal(self) -> NormalSystem:
+        self._normal = self._normal or NormalSystem(self.composite.A, self.backend.check_time)
+        return self._normal
+
+    def solve(self, request: Request) -> Proposal:
+        try:
+            return _Newton(self, request, self._prox_inside_domain(request)).run()
+        except LinAlgError as error:
+            raise SubproblemFailure(f"A subproblem could not be factored ({error}).") from error
+
+    def _prox_inside_domain(self, request: Request) -> Prox:
+        """Stop each entry short of the edge of f's domain. The paper's steps do no such thing."""
+        prox, columns = self.composite.prox, self._edge_columns
+        if not len(columns) or not request.tolerance:
+            return prox
+        limits = self._edges + KEPT_DISTANCE * (request.centre[columns] - self._edges)
+        lower, upper = prox.lower.copy(), prox.upper.copy()
+        below = self._edge_sides > 0
+        np.maximum.at(lower, columns[below], limits[below])
+        np.minimum.at(upper, columns[~below], limits[~below])
+        return prox.with_bounds(lower, upper)
+
+
+class _Newton:
+    """One subproblem."""
+
+    def __init__(self, form: ReducedForm, request: Request, prox: Prox) -> None:
+        self.form, self.request, self.prox = form, request, prox
+        self.A, self.b = form.composite.A, form.composite.b
+        self.cuts: Cuts = request.cuts  # type: ignore[assignment]
+        self.steps = 1 / (request.c_p * request.metric)
+        self.augmented = request.rho > 0 and len(self.b) > 0
+        self.compliance = 1 / (request.rho * request.row_weights) if self.augmented else 0 * self.b
+
+    def run(self) -> Proposal:
+        request, weights = self.request, self.cuts.weights / self.cuts.weights.sum()
+        z = request.centre - self.steps * (weights @ self.cuts.slopes + self.A.adjoint(request.v))
+        point = _DualPoint(weights, request.v, z, self.prox.prox(z, self.steps))
+        limit = MAX_NEWTON_STEPS if request.tolerance else MAX_EXACT_NEWTON_STEPS
+        solved = False
+        for effort in range(limit + 1):
+            self.form.backend.check_time()
+            # Heights matter only up to a constant, and centred slopes keep their digits.
+            slopes = self.cuts.slopes - point.weights @ self.cuts.slopes
+            step, shift = point.x - request.centre, point.y - request.v
+            heights = self.cuts.levels + slopes @ step
+            gap = heights.max() - point.weights @ heights
+            residual = np.zeros(len(self.b))
+            if self.augmented:
+                residual = self.A @ point.x - self.b - self.compliance * shift
+                gap += 0.5 * residual @ (residual / self.compliance)
+            length = step @ (step / self.steps) + shift @ (self.compliance * shift)
+            solved = gap <= max(request.tolerance, 1e-20) * length
+            if solved or effort == limit:
+                break
+            direction = self._direction(point, slopes, heights, residual)
+            moved = self._search(point, *direction, slopes, heights, residual)
+            solved = self._only_rounding(point, moved)
+            point = moved
+            if solved:
+                break
+        if not (solved or request.tolerance or gap <= 1e-10 * length):
+            raise SubproblemFailure(f"A subproblem did not converge in {limit} Newton steps.")
+        return Proposal(point.x, point.y, point.weights, effort=effort, solved=solved)
+
+    @staticmethod
+    def _only_rounding(before: _DualPoint, after: _DualPoint) -> bool:
+        return bool(
+            np.abs(after.z - before.z).max() <= 1e-14 * np.abs(before.z).max()
+            and np.abs(after.y - before.y).sum() <= 1e-9 * np.abs(before.y).sum()
+        )
+
+    def _direction(
+        self, point: _DualPoint, slopes: Array, heights: Array, residual: Array
+    ) -> tuple[Array, Array]:
+        """The Newton direction in the weights and in y."""
+        request, several = self.request, len(heights) > 1
+        jacobian = self.prox.jacobian(point.z, self.steps)
+        # c_p is factored out, so that the factorisation outlives changes of c_p.
+        D = _divided(jacobian, request.metric)
+        bent = np.array([D @ slope for slope in slopes]) if several else np.zeros_like(slopes)
+        hessian = bent @ slopes.T / request.c_p
+        solved = np.zeros((len(self.b), len(heights) + 1))
+        if self.augmented:
+            solve = self.form.normal.factor(D, request.c_p * self.compliance)
+            if several:
+                coupling = np.column_stack([self.A @ row for row in bent])
+                solved = solve(np.column_stack([request.c_p * residual, coupling]))
+                hessian -= coupling.T @ solved[:, 1:] / request.c_p
+                heights = heights - coupling.T @ solved[:, 0] / request.c_p
+            else:
+                solved[:, :1] = solve(request.c_p * residual[:, None])
+        change = np.zeros(len(heights))
+        if several:
+            form = self.form
+            target = best_weights(form.backend, form.capacity, point.weights, hessian, heights)
+            change = target - point.weights
+        return change, solved[:, 0] - solved[:, 1:] @ change
+
+    def _search(
+        self,
+        point: _DualPoint,
+        change: Array,
+        dy: Array,
+        slopes: Array,
+        heights: Array,
+        residual: Array,
+    ) -> _DualPoint:
+        """Maximise the dual along a direction. Its slope stays accurate where its value is not."""
+        pull = change @ slopes + (self.A.adjoint(dy) if self.augmented else 0)
+        dz = -self.steps * pull
+        initial = change @ (heights - point.weights @ heights) + dy @ residual
+        bend = dy @ (self.compliance * dy)
+
+        def slope(length: float) -> float:
+            x = self.prox.prox(point.z + length * dz, self.steps)
+            return float(initial + pull @ (x - point.x) - length * bend)
+
+        final = slope(1.0)
+        if not np.isfinite(final):
+            raise SubproblemFailure("A subproblem overflowed.")
+        if initial <= 0:
+            return point
+        length = 1.0
+        if final < -1e-3 * initial:
+            length = brentq(slope, 0, 1, xtol=1e-16, rtol=1e-4, maxiter=80, disp=False)
+        z, weights = point.z + length * dz, np.maximum(point.weights + length * change, 0)
+        return _DualPoint(weights, point.y + length * dy, z, self.prox.prox(z, self.steps))
+
+
+def _divided(jacobian: DiagonalPlusLowRank, metric: Array) -> DiagonalPlusLowRank:
+    """``jacobian / metric``, for a metric that is constant under each of its vectors."""
+    vectors = jacobian.vectors
+    if vectors is None:
+        return DiagonalPlusLowRank(jacobian.diagonal / metric)
+    weights = jacobian.weights / metric[vectors.indices[vectors.indptr[:-1]]]
+    return DiagonalPlusLowRank(jacobian.diagonal / metric, vectors, weights)

@@ -1,0 +1,46 @@
+"""The primal subproblem, and its solution, in the terms that both forms share."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from ..bundle import Cuts
+from ..functions.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Minimise over x, with d = x - centre and r = A x - b::
+
+        cuts(d) + h(x) + v @ r + rho / 2 * row_weights @ r**2 + c_p / 2 * metric @ d**2
+
+    f itself stands in for the cuts when they are None. The paper's weights are all ones.
+    """
+
+    centre: Array
+    v: Array
+    cuts: Cuts | None
+    c_p: float
+    rho: float
+    metric: Array
+    row_weights: Array
+    # The duality gap to allow, relative to the proximal terms. Zero asks for full accuracy.
+    tolerance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """The minimiser x, with y = v + rho * row_weights * r and the multipliers of the cuts."""
+
+    x: Array
+    y: Array
+    weights: Array
+    cone_multipliers: Array = field(default_factory=lambda: np.zeros(0))
+    cone_slacks: Array = field(default_factory=lambda: np.zeros(0))  # points inside the cones
+    effort: int = 1  # Newton steps
+    solved: bool = True
+
+
+class PrimalSubproblem(Protocol):
+    def solve(self, request: Request) -> Proposal: ...
