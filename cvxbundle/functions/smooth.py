@@ -41,6 +41,10 @@ class Term(ABC):
     def dense(self) -> bool:
         return bool(self.argument.linear.products)
 
+    def live_argument(self) -> LinearMap:
+        """The rows of the argument that the term depends on."""
+        return self.argument.linear
+
     def same_as(self, other: Term) -> bool:
         """True only if the two are certainly the same function."""
         return False
@@ -74,8 +78,11 @@ class ClosedFormTerm(Term):
         """``factor`` times the term, in CVXPY."""
 
     @abstractmethod
-    def recession(self, direction: cp.Expression, factor: float) -> Recession:
-        """The slope of ``factor`` times the term at infinity, and where that is finite."""
+    def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
+        """The slope of ``factor`` times the term at infinity, and where that is finite.
+
+        The conditions are scaled for a direction whose entries have the given sizes.
+        """
 
 
 class LossTerm(ClosedFormTerm):
@@ -125,8 +132,9 @@ class LossTerm(ClosedFormTerm):
     def expression(self, z: cp.Expression, factor: float) -> cp.Expression:
         return self.loss.expression(z, factor * self.weights)
 
-    def recession(self, direction: cp.Expression, factor: float) -> Recession:
-        return self.loss.recession(direction, factor * self.weights)
+    def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
+        slope = self.loss.recession(direction, factor * self.weights)[0]
+        return slope, self.loss.recession(direction / sizes, self.weights)[1]
 
 
 class QuadraticFormTerm(ClosedFormTerm):
@@ -145,6 +153,9 @@ class QuadraticFormTerm(ClosedFormTerm):
     @property
     def dense(self) -> bool:
         return super().dense or not sp.issparse(self.matrix)
+
+    def live_argument(self) -> LinearMap:
+        return self.argument.rows(np.flatnonzero(self.matrix.diagonal())).linear
 
     def same_as(self, other: Term) -> bool:
         return (
@@ -180,20 +191,17 @@ class QuadraticFormTerm(ClosedFormTerm):
     def curvature_bound(self, direction: Array) -> Array:
         return 2 * self.weight * (self.matrix @ direction)
 
-    def _normalised(self, factor: float) -> tuple[Matrix, Array]:
-        """Split ``factor * weight * matrix`` into a unit-diagonal matrix and its row scales."""
-        roots = np.sqrt(np.abs(self.matrix.diagonal()))
-        inverse = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0)
-        unit = scaled(self.matrix, np.sign(self.weight) * inverse, inverse)
-        return (unit + unit.T) / 2, roots * np.sqrt(factor * abs(self.weight))
-
     def expression(self, z: cp.Expression, factor: float) -> cp.Expression:
-        unit, scales = self._normalised(factor)
-        return cp.quad_form(cp.multiply(scales, z), cp.psd_wrap(unit))
+        roots = np.sqrt(np.abs(self.matrix.diagonal()))
+        live = np.flatnonzero(roots)
+        inverse = 1 / roots[live]
+        unit = scaled(self.matrix[np.ix_(live, live)], np.sign(self.weight) * inverse, inverse)
+        scales = roots[live] * np.sqrt(factor * abs(self.weight))
+        return cp.quad_form(cp.multiply(scales, z[live]), cp.psd_wrap((unit + unit.T) / 2))
 
-    def recession(self, direction: cp.Expression, factor: float) -> Recession:
-        unit, scales = self._normalised(factor)
-        return 0.0, [unit @ cp.multiply(scales, direction) == 0]
+    def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
+        norms = abs(self.matrix) @ sizes
+        return 0.0, [scaled(self.matrix, 1 / np.where(norms > 0, norms, 1)) @ direction == 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,8 +255,8 @@ class Smooth:
 
     @cached_property
     def curved(self) -> Array:
-        """Mask of the entries of x that some term reads."""
-        counts = sum(term.argument.linear.column_counts for term in self.terms)
+        """Mask of the entries of x that some term depends on."""
+        counts = sum(term.live_argument().column_counts for term in self.terms)
         return np.broadcast_to(counts, self.slope.shape) > 0
 
     @property

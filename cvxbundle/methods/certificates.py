@@ -35,8 +35,10 @@ class Certificates:
         """Check that ``y @ (A x - b) - z @ (G x + g)`` is positive all over the domain of the prox."""
         composite, prox, cones = self.composite, self.composite.prox, self.composite.cones
         slope, constants = composite.A.adjoint(y), -y * composite.b
+        squares = composite.A.column_squares(y * y)
         if cones:
             slope, constants = slope - cones.matrix.T @ z, np.append(constants, -z * cones.offset)
+            squares += cones.matrix.power(2).T @ (z * z)
         corner = np.where(slope > 0, prox.lower, prox.upper)
         for balls in prox.balls:
             pull = slope[balls.columns]
@@ -44,8 +46,13 @@ class Certificates:
             corner[balls.columns] = balls.centre - reach * pull
         held = np.abs(corner) <= FARKAS_RADIUS * self.units.columns
         terms = np.append(constants, slope[held] * corner[held])
-        doubt = FARKAS_RADIUS * np.abs(slope * self.units.columns)[~held].max(initial=0)
-        if not terms.sum() > doubt + 1e-9 * np.abs(terms).sum():
+        # Where nothing holds x, the slope must vanish: against the entries that cancel in it,
+        # and against the margin. The first test does not rest on the estimated size of x.
+        leftover = np.abs(slope * self.units.columns)[~held]
+        sizes = np.sqrt(squares) * self.units.columns
+        cancels = (leftover <= 1e-7 * sizes[~held] + 1e-10 * largest(sizes)).all()
+        doubt = FARKAS_RADIUS * largest(leftover) + 1e-9 * np.abs(terms).sum()
+        if not (cancels and terms.sum() > doubt):
             return None
         return Multipliers.with_normal(
             y / terms.sum(), z / terms.sum(), -slope * held / terms.sum()
@@ -95,12 +102,12 @@ class Certificates:
         direction = encoding.variable
         slopes, constraints = [encoding.cost_of(f.slope), *encoding.costs], list(encoding.domain)
         for term in f.closed_forms:
-            slope, conditions = term.recession(encoding.affine(term.argument), 1 / units.objective)
+            sizes = np.sqrt(term.argument.linear.row_squares(units.columns**2))
+            slope, conditions = term.recession(
+                encoding.affine(term.argument), 1 / units.objective, np.where(sizes > 0, sizes, 1)
+            )
             slopes.append(slope)
-            linear = term.argument.linear
-            sizes = np.sqrt(linear.row_squares(units.columns**2))
-            unit_rows = encoding.linear(linear, np.where(sizes > 0, sizes, 1))
-            constraints += term.recession(unit_rows, 1.0)[1] if term.elementwise else conditions
+            constraints += conditions
         if len(composite.b):
             constraints.append(encoding.equalities() == 0)
         fall = sum(slopes)

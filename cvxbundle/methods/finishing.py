@@ -10,6 +10,7 @@ from scipy.linalg import LinAlgError
 
 from ..functions.arrays import Array, DiagonalPlusLowRank, dense, largest
 from ..functions.composite import Composite
+from ..functions.prox import Prox
 from ..functions.smooth import Point
 from ..subproblems.normal import cholesky
 
@@ -45,15 +46,14 @@ class Finisher:
         self.composite, self.cache = composite, cache
         self._plain_slack = np.zeros(composite.size, bool)
         self._plain_slack[composite.slacks] = ~composite.f.curved[composite.slacks]
+        self._ungrouped = np.ones(composite.size, bool)
         for groups in composite.prox.groups:
-            self._plain_slack[groups.columns] = False
+            self._ungrouped[groups.columns] = False
+        self._plain_slack &= self._ungrouped
         self._row_of = np.zeros(composite.size, int)
         self._row_of[composite.slacks] = composite.slack_rows
 
-    def _face(
-        self, point: Point, y: Array, steps: Array
-    ) -> tuple[Array, Array, DiagonalPlusLowRank, Array]:
-        prox = self.composite.prox
+    def _face(self, prox: Prox, point: Point, y: Array, steps: Array) -> tuple[Array, Array, DiagonalPlusLowRank, Array]:
         z = point.x - steps * (point.gradient + self.composite.A.adjoint(y))
         near, jacobian = prox.prox(z, steps), prox.jacobian(z, steps)
         free = jacobian.diagonal > 0
@@ -61,9 +61,17 @@ class Finisher:
             free[jacobian.vectors.indices] = True
         return near, prox.subgradient(near, z, steps), jacobian, free
 
+    def _neighbourhood(self, x: Array, free: Array, steps: Array) -> tuple[Prox, Array]:
+        """Let each entry move only to an adjacent piece of h. Jumping over one leads to cycles."""
+        prox = self.composite.prox
+        side = np.sign(x - prox.kink) * (prox.below + prox.above > 0)
+        lower = np.where(side > 0, np.maximum(prox.lower, prox.kink), prox.lower)
+        upper = np.where(side < 0, np.minimum(prox.upper, prox.kink), prox.upper)
+        return prox.with_bounds(lower, upper), np.where(free, steps, 1e-4 * steps * self._ungrouped + steps * ~self._ungrouped)
+
     def seconds(self, point: Point, y: Array, metric: Array) -> float:
         """The nominal cost of an attempt; infinite if it would not fit."""
-        composite, free = self.composite, self._face(point, y, 1 / metric)[3]
+        composite, free = self.composite, self._face(self.composite.prox, point, y, 1 / metric)[3]
         columns = np.flatnonzero(free & ~self._plain_slack)
         size, height = len(columns), len(y) - int((free & self._plain_slack).sum())
         if max(size, height) > MAX_SIZE:
@@ -76,10 +84,12 @@ class Finisher:
     def points(self, point: Point, y: Array, metric: Array) -> Iterator[tuple[Point, Array]]:
         """Yield the Newton iterates that lie in the domain of h."""
         f, prox, steps = self.composite.f, self.composite.prox, 1 / metric
+        piece, reach = prox, steps
         faces: list[bytes] = []
         lengths = [np.inf, np.inf]
         for _ in range(MAX_STEPS):
-            near, subgradient, jacobian, free = self._face(point, y, steps)
+            near, subgradient, jacobian, free = self._face(piece, point, y, reach)
+            piece, reach = self._neighbourhood(near, free, steps)
             face = free.tobytes() + np.sign(subgradient).tobytes()
             if f.quadratic and not prox.groups and face in faces[:-1] and face != faces[-1]:
                 return  # a cycle

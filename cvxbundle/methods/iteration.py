@@ -28,8 +28,13 @@ class DualUpdate:
         self.bundle: Bundle | None = None
         self._anchor, self._row_weights = np.zeros(0), np.zeros(0)
 
-    def __call__(self, request: Request, c_d: float, value: float, residual: Array) -> Array:
-        """The next v, from the objective and ``A x - b`` at the new x."""
+    def __call__(
+        self, request: Request, c_d: float, value: float, residual: Array, plain: Array | None
+    ) -> Array:
+        """The next v, from the objective and ``A x - b`` at the new x.
+
+        ``plain``, if known, is a more accurate value of the step on the newest cut alone.
+        """
         anchor = np.append(request.v, request.rho)
         slope = -np.append(residual, 0.5 * request.row_weights @ residual**2)
         height = float(slope @ anchor) - value
@@ -47,9 +52,9 @@ class DualUpdate:
             if self.sliding:
                 raise
             self.bundle.reset()
-            return request.v + steps * residual
+            step, weights = steps * residual, np.eye(len(self.bundle.cuts().levels))[-1]
         self.bundle.weigh(weights)
-        return request.v + step
+        return plain if plain is not None and weights[-1] == 1 else request.v + step
 
 
 class Iteration:
@@ -93,8 +98,10 @@ class Iteration:
             return None
 
         if len(self.v):
-            residual = self._residual(request, proposal, point)
-            self.v = self.dual(request, c_d, self.composite.value(point), residual)
+            residual = self.composite.A @ point.x - self.composite.b
+            # A large rho would magnify the subproblem's error in the residual; y is free of it.
+            plain = proposal.y if steps.adaptive and request.rho > 0 else None
+            self.v = self.dual(request, c_d, self.composite.value(point), residual, plain)
         previous, self.point, self.centre = self.point, point, point
         if self.momentum:
             self._extrapolate(previous, step)
@@ -139,12 +146,6 @@ class Iteration:
             if point.finite:
                 return point, True
         raise LeftDomain("A step left the domain of f.")
-
-    def _residual(self, request: Request, proposal: Proposal, point: Point) -> Array:
-        if self.steps.adaptive and request.rho > 0:
-            # Equal to A x - b at an exact solution. A large rho would magnify the difference.
-            return (proposal.y - request.v) / (request.rho * request.row_weights)
-        return self.composite.A @ point.x - self.composite.b
 
     def _extrapolate(self, previous: Point, step: Array) -> None:
         """Nesterov's momentum, restarted whenever the last step went against it."""

@@ -9,12 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from ..functions.arrays import Array, entry_rows
+from ..functions.arrays import Array, concatenate, entry_rows
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 
 BOUND_WEIGHT = 1e-3  # bounds are often loose, so they decide only when nothing else does
 OUTLIER = 5.0  # a misfit of this many e-folds halves the weight of a datum
+DUST = 1e-11  # real data is full of right-hand sides that are zero but for rounding
 DIRECT_BELOW = 300  # unknowns
 
 
@@ -29,7 +30,7 @@ class _Fit:
         data: Array,
         first: tuple[Array | int, float],
         second: tuple[Array | int, float] = (0, 0.0),
-        weight: float = 1.0,
+        weight: Array | float = 1.0,
     ) -> None:
         usable = np.isfinite(data) & (data != 0)
         fields = (np.abs(data), *first, *second, weight)
@@ -87,17 +88,21 @@ def find_units(composite: Composite, point: Point, curvature: Array) -> Units:
         slopes, curvature = slopes + np.abs(cones.cost), curvature + cones.hessian.diagonal()
     for matrix, offset, unknowns in blocks:
         fit.add(matrix.data, (columns[matrix.indices], 1), (unknowns[entry_rows(matrix)], -1))
-        fit.add(offset, (unknowns, -1))
+        fit.add(offset, (unknowns, -1), weight=np.where(np.abs(offset) < DUST, 1e-7, 1.0))
     fit.add(slopes, (columns, 1), (objective, -1))
     fit.add(np.sqrt(curvature), (columns, 1), (objective, -0.5))
     for limits in (prox.lower, prox.upper, prox.kink):
-        fit.add(limits, (columns, -1), weight=BOUND_WEIGHT)
+        fit.add(limits, (columns, -1), weight=np.where(np.abs(limits) < DUST, 1e-7, BOUND_WEIGHT))
     for groups in prox.groups:
         fit.add(groups.centre, (columns[groups.columns], -1), weight=BOUND_WEIGHT)
     for balls in prox.balls:
         fit.add(balls.sizes, (columns[balls.columns[balls.starts]], -1), weight=BOUND_WEIGHT)
 
     sizes = fit.solve(objective + 1)
+    # The fit follows the typical right-hand side, but the large ones decide how large x is.
+    demands = concatenate([np.abs(offset) / sizes[unknowns] for _, offset, unknowns in blocks[:1]])
+    demands = demands[: height - len(composite.slacks)]
+    growth = max(float(np.quantile(demands[demands > 0], 0.9)), 1.0) if demands.any() else 1.0
     reach = np.maximum(np.abs(prox.lower), np.abs(prox.upper))
-    column_units = np.minimum(sizes[columns], np.where(reach > 0, reach, np.inf))
-    return Units(column_units, sizes[rows], sizes[cone_rows], float(sizes[objective]))
+    column_units = np.minimum(growth * sizes[columns], np.where(reach > 0, reach, np.inf))
+    return Units(column_units, growth * sizes[rows], growth * sizes[cone_rows], growth * float(sizes[objective]))

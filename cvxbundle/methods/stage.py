@@ -138,7 +138,9 @@ class StageRun:
 
     def _dual_model(self) -> Model:
         options, bound = self.options, self.options.dual_upper_bound
-        name = "linear" if options.plain_dual else options.dual_model or "cutting-plane"
+        # With an adaptive rho, older dual cuts only hold v back, so the default keeps none.
+        chosen = options.method == "bundle" and options.adaptive and not options.dual_bundle_size
+        name = options.dual_model or ("linear" if options.plain_dual or chosen else "cutting-plane")
         if "polyak" in name and bound is None and len(self.composite.b):
             x = self.certificates.feasible_point()
             point = self.composite.f.evaluate(x) if x is not None else None

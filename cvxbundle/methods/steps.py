@@ -10,6 +10,10 @@ from ..functions.smooth import Point
 from ..subproblems.request import Proposal
 
 
+# Newton steps in a subproblem, by which the next one is made harder or not.
+EASY_EFFORT, HARD_EFFORT = 5, 20
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """A subproblem's solution, and how the model of f did there."""
@@ -55,14 +59,15 @@ class AdaptiveSteps(Steps):
     """
 
     adaptive = True
-    tolerance = 0.05
+    tolerance = 0.1
 
     def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
         super().__init__(composite, 1.0, 1.0, 0.0)
         self.units, self.augmented = units, augmented
-        self.stiffness = 1e4  # rho / c_p
+        # rho / c_p. With many rows, a stiff subproblem is hard until its active set has settled.
+        self.stiffness = 1.0 if len(composite.slacks) or len(composite.b) > 300 else 1e4
         self.flatness = 1.0  # weight of the proximal term where f has no curvature
-        self._easy = True
+        self._easy, self._effort = True, 0
         self.reshape(curvature)
 
     def start_from(self, c_p: float | None, c_d: float | None, rho: float | None) -> None:
@@ -98,9 +103,10 @@ class AdaptiveSteps(Steps):
         length = float(step @ (self.metric * step))
         needed = 2 * trial.model_error / length if length > 0 else 0.0
         accepted = False
-        self._easy = trial.proposal.effort <= 5
+        self._effort = trial.proposal.effort
+        self._easy = trial.proposal.effort <= EASY_EFFORT
         if not trial.proposal.solved:
-            self.stiffness = max(self.stiffness / 10, 1.0)
+            self.stiffness = max(self.stiffness / 30, 1.0)
             self.flatness = min(10 * self.flatness, 1e4)
             self.c_p *= 1 if self.flatness < 1e4 else 2
         elif trial.left_domain:
@@ -116,7 +122,7 @@ class AdaptiveSteps(Steps):
         return accepted
 
     def _relax(self, needed: float, trial: Trial) -> None:
-        if trial.proposal.effort < 15:
+        if trial.proposal.effort < HARD_EFFORT:
             if self.composite.f.separable and self.composite.f.terms:
                 self.c_p = max(self.c_p / 3, min(self.c_p, 1.0))  # one is Newton's step
             else:
@@ -134,8 +140,8 @@ class AdaptiveSteps(Steps):
             self.c_d = max(0.9 * self.c_d, ratio)
 
     def rebalance(self, feasibility: float, stationarity: float) -> None:
-        if self._easy and feasibility > 0.1 * stationarity:
-            self.stiffness = min(5 * self.stiffness, 1e10)
+        if self._effort < HARD_EFFORT and feasibility > 0.1 * stationarity:
+            self.stiffness = min((10 if self._easy else 4) * self.stiffness, 1e10)
             self._derive()
 
 

@@ -1,18 +1,15 @@
 """Linear systems with ``A D A' + diag(compliance)``, which eliminate the multiplier y."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ..functions.arrays import Array, DiagonalPlusLowRank, Matrix, blocks, dense, scaled
 from ..functions.linear import LinearMap
-
-Solve = Callable[[Array], Array]  # takes right-hand sides as columns
+from .sparse_systems import Solve, SparseSystems, conjugate_gradients
 
 DENSE_ROWS = 200  # up to here, a dense factor is the fastest even for a sparse A
 HELD_ENTRIES = 10**7  # a larger dense A is read in place, a block of columns at a time
@@ -32,10 +29,6 @@ def cholesky(matrix: Array) -> Solve:
     raise LinAlgError("the matrix is not positive definite")
 
 
-def _by_column(solve: Solve) -> Solve:
-    return lambda sides: np.column_stack([solve(side) for side in sides.T])
-
-
 class NormalSystem:
     """Picks a factorisation for A's structure, and keeps it while the system stays the same."""
 
@@ -44,12 +37,16 @@ class NormalSystem:
         height, width = A.shape
         self._single = A.column_counts == 1  # such columns only add to the diagonal
         self._single_squares = A.sparse.power(2)
-        self._sparse = height > DENSE_ROWS and 10 * A.entries < height * width
+        self._shared = A.column_counts > 1
+        self._long = A.column_counts > LONG_COLUMN
+        area = height * int(self._shared.sum())
+        self.sparse = height > DENSE_ROWS and 10 * A.entries < area
         self._held: Matrix | None = None
-        if A.explicit and (self._sparse or not A.products):
-            self._held = sp.csc_array(A.to_matrix())
-        elif A.explicit and height * width <= HELD_ENTRIES:
-            self._held = np.asfortranarray(dense(A.to_matrix()))
+        self._place = np.cumsum(self._shared) - 1
+        if A.explicit and (self.sparse or not A.products or area <= HELD_ENTRIES):
+            matrix = A.columns(np.flatnonzero(self._shared)).to_matrix()
+            stays_sparse = self.sparse or 10 * A.entries < area or not A.products and area > 1e5
+            self._held = sp.csc_array(matrix) if stays_sparse else np.asfortranarray(dense(matrix))
         self._gram, self._gram_weights = np.zeros((0, 0)), np.zeros(width)
         self._last: tuple[Array, Array, Solve] | None = None
 
@@ -68,9 +65,9 @@ class NormalSystem:
 
     def _factor(self, D: DiagonalPlusLowRank, compliance: Array) -> Solve:
         diagonal = compliance + self._single_squares @ (D.diagonal * self._single)
-        weights = D.diagonal * ~self._single
+        weights = D.diagonal * self._shared
         extra, extra_weights = self._low_rank(D)
-        if self._sparse:
+        if self.sparse:
             return self._sparse_factor(diagonal, weights, extra, extra_weights)
         extra, used = dense(extra), np.flatnonzero(weights)
         if len(diagonal) > max(DENSE_ROWS, 2 * (len(used) + len(extra_weights))):
@@ -89,13 +86,13 @@ class NormalSystem:
     def _columns(self, indices: Array) -> Matrix:
         if self._held is None:
             return self.A.columns(indices).to_matrix()
-        return self._held[:, indices]
+        return self._held if len(indices) == self._held.shape[1] else self._held[:, self._place[indices]]
 
     def _low_rank(self, D: DiagonalPlusLowRank) -> tuple[Matrix, Array]:
         if D.vectors is None or D.weights is None:
             return np.zeros((self.A.shape[0], 0)), np.zeros(0)
         used = np.unique(D.vectors.indices)
-        return self._columns(used) @ D.vectors[:, used].T, D.weights
+        return self.A.columns(used).to_matrix() @ D.vectors[:, used].T, D.weights
 
     def _updated_gram(self, weights: Array) -> Array:
         """``A diag(weights) A'``, from the last one when few weights have changed."""
@@ -114,44 +111,29 @@ class NormalSystem:
         self._gram_weights = weights
         return self._gram
 
+    @cached_property
+    def _sparse_systems(self) -> SparseSystems:
+        short = abs(self._columns(np.flatnonzero(self._shared & ~self._long)))
+        return SparseSystems((short @ short.T).tocsr(), self._check_time)
+
     def _sparse_factor(
         self, diagonal: Array, weights: Array, extra: Matrix, extra_weights: Array
     ) -> Solve:
         """Short columns enter the product; long ones border it, to keep the factor sparse."""
-        height = len(diagonal)
-        long = np.diff(self._held.indptr) > LONG_COLUMN  # type: ignore[union-attr]
-        inner, outer = np.flatnonzero(weights * ~long), np.flatnonzero(weights * long)
-        block = self._columns(inner).tocsr()
-        matrix = scaled(block, columns=weights[inner]) @ block.T
-        matrix = matrix + sp.diags_array(diagonal + 1e-14 * matrix.diagonal())
-        border_weights = np.append(weights[outer], extra_weights)
-        if len(border_weights):
-            border = sp.hstack([self._columns(outer), sp.csc_array(extra)])
-            corner = sp.diags_array(-1 / border_weights)
-            matrix = sp.block_array([[matrix, border], [border.T, corner]])
-        matrix = sp.csc_matrix(matrix)
-        try:
-            factor = qdldl.Solver(matrix)
-        except (RuntimeError, ValueError) as error:
-            raise LinAlgError(str(error)) from error
-
-        def solve(side: Array) -> Array:
-            side = np.append(side, np.zeros(len(border_weights)))
-            solution = factor.solve(side)
-            if len(border_weights):  # there is no pivoting, so refine
-                solution += factor.solve(side - matrix @ solution)
-            return solution[:height]
-
-        return _by_column(solve)
+        short, long = np.flatnonzero(weights * ~self._long), np.flatnonzero(weights * self._long)
+        block = self._columns(short).tocsr()
+        inner = scaled(block, columns=weights[short]) @ block.T
+        inner = inner + sp.diags_array(diagonal + 1e-14 * inner.diagonal())
+        border = sp.hstack([self._columns(long), sp.csc_array(extra)])
+        return self._sparse_systems.solver(inner, border, np.append(weights[long], extra_weights))
 
     def _iterative(self, D: DiagonalPlusLowRank, compliance: Array) -> Solve:
         def multiply(y: Array) -> Array:
             self._check_time()
             return self.A @ (D @ self.A.adjoint(y)) + compliance * y
 
-        operator = LinearOperator((len(compliance),) * 2, multiply, dtype=float)
-        jacobi = sp.diags_array(1 / (self.A.row_squares(D.diagonal) + compliance))
-        return _by_column(lambda side: cg(operator, side, rtol=1e-8, maxiter=500, M=jacobi)[0])
+        diagonal = self.A.row_squares(D.diagonal) + compliance
+        return lambda sides: conjugate_gradients(multiply, diagonal, sides, 500)[0]
 
 
 def _woodbury(diagonal: Array, columns: Array, weights: Array) -> Solve:

@@ -103,7 +103,7 @@ class _Newton:
             if solved or effort == limit:
                 break
             direction = self._direction(point, slopes, heights, residual)
-            moved = self._search(point, *direction, slopes, heights, residual)
+            moved = self._search(point, *direction, slopes, heights, residual, self._overshoot(effort))
             solved = self._only_rounding(point, moved)
             point = moved
             if solved:
@@ -111,6 +111,14 @@ class _Newton:
         if not (solved or request.tolerance or gap <= 1e-10 * length):
             raise SubproblemFailure(f"A subproblem did not converge in {limit} Newton steps.")
         return Proposal(point.x, point.y, point.weights, effort=effort, solved=solved)
+
+    def _overshoot(self, effort: int) -> float:
+        """Passing the maximum of a short step frees more entries at once.
+
+        That pays when rows are dense and share their entries. It can cycle, so it ends in time.
+        """
+        dense_rows = self.augmented and not self.form.normal.sparse
+        return 1.6 if dense_rows and self.request.tolerance and 0 < effort < 25 else 1.0
 
     @staticmethod
     def _only_rounding(before: _DualPoint, after: _DualPoint) -> bool:
@@ -154,6 +162,7 @@ class _Newton:
         slopes: Array,
         heights: Array,
         residual: Array,
+        overshoot: float,
     ) -> _DualPoint:
         """Maximise the dual along a direction. Its slope stays accurate where its value is not."""
         pull = change @ slopes + (self.A.adjoint(dy) if self.augmented else 0)
@@ -173,6 +182,7 @@ class _Newton:
         length = 1.0
         if final < -1e-3 * initial:
             length = brentq(slope, 0, 1, xtol=1e-16, rtol=1e-4, maxiter=80, disp=False)
+        length = min(1.0, overshoot * length) if length < 0.5 else length
         z, weights = point.z + length * dz, np.maximum(point.weights + length * change, 0)
         return _DualPoint(weights, point.y + length * dy, z, self.prox.prox(z, self.steps))
 
