@@ -74,8 +74,8 @@ class ClosedFormTerm(Term):
         """Multiply by a matrix that is at least every Hessian in z (and equal, if quadratic)."""
 
     @abstractmethod
-    def expression(self, z: cp.Expression, factor: float) -> cp.Expression:
-        """``factor`` times the term, in CVXPY."""
+    def expression(self, matrix: Matrix, x: cp.Variable, factor: float) -> cp.Expression:
+        """``factor`` times the term in CVXPY, up to a constant, at ``z = matrix @ x + offset``."""
 
     @abstractmethod
     def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
@@ -129,8 +129,8 @@ class LossTerm(ClosedFormTerm):
     def curvature_bound(self, direction: Array) -> Array:
         return self.loss.smoothness * self._entry_weights * direction
 
-    def expression(self, z: cp.Expression, factor: float) -> cp.Expression:
-        return self.loss.expression(z, factor * self.weights)
+    def expression(self, matrix: Matrix, x: cp.Variable, factor: float) -> cp.Expression:
+        return self.loss.expression(matrix @ x + self.argument.offset, factor * self.weights)
 
     def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
         slope = self.loss.recession(direction, factor * self.weights)[0]
@@ -191,13 +191,16 @@ class QuadraticFormTerm(ClosedFormTerm):
     def curvature_bound(self, direction: Array) -> Array:
         return 2 * self.weight * (self.matrix @ direction)
 
-    def expression(self, z: cp.Expression, factor: float) -> cp.Expression:
-        roots = np.sqrt(np.abs(self.matrix.diagonal()))
-        live = np.flatnonzero(roots)
-        inverse = 1 / roots[live]
-        unit = scaled(self.matrix[np.ix_(live, live)], np.sign(self.weight) * inverse, inverse)
-        scales = roots[live] * np.sqrt(factor * abs(self.weight))
-        return cp.quad_form(cp.multiply(scales, z[live]), cp.psd_wrap((unit + unit.T) / 2))
+    def expression(self, matrix: Matrix, x: cp.Variable, factor: float) -> cp.Expression:
+        inner = sp.csr_array(self.matrix) * (factor * self.weight)
+        if self.argument.linear.single_entry_rows.all():
+            slope = 2 * (inner @ self.argument.offset) @ matrix
+            form = matrix.T @ inner @ matrix
+            return cp.quad_form(x, cp.psd_wrap((form + form.T) / 2)) + slope @ x
+        roots = np.sqrt(np.abs(inner.diagonal()))
+        inverse = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0)
+        form, z = scaled(inner, inverse, inverse), matrix @ x + self.argument.offset
+        return cp.quad_form(cp.multiply(roots, z), cp.psd_wrap((form + form.T) / 2))
 
     def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
         norms = abs(self.matrix) @ sizes

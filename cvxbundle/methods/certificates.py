@@ -104,7 +104,9 @@ class Certificates:
         for term in f.closed_forms:
             sizes = np.sqrt(term.argument.linear.row_squares(units.columns**2))
             slope, conditions = term.recession(
-                encoding.affine(term.argument), 1 / units.objective, np.where(sizes > 0, sizes, 1)
+                encoding.matrix(term.argument.linear) @ direction,
+                1 / units.objective,
+                np.where(sizes > 0, sizes, 1),
             )
             slopes.append(slope)
             constraints += conditions

@@ -55,6 +55,6 @@ def run(context: Context, guess: Array | None, v: Array) -> None:
                 monitor.notes.append(f"The bundle was reset after {resets} failed subproblems.")
         if last:
             return
-        context.memory = Memory(units=current.gauge.units if composite.f.quadratic else None)
+        context.memory = Memory()
         if monitor.answer:
             start, v = monitor.answer.candidate.point, monitor.answer.candidate.y

@@ -53,7 +53,9 @@ class Finisher:
         self._row_of = np.zeros(composite.size, int)
         self._row_of[composite.slacks] = composite.slack_rows
 
-    def _face(self, prox: Prox, point: Point, y: Array, steps: Array) -> tuple[Array, Array, DiagonalPlusLowRank, Array]:
+    def _face(
+        self, prox: Prox, point: Point, y: Array, steps: Array
+    ) -> tuple[Array, Array, DiagonalPlusLowRank, Array]:
         z = point.x - steps * (point.gradient + self.composite.A.adjoint(y))
         near, jacobian = prox.prox(z, steps), prox.jacobian(z, steps)
         free = jacobian.diagonal > 0
@@ -67,7 +69,9 @@ class Finisher:
         side = np.sign(x - prox.kink) * (prox.below + prox.above > 0)
         lower = np.where(side > 0, np.maximum(prox.lower, prox.kink), prox.lower)
         upper = np.where(side < 0, np.minimum(prox.upper, prox.kink), prox.upper)
-        return prox.with_bounds(lower, upper), np.where(free, steps, 1e-4 * steps * self._ungrouped + steps * ~self._ungrouped)
+        return prox.with_bounds(lower, upper), np.where(
+            free, steps, 1e-4 * steps * self._ungrouped + steps * ~self._ungrouped
+        )
 
     def seconds(self, point: Point, y: Array, metric: Array) -> float:
         """The nominal cost of an attempt; infinite if it would not fit."""

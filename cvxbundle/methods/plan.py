@@ -62,10 +62,11 @@ def choose_stages(composite: Composite, options: Options, constants: Constants) 
         own[composite.slacks] = False
         sparse = not dense_f and not composite.A.products
         exact_first = sparse and not f.curved[own].all() and len(composite.b) > 0
+    again = replace(first, reason="keeping f exact made too little progress")
     if exact_first:
-        exact = replace(exact, reason="f is cheap or flat, so cutting planes would gain nothing")
-        return [exact, replace(first, reason="keeping f exact made too little progress")]
-    return [first, exact]
+        reason = "f is cheap or flat, so cutting planes would gain nothing"
+        return [replace(exact, reason=reason), again, exact]
+    return [first, exact, again]
 
 
 def _can_run(stage: Stage, composite: Composite, options: Options) -> bool:

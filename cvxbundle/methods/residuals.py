@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..functions.arrays import Array, concatenate
+from ..functions.arrays import Array, concatenate, largest
 from ..functions.composite import Composite, Multipliers, Units
 from ..functions.smooth import Point
 
@@ -104,6 +104,8 @@ class Gauge:
         gap += abs(h_value - prox.value(near) - subgradient @ (x - near))
         gap += np.linalg.norm(imbalance * x) + abs(imbalance @ x)
 
+        if self.interior:  # such a solver is accurate only relative to its largest number
+            slope_unit = slope_unit * max(largest(pull_size / slope_unit), 1.0)
         value = composite.value(point)
         value_unit = units.objective + point.magnitude + abs(h_value)
         tests = (

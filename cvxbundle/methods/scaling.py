@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from ..functions.arrays import Array, concatenate, entry_rows
+from ..functions.arrays import Array, entry_rows
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 
@@ -69,8 +69,13 @@ def _solve_normal(matrix: sp.csr_array, side: Array, guess: Array) -> Array:
     return cg(matrix, side, guess, rtol=0, atol=1e-2, maxiter=300, M=jacobi)[0]
 
 
-def find_units(composite: Composite, point: Point, curvature: Array) -> Units:
-    """Units from the constraints' data and from the slope and curvature of f at a point."""
+def find_units(
+    composite: Composite, point: Point, curvature: Array, *, settled: bool = False
+) -> Units:
+    """Units from the constraints' data and from the slope and curvature of f at a point.
+
+    A ``settled`` point comes from earlier iterations, so its size counts as well.
+    """
     prox, cones = composite.prox, composite.cones
     size, height = composite.size, len(composite.b)
     columns = np.arange(size)
@@ -100,9 +105,16 @@ def find_units(composite: Composite, point: Point, curvature: Array) -> Units:
 
     sizes = fit.solve(objective + 1)
     # The fit follows the typical right-hand side, but the large ones decide how large x is.
-    demands = concatenate([np.abs(offset) / sizes[unknowns] for _, offset, unknowns in blocks[:1]])
-    demands = demands[: height - len(composite.slacks)]
-    growth = max(float(np.quantile(demands[demands > 0], 0.9)), 1.0) if demands.any() else 1.0
+    own_rows = slice(height - len(composite.slacks))
+    ratios = (composite.b[own_rows] / sizes[rows[own_rows]], point.x / sizes[columns])
+    growth = max(
+        [1.0, *(float(np.quantile(abs(r[r != 0]), 0.9)) for r in ratios[: 1 + settled] if r.any())]
+    )
     reach = np.maximum(np.abs(prox.lower), np.abs(prox.upper))
     column_units = np.minimum(growth * sizes[columns], np.where(reach > 0, reach, np.inf))
-    return Units(column_units, growth * sizes[rows], growth * sizes[cone_rows], growth * float(sizes[objective]))
+    return Units(
+        column_units,
+        growth * sizes[rows],
+        growth * sizes[cone_rows],
+        growth * float(sizes[objective]),
+    )

@@ -36,7 +36,6 @@ EMPTY = np.zeros(0)
 class Memory:
     """What a solve leaves for the next one. The last three hold only while f stays the same."""
 
-    units: Units | None = None
     steps: tuple[float, float, float] | None = None
     curvature: Array | None = None
     hessian: HessianCache = field(default_factory=HessianCache)
@@ -65,7 +64,7 @@ class StageRun:
         curvature = memory.curvature
         if curvature is None:
             curvature = composite.f.typical_curvature(start)
-        units = memory.units or find_units(composite, start, curvature)
+        units = find_units(composite, start, curvature, settled=self.monitor.iterations > 0)
         self.gauge = Gauge(
             composite, units, curvature, options.eps_abs, options.eps_rel, stage.form == "full"
         )
@@ -186,7 +185,7 @@ class StageRun:
 
     def remember(self) -> None:
         memory, steps, iteration = self.context.memory, self.steps, self.iteration
-        memory.units, memory.curvature = self.gauge.units, self.gauge.curvature
+        memory.curvature = self.gauge.curvature
         if isinstance(steps, AdaptiveSteps) and iteration.bundle:
             memory.steps = (steps.c_p, steps.stiffness, max(steps.flatness, 1e-3))
             memory.bundle = (iteration.bundle, iteration.centre)

@@ -150,8 +150,8 @@ class ExactSteps(AdaptiveSteps):
 
     def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
         super().__init__(composite, units, curvature, augmented)
-        self.c_p = 1e-6 if augmented else 0.0
-        self.stiffness = 1e12
+        self.c_p = 1e-9 if augmented else 0.0
+        self.stiffness = 1e19
         if augmented:
             self.metric = units.objective / units.columns**2
             self.row_weights = units.objective / units.rows**2
@@ -164,8 +164,8 @@ class ExactSteps(AdaptiveSteps):
 
     def judge(self, trial: Trial) -> bool:
         if self.augmented:
-            rho = min(100 * self.rho, 1e14)
-            self.c_p = max(self.c_p / 100, 1e-14)
+            rho = min(1e3 * self.rho, 1e16)
+            self.c_p = max(self.c_p / 1e3, 1e-15)
             self.stiffness = rho / self.c_p
             self._derive()
         else:

@@ -82,7 +82,7 @@ def apply_atom(atom: Any, inputs: Sequence[Input]) -> Affine:
 def _rearrange(atom: Any, inputs: Sequence[Input]) -> Affine:
     parts, width = _all_affine(inputs)
     if len(parts) == 1 and atom.size and not isinstance(atom, internals.PADDING_ATOMS):
-        return parts[0].rows(np.ravel(atom.numeric([positions(atom.args[0].shape)]), order="F"))
+        return parts[0].rows(flat(atom.numeric([positions(atom.args[0].shape)])).astype(int))
     # Number the arguments' entries from 1, so that 0 marks the zeros that the atom fills in.
     starts = np.cumsum([1, *(part.size for part in parts)])
     numbered = [positions(arg.shape) + start for arg, start in zip(atom.args, starts, strict=False)]

@@ -64,7 +64,7 @@ def _norm_bound(constraint: Any, read: Reader) -> Nonpositive | Grouped:
             return Grouped(by_group(atom, read), EuclideanBalls, limit.offset, owner)
         if isinstance(atom, cp.quad_over_lin) and _is_one(atom.args[1]):
             radii = np.sqrt(limit.offset)
-            owner = Owner(constraint.id, entries, 1 / (2 * radii * factors))
+            owner = Owner(constraint.id, entries, 1 / (2 * radii * factors), boxed=True)
             return Grouped(by_group(atom, read), EuclideanBalls, radii, owner)
     raise Unrecognised("it is not affine, a bound on abs or norm_inf, or a ball")
 

@@ -29,6 +29,7 @@ def constraint_duals(
 ) -> dict[int, Any]:
     """Each constraint's dual by id, with the sign and shape of a native solve."""
     constraints = {constraint.id: constraint for constraint in problem.constraints}
+    shapes = {key: constraint.shape for key, constraint in constraints.items()}
     flat_duals: dict[int, Array] = {}
     start = 0
     for constraint in decomposition.equalities:
@@ -39,11 +40,12 @@ def constraint_duals(
         *_ball_multipliers(decomposition, multipliers),
     ):
         size = constraints[owner.constraint_id].size
+        shapes[owner.constraint_id] = shapes[owner.constraint_id] or (1,) * owner.boxed
         totals = np.bincount(owner.entries, owner.factors * values, size)
         flat_duals[owner.constraint_id] = totals.astype(float)
     duals = decomposition.conic.duals(multipliers.cones) if decomposition.conic else {}
     for key, values in flat_duals.items():
-        shape = constraints[key].shape
+        shape = shapes[key]
         duals[key] = values.reshape(shape, order="F") if shape else float(values[0])
     return {key: value for key, value in duals.items() if key in constraints}
 

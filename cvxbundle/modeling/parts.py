@@ -16,6 +16,7 @@ class Owner:
     constraint_id: int
     entries: Array
     factors: Array
+    boxed: bool = False  # natively, the dual of a scalar bound on sum_squares has shape (1,)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
             "reduced_tol_feas": 1e-7,
             "tol_infeas_abs": 1e-11,
             "tol_infeas_rel": 1e-11,
+            "max_iter": 100,
         },
         {
             **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9),
@@ -44,7 +45,9 @@ SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
         {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 100_000, "polishing": True, "scaling": 0},
     ),
 }
-BACKGROUND_ABOVE = 20_000  # matrix entries
+# In matrix entries.
+BACKGROUND_ABOVE = 20_000
+SUPERNODAL_ABOVE = 200_000
 
 # OSQP swaps the process's Ctrl-C handler while it runs, so two runs must not overlap.
 _OSQP_LOCK = threading.Lock()
@@ -146,6 +149,8 @@ class Backend:
     def _attempt(self, compiled: Compiled, defaults: dict[str, Any]) -> tuple[Answer | None, str]:
         self.check_time()
         settings = {**defaults, **self.options}
+        if compiled.solver == cp.CLARABEL and compiled.entries < SUPERNODAL_ABOVE:
+            settings.setdefault("direct_solve_method", "qdldl")
         if np.isfinite(self.deadline):
             remaining = max(self.deadline - perf_counter(), 1e-3)
             settings["time_limit"] = min(remaining, settings.get("time_limit", np.inf))

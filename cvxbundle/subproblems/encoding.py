@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..functions.arrays import Array, concatenate, scaled
+from ..functions.arrays import Array, Matrix, concatenate, scaled
 from ..functions.composite import Composite, Units
 from ..functions.cones import Cones
 from ..functions.groups import EuclideanBalls, EuclideanNorms
-from ..functions.linear import Affine, LinearMap
+from ..functions.linear import LinearMap
 from ..functions.losses import HighPower, Huber, Square
 from ..functions.smooth import LossTerm
 from .backend import Answer
@@ -51,12 +51,9 @@ class Encoding:
         if composite.cones:
             self._add_cones(composite.cones)
 
-    def linear(self, linear: LinearMap, row_units: Array | None = None) -> cp.Expression:
+    def matrix(self, linear: LinearMap, row_units: Array | None = None) -> Matrix:
         rows = None if row_units is None else 1 / row_units
-        return scaled(linear.to_matrix(), rows, self.units.columns) @ self.variable
-
-    def affine(self, affine: Affine) -> cp.Expression:
-        return self.linear(affine.linear) + self._constant(affine.offset)
+        return scaled(linear.to_matrix(), rows, self.units.columns)
 
     def cost_of(self, slope: Array) -> cp.Expression:
         return (slope * self.units.columns / self.units.objective) @ self.variable
@@ -64,7 +61,7 @@ class Encoding:
     def equalities(self) -> cp.Expression:
         """``A @ x - b`` in units of its rows."""
         composite, rows = self.composite, self.units.rows
-        return self.linear(composite.A, rows) - self._constant(composite.b / rows)
+        return self.matrix(composite.A, rows) @ self.variable - self._constant(composite.b / rows)
 
     def _constant(self, values: Array) -> Array:
         return np.zeros(len(values)) if self.recession else values

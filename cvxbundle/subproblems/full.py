@@ -44,7 +44,9 @@ class FullForm:
             costs.append(encoding.cost_of(composite.f.slope))
             for term in composite.f.closed_forms:
                 costs.append(
-                    term.expression(encoding.affine(term.argument), 1 / self.units.objective)
+                    term.expression(
+                        encoding.matrix(term.argument.linear), x, 1 / self.units.objective
+                    )
                 )
         if request.c_p > 0:
             costs.append(0.5 * cp.sum_squares(cp.multiply(self._root, x) - self._centre))

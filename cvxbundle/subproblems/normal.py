@@ -86,7 +86,11 @@ class NormalSystem:
     def _columns(self, indices: Array) -> Matrix:
         if self._held is None:
             return self.A.columns(indices).to_matrix()
-        return self._held if len(indices) == self._held.shape[1] else self._held[:, self._place[indices]]
+        return (
+            self._held
+            if len(indices) == self._held.shape[1]
+            else self._held[:, self._place[indices]]
+        )
 
     def _low_rank(self, D: DiagonalPlusLowRank) -> tuple[Matrix, Array]:
         if D.vectors is None or D.weights is None:

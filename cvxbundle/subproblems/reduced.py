@@ -103,7 +103,9 @@ class _Newton:
             if solved or effort == limit:
                 break
             direction = self._direction(point, slopes, heights, residual)
-            moved = self._search(point, *direction, slopes, heights, residual, self._overshoot(effort))
+            moved = self._search(
+                point, *direction, slopes, heights, residual, self._overshoot(effort)
+            )
             solved = self._only_rounding(point, moved)
             point = moved
             if solved:
