@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from .cvxpy_internals import stored_value
 from .functions.arrays import Array
-from .methods.stage import Memory
+from .functions.composite import Composite
+from .methods.context import Memory
 from .modeling.decompose import Decomposition, Policy, decompose
 from .modeling.duals import read_multipliers
 from .modeling.extract import Extractor
@@ -25,6 +26,16 @@ def _fingerprint(parameters: list[cp.Parameter]) -> bytes:
         for array in arrays:
             digest.update(np.ascontiguousarray(array, dtype=float))
     return digest.digest()
+
+
+def _similar(old: Composite, new: Composite) -> bool:
+    """Whether the rest of the data changed so little in size that the old units still serve."""
+    if old.cones or new.cones or not old.A.same_as(new.A):
+        return False
+    sizes = [(c.b, c.f.slope, c.prox.slopes(), c.prox.lower, c.prox.upper) for c in (old, new)]
+    return all(
+        np.allclose(a, b, 0.7, 0) and np.allclose(b, a, 0.7, 0) for a, b in zip(*sizes, strict=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -71,6 +82,8 @@ class Session:
         memory = Memory(steps=previous.memory.steps)
         if new.same_terms(old):
             memory.curvature, memory.hessian = previous.memory.curvature, previous.memory.hessian
+            if _similar(previous.decomposition.composite, composite):
+                memory.units = previous.memory.units
             if np.array_equal(new.slope, old.slope) and new.constant == old.constant:
                 memory.bundle = previous.memory.bundle
         return previous.x, previous.v, memory

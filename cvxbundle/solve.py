@@ -14,9 +14,9 @@ from cvxpy.error import DPPError, SolverError
 from . import cvxpy_internals as internals
 from .blas import single_pool
 from .methods import driver
+from .methods.context import Context, Memory
 from .methods.iteration import LeftDomain
-from .methods.monitor import Monitor, Observer, Stop
-from .methods.stage import Context, Memory
+from .methods.monitor import CONVERGED, Monitor, Observer, Stop
 from .methods.theorems import Constants
 from .modeling.decompose import Policy
 from .modeling.duals import constraint_duals
@@ -181,7 +181,7 @@ class _Solve:
             and monitor.answer.sharp_excess <= 1
             and monitor.iterations
         ):
-            return Stop(cp.OPTIMAL, "Feasibility, stationarity and the gap are within tolerance.")
+            return Stop(cp.OPTIMAL, CONVERGED)
         return ending
 
     def _may_keep_terms_in_h(self) -> bool:

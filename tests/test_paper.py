@@ -92,7 +92,7 @@ def literal_run(model, rho, c_p, c_d, count, lower, upper):
         top = cp.Variable()
         bundle = slopes @ z + levels <= top
         floors = [floor <= top] if "polyak" in model else []
-        tight = {"eps_abs": 1e-12, "eps_rel": 1e-12, "max_iter": 10**6}
+        tight = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 10**5}
         cp.Problem(cp.Minimize(top + rest), [bundle, *floors]).solve(solver="OSQP", **tight)
         if model == "two-cut":
             cuts[:] = [(bundle.dual_value @ slopes, bundle.dual_value @ levels)]

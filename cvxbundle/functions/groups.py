@@ -23,6 +23,7 @@ class Groups(ABC):
     centre: Array
     lengths: Array
     sizes: Array
+    polyhedral = False
 
     @cached_property
     def starts(self) -> Array:
@@ -47,9 +48,6 @@ class Groups(ABC):
 
     def value(self, z: Array) -> float:
         return float(self.sizes @ self.norms(z))
-
-    def project(self, z: Array) -> Array:
-        return z
 
     def norm_expression(self, z: cp.Expression) -> cp.Expression:
         return cp.norm(z, 2, axis=0)
@@ -84,28 +82,10 @@ class EuclideanNorms(Groups):
         return self._with_vectors(self.spread(kept), z, (kept > 0) * (1 - kept))
 
 
-class EuclideanBalls(Groups):
-    """The constraint ||z||_2 <= radius."""
-
-    def _shrinkage(self, z: Array) -> Array:
-        return np.minimum(self.sizes / np.maximum(self.norms(z), 1e-150), 1)
-
-    def project(self, z: Array) -> Array:
-        return z * self.spread(self._shrinkage(z))
-
-    def prox(self, z: Array, steps: Array) -> Array:
-        return self.project(z)
-
-    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
-        kept = self._shrinkage(z)
-        return self._with_vectors(self.spread(kept), z, -kept * (kept < 1))
-
-    def value(self, z: Array) -> float:
-        return 0.0
-
-
 class MaximumNorms(Groups):
     """weight * ||z||_inf."""
+
+    polyhedral = True
 
     def norms(self, z: Array) -> Array:
         return np.maximum.reduceat(np.abs(z), self.starts)
@@ -132,3 +112,63 @@ class MaximumNorms(Groups):
         free = np.abs(z) < caps
         tied = np.sign(z) * (~free & (caps > 0))
         return self._with_vectors(free.astype(float), tied, 1.0 * (caps[self.starts] > 0))
+
+
+class Balls(Groups):
+    """The constraint ||z|| <= radius. The prox is a projection, so it ignores the steps."""
+
+    dual_order: float  # of the norm that measures a normal vector
+
+    def value(self, z: Array) -> float:
+        return 0.0
+
+    def project(self, z: Array) -> Array:
+        return self.prox(z, np.ones(len(self.sizes)))
+
+    @abstractmethod
+    def farthest(self, direction: Array) -> Array:
+        """The point of each ball that lies farthest in a direction."""
+
+
+class EuclideanBalls(Balls):
+    """||z||_2 <= radius."""
+
+    dual_order = 2
+
+    def _ratios(self, z: Array) -> Array:
+        return self.sizes / np.maximum(self.norms(z), 1e-150)
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        return z * self.spread(np.minimum(self._ratios(z), 1))
+
+    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
+        kept = np.minimum(self._ratios(z), 1)
+        return self._with_vectors(self.spread(kept), z, -kept * (kept < 1))
+
+    def farthest(self, direction: Array) -> Array:
+        return direction * self.spread(self._ratios(direction))
+
+
+class AbsoluteBalls(Balls):
+    """||z||_1 <= radius. Its projection is what the prox of the infinity-norm leaves over."""
+
+    polyhedral = True
+    dual_order = np.inf
+
+    @cached_property
+    def _dual(self) -> MaximumNorms:
+        return MaximumNorms(self.columns, self.centre, self.lengths, self.sizes)
+
+    def norm_expression(self, z: cp.Expression) -> cp.Expression:
+        return cp.sum(cp.abs(z), axis=0)
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        return z - self._dual.prox(z, np.ones(len(steps)))
+
+    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
+        dual = self._dual.jacobian(z, np.ones(len(steps)))
+        return DiagonalPlusLowRank(1 - dual.diagonal, dual.vectors, -np.asarray(dual.weights))
+
+    def farthest(self, direction: Array) -> Array:
+        peaks = np.abs(direction) == self.spread(self._dual.norms(direction))
+        return np.sign(direction) * peaks * self.spread(self.sizes / self.sums(1.0 * peaks))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array, DiagonalPlusLowRank, selector
-from .groups import EuclideanBalls, Groups
+from .groups import Balls, Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,16 @@ class Prox:
     def bounded(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
+    @cached_property
+    def grouped(self) -> Array:
+        mask = np.zeros(len(self.lower), bool)
+        for g in self.groups:
+            mask[g.columns] = True
+        return mask
+
     @property
-    def balls(self) -> list[Groups]:
-        return [groups for groups in self.groups if isinstance(groups, EuclideanBalls)]
+    def balls(self) -> list[Balls]:
+        return [groups for groups in self.groups if isinstance(groups, Balls)]
 
     def value(self, x: Array) -> float:
         """The value at a point of the domain."""
@@ -96,7 +103,7 @@ class Prox:
         """The steepest slope in each entry."""
         result = np.maximum(self.below, self.above)
         for g in self.groups:
-            if not isinstance(g, EuclideanBalls):
+            if not isinstance(g, Balls):
                 result[g.columns] = g.spread(g.sizes / np.sqrt(g.lengths))
         return result
 
@@ -110,9 +117,7 @@ class Prox:
         estimate = (z - x) / steps
         within = self._kink_part(x, estimate)
         pushed = np.where(estimate > within, x >= self.upper, x <= self.lower)
-        for g in self.groups:
-            pushed[g.columns] = True
-        return np.where(pushed, estimate, within)
+        return np.where(pushed | self.grouped, estimate, within)
 
     def normal_part(self, x: Array, subgradient: Array) -> Array:
         """What the box must supply of a subgradient at x, after the kinks have done their most."""

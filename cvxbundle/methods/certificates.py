@@ -10,18 +10,19 @@ from ..functions.arrays import Array, largest
 from ..functions.composite import Composite, Multipliers, Units
 from ..subproblems.backend import Answer, Backend, Program, SubproblemFailure
 from ..subproblems.encoding import Encoding, needs_cones
+from .monitor import Stop
 
 # A certificate must rule out everything within this many natural units of the origin.
 FARKAS_RADIUS = 1e6
 RAY_RADIUS = 1e8
 
 
-def crossed_bounds(composite: Composite) -> Multipliers | None:
+def stop_if_bounds_cross(composite: Composite) -> None:
     crossed = (composite.prox.lower > composite.prox.upper).astype(float)
-    if not crossed.any():
-        return None
-    cone_rows = len(composite.cones.offset) if composite.cones else 0
-    return Multipliers(np.zeros(len(composite.b)), np.zeros(cone_rows), crossed, crossed)
+    if crossed.any():
+        cone_rows = len(composite.cones.offset) if composite.cones else 0
+        proof = Multipliers(np.zeros(len(composite.b)), np.zeros(cone_rows), crossed, crossed)
+        raise Stop(cp.INFEASIBLE, "A lower bound lies above an upper bound.", proof)
 
 
 class Certificates:
@@ -41,9 +42,7 @@ class Certificates:
             squares += cones.matrix.power(2).T @ (z * z)
         corner = np.where(slope > 0, prox.lower, prox.upper)
         for balls in prox.balls:
-            pull = slope[balls.columns]
-            reach = balls.spread(balls.sizes / np.maximum(balls.norms(pull), 1e-300))
-            corner[balls.columns] = balls.centre - reach * pull
+            corner[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
         held = np.abs(corner) <= FARKAS_RADIUS * self.units.columns
         terms = np.append(constants, slope[held] * corner[held])
         # Where nothing holds x, the slope must vanish: against the entries that cancel in it,
@@ -87,11 +86,21 @@ class Certificates:
     def feasible_point(self) -> Array | None:
         return self._feasibility[0]
 
-    def infeasible(self) -> Multipliers | None:
-        return None if self.known_feasible else self._feasibility[1]
+    def stop_if_infeasible(self, hint: Array | None = None) -> None:
+        """``hint`` is a guess at the multipliers of the equalities, tried before any solver."""
+        if self.known_feasible:
+            return
+        usable = hint is not None and not self.composite.cones
+        proof = self.farkas(np.asarray(hint), np.zeros(0)) if usable else None
+        if proof := proof or self._feasibility[1]:
+            raise Stop(cp.INFEASIBLE, "A certificate shows that the constraints conflict.", proof)
+
+    def stop_if_unbounded(self) -> None:
+        if self._unbounded:
+            raise Stop(cp.UNBOUNDED, "The objective improves without limit along a feasible ray.")
 
     @cached_property
-    def unbounded(self) -> bool:
+    def _unbounded(self) -> bool:
         """Whether there is a feasible point, and a ray from it along which the objective falls."""
         composite, units = self.composite, self.units
         f, prox, cones = composite.f, composite.prox, composite.cones

@@ -1,16 +1,15 @@
 """Run the stages of a solve in turn."""
 
-import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
 from ..functions.arrays import Array
 from ..subproblems.backend import SubproblemFailure
-from .certificates import crossed_bounds
+from .certificates import stop_if_bounds_cross
+from .context import Context, Memory
 from .iteration import LeftDomain
-from .monitor import Stop
 from .plan import choose_stages
-from .stage import Context, Memory, StageRun
+from .stage import StageRun
 from .start import starting_point
 
 
@@ -23,8 +22,7 @@ def run(context: Context, guess: Array | None, v: Array) -> None:
     composite, options, monitor = context.composite, context.options, context.monitor
     stages = choose_stages(composite, options, context.constants)
     monitor.method, monitor.form = stages[0].method, stages[0].form
-    if proof := crossed_bounds(composite):
-        raise Stop(cp.INFEASIBLE, "A lower bound lies above an upper bound.", proof)
+    stop_if_bounds_cross(composite)
     if options.adaptive:
         start = starting_point(composite, guess)
     else:
@@ -34,8 +32,8 @@ def run(context: Context, guess: Array | None, v: Array) -> None:
             "f is infinite at every starting point that was tried. Set each variable's .value to "
             "a point inside the domain of f, and pass warm_start=True."
         )
-    for stage in stages:
-        last = stage is stages[-1]
+    for number, stage in enumerate(stages, 1):
+        last = number == len(stages)
         model = f"keeps {stage.cuts} cut{'s' * (stage.cuts > 1)}" if stage.cuts else "keeps f exact"
         monitor.method, monitor.form = stage.method, stage.form
         monitor.notes.append(
@@ -44,9 +42,9 @@ def run(context: Context, guess: Array | None, v: Array) -> None:
         )
         current = StageRun(context, stage, start, v)
         try:
-            current.run(last=last and len(stages) == 1)
+            current.run(alone=len(stages) == 1)
         except (SubproblemFailure, LeftDomain) as failure:
-            if last:
+            if last and not (monitor.answer and monitor.answer.error < 1e-3 and number > 1):
                 raise
             monitor.notes.append(str(failure))
         finally:

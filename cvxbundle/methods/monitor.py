@@ -10,6 +10,8 @@ from ..functions.composite import Multipliers
 from ..result import HISTORY, Iterate
 from .residuals import Measurement
 
+CONVERGED = "Feasibility, stationarity and the gap are within tolerance."
+
 Observer = Callable[[Iterate], object]  # a true result stops the solve
 
 
@@ -35,9 +37,16 @@ class Monitor:
         self.iterations = self.null_steps = 0
         self.method = self.form = ""
 
+    @property
+    def passes(self) -> bool:
+        return self.answer is not None and self.answer.excess <= 1
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
     def offer(self, measured: Measurement, *, regardless: bool = False) -> None:
-        best = self.answer
-        if regardless or best is None or _rank(measured) <= _rank(best):
+        if regardless or self.answer is None or _rank(measured) <= _rank(self.answer):
             self.answer = measured
 
     def record(self, measured: Measurement) -> bool:

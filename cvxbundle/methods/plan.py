@@ -11,6 +11,7 @@ from ..subproblems.encoding import needs_cones
 from .theorems import Constants
 
 DEFAULT_CUTS = 10
+LARGE_SIZE = 10_000
 COSTLY_ENTRIES = 50_000  # dense data from which a solve with f exact is slow
 
 
@@ -50,6 +51,8 @@ def choose_stages(composite: Composite, options: Options, constants: Constants) 
     f = composite.f
     if form == "reduced" and (f.separable or not composite.A.explicit):
         first = replace(first, cuts=1, reason="one cut and a diagonal metric serve this problem")
+    elif composite.size > LARGE_SIZE and f.entries < 500 * composite.size:
+        first = replace(first, cuts=3, reason=f"{why}, and more cuts would cost more than f does")
     exact = Stage("BMM-D", "full", 0, "cutting planes made too little progress")
     if options.subproblem == "reduced" or not _can_run(exact, composite, options):
         return [first]

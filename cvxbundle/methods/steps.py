@@ -9,7 +9,6 @@ from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 from ..subproblems.request import Proposal
 
-
 # Newton steps in a subproblem, by which the next one is made harder or not.
 EASY_EFFORT, HARD_EFFORT = 5, 20
 
@@ -42,7 +41,7 @@ class Steps:
     def rebalance(self, feasibility: float, stationarity: float) -> None:
         """Adjust the parameters to the residuals of the last accepted point."""
 
-    def reshape(self, curvature: Array) -> None:
+    def reshape(self, curvature: Array, units: Units) -> None:
         """Take a new estimate of the diagonal of f's Hessian."""
 
 
@@ -63,12 +62,16 @@ class AdaptiveSteps(Steps):
 
     def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
         super().__init__(composite, 1.0, 1.0, 0.0)
-        self.units, self.augmented = units, augmented
+        self.augmented = augmented
         # rho / c_p. With many rows, a stiff subproblem is hard until its active set has settled.
         self.stiffness = 1.0 if len(composite.slacks) or len(composite.b) > 300 else 1e4
         self.flatness = 1.0  # weight of the proximal term where f has no curvature
-        self._easy, self._effort = True, 0
-        self.reshape(curvature)
+        self._effort = 0
+        self.reshape(curvature, units)
+
+    def for_restart(self) -> tuple[float, float, float]:
+        """c_p, stiffness and flatness, eased enough for a subproblem whose data has changed."""
+        return min(self.c_p, 1e3), min(self.stiffness, 1e4), max(self.flatness, 1e-2)
 
     def start_from(self, c_p: float | None, c_d: float | None, rho: float | None) -> None:
         """Take starting values in the user's units."""
@@ -78,8 +81,8 @@ class AdaptiveSteps(Steps):
             self.stiffness = rho / _typical(self.row_weights) / self.c_p
         self._derive()
 
-    def reshape(self, curvature: Array) -> None:
-        composite, units = self.composite, self.units
+    def reshape(self, curvature: Array, units: Units) -> None:
+        composite = self.composite
         flat = units.objective / units.columns**2
         self._curvature = curvature
         inverse = 1 / np.where(curvature > 0, np.maximum(curvature, 1e-6 * flat), flat)
@@ -104,7 +107,6 @@ class AdaptiveSteps(Steps):
         needed = 2 * trial.model_error / length if length > 0 else 0.0
         accepted = False
         self._effort = trial.proposal.effort
-        self._easy = trial.proposal.effort <= EASY_EFFORT
         if not trial.proposal.solved:
             self.stiffness = max(self.stiffness / 30, 1.0)
             self.flatness = min(10 * self.flatness, 1e4)
@@ -122,12 +124,10 @@ class AdaptiveSteps(Steps):
         return accepted
 
     def _relax(self, needed: float, trial: Trial) -> None:
-        if trial.proposal.effort < HARD_EFFORT:
-            if self.composite.f.separable and self.composite.f.terms:
-                self.c_p = max(self.c_p / 3, min(self.c_p, 1.0))  # one is Newton's step
-            else:
-                self.c_p = max(self.c_p / (4 if needed < self.c_p / 20 else 1.3), needed, 1e-8)
-            self.flatness = max(self.flatness / (5 if self._easy else 2), 1e-7 / min(self.c_p, 1))
+        if self.composite.f.separable:
+            self.c_p = max(self.c_p / 3, min(self.c_p, 1.0))  # one is Newton's step
+        elif trial.proposal.effort < HARD_EFFORT:
+            self.c_p = max(self.c_p / (4 if needed < self.c_p / 20 else 1.3), needed, 1e-8)
         if not self.augmented:
             self._fit_dual_step(trial)
 
@@ -140,9 +140,12 @@ class AdaptiveSteps(Steps):
             self.c_d = max(0.9 * self.c_d, ratio)
 
     def rebalance(self, feasibility: float, stationarity: float) -> None:
-        if self._effort < HARD_EFFORT and feasibility > 0.1 * stationarity:
-            self.stiffness = min((10 if self._easy else 4) * self.stiffness, 1e10)
-            self._derive()
+        boldness = 10 if self._effort <= EASY_EFFORT else 4 if self._effort < HARD_EFFORT else 1
+        if feasibility > 0.1 * stationarity:
+            self.stiffness = min(boldness * self.stiffness, 1e10)
+        if stationarity > 0.1 * feasibility:
+            self.flatness = max(self.flatness / boldness**0.6, 1e-7 / min(self.c_p, 1))
+        self._derive()
 
 
 class ExactSteps(AdaptiveSteps):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..functions.arrays import Array, dense
-from ..functions.groups import EuclideanBalls
+from ..functions.groups import AbsoluteBalls, EuclideanBalls
 from ..functions.linear import Affine
 from .affine_atoms import Unrecognised, broadcast, grouped_positions
 from .extract import constant_value
@@ -59,9 +59,16 @@ def _norm_bound(constraint: Any, read: Reader) -> Nonpositive | Grouped:
         excess = Affine.total([both_signs, limit.rows(entries).scaled(-1.0)])
         return Nonpositive(excess, Owner(constraint.id, entries, 1 / factors[entries]))
     if bound.is_constant() and (limit.offset > 0).all() and np.isfinite(limit.offset).all():
+        owner = Owner(constraint.id, entries, 1 / factors)
         if isinstance(atom, internals.Pnorm) and atom.p == 2:
-            owner = Owner(constraint.id, entries, 1 / factors)
             return Grouped(by_group(atom, read), EuclideanBalls, limit.offset, owner)
+        if isinstance(atom, cp.norm1):
+            return Grouped(by_group(atom, read), AbsoluteBalls, limit.offset, owner)
+        if isinstance(atom, internals.Sum) and isinstance(atom.args[0], cp.abs):
+            groups = grouped_positions(atom.args[0].shape, atom.axis).ravel()
+            return Grouped(
+                read(atom.args[0].args[0]).rows(groups), AbsoluteBalls, limit.offset, owner
+            )
         if isinstance(atom, cp.quad_over_lin) and _is_one(atom.args[1]):
             radii = np.sqrt(limit.offset)
             owner = Owner(constraint.id, entries, 1 / (2 * radii * factors), boxed=True)

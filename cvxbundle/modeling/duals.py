@@ -8,6 +8,7 @@ import numpy as np
 
 from ..functions.arrays import Array, concatenate
 from ..functions.composite import Multipliers
+from ..functions.groups import Balls
 from .decompose import Decomposition
 from .layout import flat
 from .parts import Owner
@@ -72,6 +73,9 @@ def _ball_multipliers(
     decomposition: Decomposition, multipliers: Multipliers
 ) -> Iterator[tuple[Owner, Array]]:
     for entries, part in decomposition.placement.groups:
-        if part.owner:
+        if part.owner and issubclass(part.kind, Balls):
             pushes = (multipliers.upper - multipliers.lower)[entries.columns] / entries.coefficients
-            yield part.owner, np.linalg.norm(pushes.reshape(len(part.sizes), -1), axis=1)
+            yield (
+                part.owner,
+                np.linalg.norm(pushes.reshape(len(part.sizes), -1), part.kind.dual_order, axis=1),
+            )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..functions.arrays import Array, concatenate
-from ..functions.groups import EuclideanBalls, Groups
+from ..functions.groups import Balls, Groups
 from ..functions.linear import Affine
 from ..functions.prox import Prox
 from .affine_atoms import Unrecognised
@@ -147,5 +147,5 @@ class Placement:
         )
         sizes = concatenate([part.sizes for _, part in members])
         factors = np.abs(entries.coefficients[np.cumsum(lengths) - 1])
-        sizes = sizes / factors if kind is EuclideanBalls else sizes * factors
+        sizes = sizes / factors if issubclass(kind, Balls) else sizes * factors
         return kind(entries.columns, entries.roots, lengths, sizes)

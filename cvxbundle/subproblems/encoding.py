@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..functions.arrays import Array, Matrix, concatenate, scaled
 from ..functions.composite import Composite, Units
 from ..functions.cones import Cones
-from ..functions.groups import EuclideanBalls, EuclideanNorms
+from ..functions.groups import Balls
 from ..functions.linear import LinearMap
 from ..functions.losses import HighPower, Huber, Square
 from ..functions.smooth import LossTerm
@@ -28,7 +28,7 @@ def needs_cones(composite: Composite, *, with_f: bool) -> bool:
     )
     return (
         (with_f and curved_f)
-        or any(isinstance(g, EuclideanNorms | EuclideanBalls) for g in composite.prox.groups)
+        or any(not g.polyhedral for g in composite.prox.groups)
         or (composite.cones is not None and not composite.cones.sizes.polyhedral)
     )
 
@@ -96,7 +96,7 @@ class Encoding:
             entries = self._entries(groups.columns, groups.centre)
             for members, norms in groups.norm_expressions(entries):
                 sizes = groups.sizes[members]
-                if isinstance(groups, EuclideanBalls):
+                if isinstance(groups, Balls):
                     self.domain.append(norms <= self._constant(sizes / unit[members]))
                 else:
                     self.costs.append(sizes * unit[members] / self.units.objective @ norms)

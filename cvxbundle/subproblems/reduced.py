@@ -172,21 +172,33 @@ class _Newton:
         initial = change @ (heights - point.weights @ heights) + dy @ residual
         bend = dy @ (self.compliance * dy)
 
-        def slope(length: float) -> float:
-            x = self.prox.prox(point.z + length * dz, self.steps)
-            return float(initial + pull @ (x - point.x) - length * bend)
-
-        final = slope(1.0)
+        line = (self.prox, self.steps, point, dz, pull, initial, bend)
+        final = _slope(1.0, *line)
         if not np.isfinite(final):
             raise SubproblemFailure("A subproblem overflowed.")
         if initial <= 0:
             return point
         length = 1.0
         if final < -1e-3 * initial:
-            length = brentq(slope, 0, 1, xtol=1e-16, rtol=1e-4, maxiter=80, disp=False)
+            length = brentq(_slope, 0, 1, line, xtol=1e-16, rtol=1e-4, maxiter=80, disp=False)
         length = min(1.0, overshoot * length) if length < 0.5 else length
         z, weights = point.z + length * dz, np.maximum(point.weights + length * change, 0)
         return _DualPoint(weights, point.y + length * dy, z, self.prox.prox(z, self.steps))
+
+
+def _slope(
+    length: float,
+    prox: Prox,
+    steps: Array,
+    point: _DualPoint,
+    dz: Array,
+    pull: Array,
+    initial: float,
+    bend: float,
+) -> float:
+    # Not a closure: brentq keeps its function in a reference cycle, which would hold the arrays.
+    x = prox.prox(point.z + length * dz, steps)
+    return float(initial + pull @ (x - point.x) - length * bend)
 
 
 def _divided(jacobian: DiagonalPlusLowRank, metric: Array) -> DiagonalPlusLowRank:
