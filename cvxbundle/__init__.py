@@ -4,13 +4,25 @@ The methods are those of Zhuoqing Zheng, Tao Liu and Xuyang Wu, "Primal-Dual Bun
 Linear Equality-Constrained Problems". Only the names exported here are public.
 """
 
+from .comparison import compare
 from .modeling.autodiff import from_jax, from_torch
 from .modeling.external import matvec, oracle
+from .modeling.sharded import sharded
 from .result import Result
 from .solve import decompose, solve
 from .solve import register_methods as _register_methods
 
 __version__ = "0.1.0"
-__all__ = ["Result", "decompose", "from_jax", "from_torch", "matvec", "oracle", "solve"]
+__all__ = [
+    "Result",
+    "compare",
+    "decompose",
+    "from_jax",
+    "from_torch",
+    "matvec",
+    "oracle",
+    "sharded",
+    "solve",
+]
 
 _register_methods()

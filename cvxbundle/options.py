@@ -142,8 +142,9 @@ def parse_options(given: Mapping[str, Any]) -> Options:
                 f"do not differentiate through them. Drop method= to use {name} with CVXPY itself."
             )
         if name not in (*names, *UNSUPPORTED, *HARMLESS):
+            nearest = SYNONYMS.get(name) or _nearest(name, names)
             raise TypeError(
-                f"Unknown option {name!r}. Did you mean {SYNONYMS.get(name) or _nearest(name, names)!r}? "
+                f"Unknown option {name!r}. Did you mean {nearest!r}? "
                 "Settings for OSQP or Clarabel go in solver_options."
             )
         if name in names and value is not None:

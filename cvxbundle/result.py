@@ -67,8 +67,9 @@ class Split:
             if not rows and not (part == "A" and self.lifted):
                 lines.append([part, "none" if part == "A" else "zero", ""])
         lifted = f" and {self.lifted} lifted" * (self.lifted > 0)
+        negated = " (objective negated)" * (self.sense != "minimize")
         title = (
-            f"minimize f(x) + h(x) subject to Ax = b{' (objective negated)' * (self.sense != 'minimize')}\n"
+            f"minimize f(x) + h(x) subject to Ax = b{negated}\n"
             f"x has {self.variables} entries{lifted}; A is {self.shape[0]} x {self.shape[1]}, "
             f"{self.storage}"
         )

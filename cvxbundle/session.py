@@ -24,7 +24,7 @@ def _fingerprint(parameters: list[cp.Parameter]) -> bytes:
         value = stored_value(parameter)
         arrays = sp.find(value) if sp.issparse(value) else [value]
         for array in arrays:
-            digest.update(np.ascontiguousarray(array, dtype=float))
+            digest.update(np.ascontiguousarray(array, dtype=float).data)
     return digest.digest()
 
 

@@ -3,7 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_matches_direct, solve_unfinished
+from helpers import solve_unfinished
+from scipy.optimize import nnls
 
 import cvxbundle as cb
 
@@ -183,11 +184,12 @@ def test_a_problem_with_no_variables():
 
 
 def test_a_stall_switches_to_exact_f_and_says_so():
-    def build():
-        x = cp.Variable(2000)
-        signal = np.sin(np.linspace(0, 6, 2000))
-        return cp.Problem(cp.Minimize(cp.sum_squares(x - signal)), [cp.diff(x, 2) >= 0])
-
-    result = assert_matches_direct(build, duals=False)
-    assert result.method == "BMM-D"
-    assert "keeps f exact" in result.notes[-1]
+    """Convex regression. The reference is a nonnegative sum of ramps; Clarabel alone is 5% off."""
+    size = 2000
+    x, signal = cp.Variable(size), np.sin(np.linspace(0, 6, size))
+    result = cb.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - signal)), [cp.diff(x, 2) >= 0]))
+    ramps = np.maximum(np.arange(size)[:, None] - np.arange(size - 1), 0) / size
+    basis = np.column_stack([np.ones(size), -np.ones(size), -ramps[:, 0], ramps])
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(nnls(basis, signal, maxiter=10**5)[1] ** 2, rel=1e-5)
+    assert any("keeps f exact: cutting planes made too little" in note for note in result.notes)

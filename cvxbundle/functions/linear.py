@@ -216,25 +216,23 @@ class LinearMap:
         return sum(parts, abs(self.sparse)).tocsr()
 
     @cached_property
-    def _squares(self) -> Sparse:
-        return _squared(self.sparse)
-
-    @cached_property
-    def _left_squares(self) -> list[Sparse]:
-        return [_squared(product.left) for product in self.products]
+    def _squares(self) -> list[tuple[Sparse, Sparse]]:
+        """The squared entries of the sparse part and of each left factor, with their transposes."""
+        squares = map(_squared, [self.sparse, *(product.left for product in self.products)])
+        return [(matrix, matrix.T) for matrix in squares]
 
     def row_squares(self, weights: Array) -> Array:
         """``(entries ** 2) @ weights``, ignoring cancellation between the factors."""
-        total = self._squares @ weights
-        for left, product in zip(self._left_squares, self.products, strict=True):
+        total = self._squares[0][0] @ weights
+        for (left, _), product in zip(self._squares[1:], self.products, strict=True):
             total += left @ product.core.row_squares(product.right.row_squares(weights))
         return total
 
     def column_squares(self, weights: Array) -> Array:
         """``weights @ (entries ** 2)``, ignoring cancellation between the factors."""
-        total = self._squares.T @ weights
-        for left, product in zip(self._left_squares, self.products, strict=True):
-            total += product.right.column_squares(product.core.column_squares(left.T @ weights))
+        total = self._squares[0][1] @ weights
+        for (_, left), product in zip(self._squares[1:], self.products, strict=True):
+            total += product.right.column_squares(product.core.column_squares(left @ weights))
         return total
 
     @cached_property

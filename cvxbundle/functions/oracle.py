@@ -12,8 +12,8 @@ from .linear import Affine
 from .smooth import Term
 
 REMEMBERED_POINTS = 10
-# Slack in the convexity test, relative to the values. It leaves room for single precision.
-ROUNDING = 1e-6
+# Slack in the convexity test, relative to the values.
+DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-10, 1e-5
 
 
 def call_checked(
@@ -22,6 +22,8 @@ def call_checked(
     """Call a user's function. The gradient is None outside its domain."""
     try:
         answer = function(array.copy())
+    except SolverError as error:  # from a check further in, as on a shard
+        raise SolverError(f"{name}: {error}") from error
     except Exception as error:
         raise SolverError(f"{name} raised {type(error).__name__}: {error}") from error
     if not isinstance(answer, tuple | list) or len(answer) != 2:
@@ -65,7 +67,7 @@ class OracleTerm(Term):
         self.weight, self.argument = weight, argument
         self._seen: deque[tuple[Array, float, Array]] = deque(maxlen=REMEMBERED_POINTS)
         self._outside: deque[Array] = deque(maxlen=REMEMBERED_POINTS)
-        self._curvature, self._largest_value = 0.0, 0.0
+        self._curvature, self._first_value = 0.0, 0.0
 
     @property
     def explicit(self) -> bool:
@@ -88,7 +90,9 @@ class OracleTerm(Term):
 
     def _learn(self, z: Array, value: float, gradient: Array) -> None:
         if not self._seen:
-            self._largest_value = abs(value)
+            self._first_value = abs(value)
+        single = float(np.float32(value)) == value
+        rounding = SINGLE_ROUNDING if single else DOUBLE_ROUNDING
         for other, other_value, other_gradient in self._seen:
             step = z - other
             overshoot = max(
@@ -96,7 +100,7 @@ class OracleTerm(Term):
             )
             size = abs(value) + abs(other_value) + np.abs(gradient * z).sum()
             # A value near zero may be the difference of large numbers, as the first one shows.
-            if overshoot > ROUNDING * size + ROUNDING**2 * self._largest_value + 1e-14:
+            if overshoot > rounding * (size + 1e-3 * self._first_value) + 1e-14:
                 raise SolverError(
                     f"{self.name} is not convex, or its gradient is wrong: the tangent at one "
                     f"point lies {overshoot:.3g} above the value at another. Check the gradient "

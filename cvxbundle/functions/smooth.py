@@ -24,6 +24,7 @@ class Term(ABC):
     quadratic = False
     positive_domain = False
     elementwise = False
+    steep = True  # whether its curvature may be unbounded
     lower_bound = -np.inf
     name = ""
 
@@ -91,7 +92,7 @@ class LossTerm(ClosedFormTerm):
     def __init__(self, loss: Loss, weights: Array, argument: Affine) -> None:
         self.loss, self.weights, self.argument = loss, weights, argument
         self.quadratic, self.positive_domain = loss.quadratic, loss.positive_domain
-        self.elementwise = loss.width == 1
+        self.elementwise, self.steep = loss.width == 1, loss.smoothness == np.inf
         self.lower_bound = loss.lower_bound * float(weights.sum())
         self._entry_weights = np.repeat(weights, loss.width)
 
@@ -141,6 +142,7 @@ class QuadraticFormTerm(ClosedFormTerm):
     """``weight * z @ matrix @ z`` for a symmetric matrix, convex with the sign of its weight."""
 
     quadratic = True
+    steep = False
     lower_bound = 0.0
 
     def __init__(self, matrix: Matrix, weight: float, argument: Affine) -> None:
@@ -246,6 +248,10 @@ class Smooth:
     @property
     def quadratic(self) -> bool:
         return all(term.quadratic for term in self.terms)
+
+    @property
+    def steep(self) -> bool:
+        return any(term.steep for term in self.terms)
 
     @property
     def entries(self) -> int:

@@ -33,7 +33,7 @@ class Certificates:
         self.known_feasible = False
 
     def farkas(self, y: Array, z: Array) -> Multipliers | None:
-        """Check that ``y @ (A x - b) - z @ (G x + g)`` is positive all over the domain of the prox."""
+        """Check that ``y @ (A x - b) - z @ (G x + g)`` is positive wherever the prox is finite."""
         composite, prox, cones = self.composite, self.composite.prox, self.composite.cones
         slope, constants = composite.A.adjoint(y), -y * composite.b
         squares = composite.A.column_squares(y * y)
@@ -86,13 +86,12 @@ class Certificates:
     def feasible_point(self) -> Array | None:
         return self._feasibility[0]
 
-    def stop_if_infeasible(self, hint: Array | None = None) -> None:
-        """``hint`` is a guess at the multipliers of the equalities, tried before any solver."""
+    def stop_if_infeasible(self, *hints: Array) -> None:
+        """``hints`` are guesses at the multipliers of the equalities, tried before any solver."""
         if self.known_feasible:
             return
-        usable = hint is not None and not self.composite.cones
-        proof = self.farkas(np.asarray(hint), np.zeros(0)) if usable else None
-        if proof := proof or self._feasibility[1]:
+        proofs = (self.farkas(hint, np.zeros(0)) for hint in hints if not self.composite.cones)
+        if proof := next(filter(None, proofs), None) or self._feasibility[1]:
             raise Stop(cp.INFEASIBLE, "A certificate shows that the constraints conflict.", proof)
 
     def stop_if_unbounded(self) -> None:
@@ -121,7 +120,7 @@ class Certificates:
             constraints += conditions
         if len(composite.b):
             constraints.append(encoding.equalities() == 0)
-        fall = sum(slopes)
+        fall = sum(slopes[1:], slopes[0])
         answer = self._solve(fall, [*constraints, direction <= 1, direction >= -1])
         if answer is None or answer.infeasible:
             return False

@@ -85,7 +85,7 @@ class Finisher:
                 point = f.evaluate(pinned)
             if not point.finite:
                 return
-            slow = not f.quadratic and lengths[-1] > 0.15 * lengths[-2]
+            slow = not f.quadratic and lengths[-1] > 0.4 * lengths[-2]
             try:
                 step, y = self._newton(point, y, metric, face, refresh=slow)
             except LinAlgError:
@@ -96,7 +96,10 @@ class Finisher:
             x = point.x + step
             projected = prox.project(x)
             inside = largest((projected - x) * np.sqrt(metric)) <= 1e-3 * lengths[-1]
-            if not (point := f.evaluate(projected if inside else x)).finite:
+            before, point = point, f.evaluate(projected if inside else x)
+            if not point.finite:
                 return
+            if not f.quadratic:
+                self.cache.learn(before, point)
             if inside:
                 yield point, y

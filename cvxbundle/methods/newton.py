@@ -23,6 +23,16 @@ class HessianCache:
     def covers(self, columns: Array) -> bool:
         return bool(np.isin(columns, self.columns, assume_unique=True).all())
 
+    def learn(self, before: Point, after: Point) -> None:
+        """A BFGS update, which keeps an old Hessian useful as the point moves."""
+        step = after.x - before.x
+        inner, change = step[self.columns], (after.gradient - before.gradient)[self.columns]
+        image = self.matrix @ inner
+        covered = np.count_nonzero(inner) == np.count_nonzero(step)
+        if covered and 0 < 0.1 * (inner @ image) < inner @ change < 10 * (inner @ image):
+            self.matrix += np.outer(change, change / (inner @ change))
+            self.matrix -= np.outer(image, image / (inner @ image))
+
     def block(self, columns: Array) -> Array:
         places = np.searchsorted(self.columns, columns)
         return self.matrix.take(places, axis=0).take(places, axis=1)
@@ -102,7 +112,7 @@ class NewtonStep:
             everything = np.flatnonzero(~self._plain_slack)
             wanted = columns if refresh else np.union1d(columns, cache.columns)
             # Entries come and go, so take them all when that costs little more.
-            take_all = len(everything) <= min(MAX_SIZE, max(1.5 * len(wanted), 200))
+            take_all = len(everything) <= min(MAX_SIZE, 1.5 * len(wanted) + 20)
             wanted = everything if take_all else wanted if len(wanted) <= MAX_SIZE else columns
             cache.columns, cache.matrix = wanted, self.composite.f.hessian(point, wanted)
         return cache.block(columns)

@@ -132,7 +132,7 @@ class StageRun:
     def _rescale(self, point: Point) -> bool:
         """Find the units again if f was far steeper where they were found: they are too lax."""
         f, gauge = self.composite.f, self.gauge
-        if f.quadratic or self._rescalings == MAX_RESCALINGS:
+        if not f.steep or self._rescalings == MAX_RESCALINGS:
             return False
         curvature = gauge.curvature if f.separable else f.typical_curvature(point)
         if not (curvature < 1e-3 * self._scaled_at).any():
@@ -183,8 +183,8 @@ class StageRun:
             )
 
     def _look_for_certificates(self, *, ray: bool) -> None:
-        # When A x cannot reach b, the weighted residual tends to a certificate.
+        # When A x cannot reach b, v and the weighted residual each tend to a certificate.
         residual = self.composite.A @ self.iteration.point.x - self.composite.b
-        self.certificates.stop_if_infeasible(hint=self.steps.row_weights * residual)
+        self.certificates.stop_if_infeasible(self.iteration.v, self.steps.row_weights * residual)
         if ray:
             self.certificates.stop_if_unbounded()

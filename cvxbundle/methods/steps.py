@@ -49,6 +49,18 @@ def _typical(values: Array) -> float:
     return float(np.exp(np.log(values).mean())) if len(values) else 1.0
 
 
+def _first_stiffness(composite: Composite) -> float:
+    """With many rows a stiff subproblem is hard until its active set has settled.
+
+    Networks are the exception: a soft one takes as long, so one stiff attempt comes first.
+    """
+    height, width = composite.A.shape
+    if not len(composite.slacks) and height <= 300:
+        return 1e4
+    network = not len(composite.slacks) and 10 * composite.A.entries < height * width
+    return 1e8 if network and composite.f.separable else 1.0
+
+
 class AdaptiveSteps(Steps):
     """A diagonal metric, with c_p as small as the model of f allows.
 
@@ -63,8 +75,8 @@ class AdaptiveSteps(Steps):
     def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
         super().__init__(composite, 1.0, 1.0, 0.0)
         self.augmented = augmented
-        # rho / c_p. With many rows, a stiff subproblem is hard until its active set has settled.
-        self.stiffness = 1.0 if len(composite.slacks) or len(composite.b) > 300 else 1e4
+        self.stiffness = _first_stiffness(composite)  # rho / c_p
+        self._moved = False
         self.flatness = 1.0  # weight of the proximal term where f has no curvature
         self._effort = 0
         self.reshape(curvature, units)
@@ -108,7 +120,7 @@ class AdaptiveSteps(Steps):
         accepted = False
         self._effort = trial.proposal.effort
         if not trial.proposal.solved:
-            self.stiffness = max(self.stiffness / 30, 1.0)
+            self.stiffness = max(self.stiffness / 30, 1.0) if self._moved else 1.0
             self.flatness = min(10 * self.flatness, 1e4)
             self.c_p *= 1 if self.flatness < 1e4 else 2
         elif trial.left_domain:
@@ -117,7 +129,7 @@ class AdaptiveSteps(Steps):
         elif needed > self.c_p * (1 + 1e-6):
             self.c_p = float(np.clip(needed, 1.5 * self.c_p, 10 * self.c_p))
         else:
-            accepted = True
+            accepted = self._moved = True
             self._relax(needed, trial)
         self.c_p = min(self.c_p, 1e30)
         self._derive()

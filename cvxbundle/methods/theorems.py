@@ -9,7 +9,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from ..functions.arrays import Array
 from ..functions.composite import Composite
-from ..functions.smooth import ClosedFormTerm, LossTerm
+from ..functions.smooth import ClosedFormTerm
 
 DENSE_BELOW = 200
 DENSE_HESSIAN_BELOW = 4000
@@ -59,11 +59,9 @@ class Constants:
 
     @cached_property
     def beta(self) -> float:
-        terms = self.composite.f.closed_forms
-        unbounded = any(isinstance(t, LossTerm) and t.loss.smoothness == np.inf for t in terms)
-        if self._opaque or unbounded:
+        if self.composite.f.steep:
             return np.nan
-        return _extreme_eigenvalue(self._curvature(terms), self.size, "LA")
+        return _extreme_eigenvalue(self._curvature(self.composite.f.closed_forms), self.size, "LA")
 
     @cached_property
     def mu(self) -> float:

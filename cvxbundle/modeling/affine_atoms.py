@@ -161,7 +161,8 @@ def _matmul(atom: Any, inputs: Sequence[Input]) -> Affine:
         return apply_atom.dispatch(object)(atom, inputs)
     if any(argument.ndim == 0 for argument in atom.args):
         return _multiply(atom, inputs)
-    constant, value = inputs[1 - side], inputs[side]
+    constant: Matrix = inputs[1 - side]
+    value = inputs[side]
     check_finite(constant, f"a coefficient matrix of shape {constant.shape}")
     if side == 1:
         return _left_multiply(constant, value)

@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..cvxpy_internals import Compiled, compiling
+from ..cvxpy_internals import Compiled, compiling, stored_value
 from ..functions.arrays import Array, selector
 from ..functions.cones import Cones
 from .layout import Layout
-from .validate import check_bounds, check_finite
+from .validate import check_bounds, check_finite, check_not_nan
 
 WHERE = "a nonsmooth term or a constraint"
 
@@ -32,6 +32,9 @@ class ConicRest:
     ) -> None:
         pieces = [weights @ cp.vec(atom, order="F") for atom, weights in terms]
         objective = cp.Minimize(cp.sum(cp.hstack(pieces)) if pieces else 0)
+        for item in (objective, *constraints):
+            for leaf in item.constants() + item.parameters():
+                check_not_nan(stored_value(leaf), WHERE)
         used = {v.id for item in (objective, *constraints) for v in item.variables()}
         variables = [v for v in layout.variables if v.id in used or is_semidefinite(v)]
         # CVXPY renames and reorders variables. One marker row for each free entry shows its column.

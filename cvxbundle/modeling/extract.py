@@ -89,6 +89,15 @@ class Extractor:
             argument.size == atom.size for argument in atom.args
         ):
             return 0.0, [(argument, weights) for argument in atom.args]
+        if isinstance(atom, cp.multiply | internals.DivExpression) and atom.size == 1:
+            constants = [argument.is_constant() for argument in atom.args]
+            if any(constants):  # by far the commonest case, and worth a short cut
+                side = constants.index(True)
+                factor = flat(constant_value(atom.args[side]))
+                divides = isinstance(atom, internals.DivExpression)
+                return 0.0, [
+                    (atom.args[1 - side], weights / factor if divides else weights * factor)
+                ]
         children = [argument for argument in atom.args if not argument.is_constant()]
         ends = np.cumsum([child.size for child in children])
         slots = iter(np.split(np.arange(ends[-1]), ends[:-1]))

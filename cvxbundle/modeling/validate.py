@@ -88,3 +88,7 @@ def check_finite(values: Any, where: str) -> None:
 def check_bounds(excess: Any, where: str) -> None:
     """Check constants that must be <= 0 after adding variables. Only -inf says "no bound"."""
     check_finite(np.maximum(excess, 0), where)
+
+
+def check_not_nan(values: Any, where: str) -> None:
+    check_finite(np.clip(values.data if sp.issparse(values) else values, 0, 1), where)

@@ -81,6 +81,10 @@ class _Newton:
         self.augmented = request.rho > 0 and len(self.b) > 0
         self.compliance = 1 / (request.rho * request.row_weights) if self.augmented else 0 * self.b
 
+    @property
+    def _sparse_rows(self) -> bool:
+        return self.augmented and self.form.normal.sparse
+
     def run(self) -> Proposal:
         request, weights = self.request, self.cuts.weights / self.cuts.weights.sum()
         z = request.centre - self.steps * (weights @ self.cuts.slopes + self.A.adjoint(request.v))
@@ -119,7 +123,7 @@ class _Newton:
 
         That pays when rows are dense and share their entries. It can cycle, so it ends in time.
         """
-        dense_rows = self.augmented and not self.form.normal.sparse
+        dense_rows = self.augmented and not self._sparse_rows
         return 1.6 if dense_rows and self.request.tolerance and 0 < effort < 25 else 1.0
 
     @staticmethod
@@ -135,6 +139,9 @@ class _Newton:
         """The Newton direction in the weights and in y."""
         request, several = self.request, len(heights) > 1
         jacobian = self.prox.jacobian(point.z, self.steps)
+        if self._sparse_rows and not point.y.any():
+            # Freeing entries a few at a time would crawl through a network. Start with all free.
+            jacobian = DiagonalPlusLowRank(np.ones(len(point.z)))
         # c_p is factored out, so that the factorisation outlives changes of c_p.
         D = _divided(jacobian, request.metric)
         bent = np.array([D @ slope for slope in slopes]) if several else np.zeros_like(slopes)
@@ -172,7 +179,7 @@ class _Newton:
         initial = change @ (heights - point.weights @ heights) + dy @ residual
         bend = dy @ (self.compliance * dy)
 
-        line = (self.prox, self.steps, point, dz, pull, initial, bend)
+        line = (self.prox, self.steps, point, dz, pull, float(initial), float(bend))
         final = _slope(1.0, *line)
         if not np.isfinite(final):
             raise SubproblemFailure("A subproblem overflowed.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -44,9 +45,12 @@ class SparseSystems:
     def __init__(self, pattern: Sparse, check_time: Callable[[], None]) -> None:
         self._budget, self._check_time = _iterations_worth_a_factor(pattern), check_time
         self._failures = self._pause = 0
+        self._ordered: tuple[Sparse, Any] | None = (
+            None  # the pattern that was factored, and its factor
+        )
 
     def solver(self, inner: Sparse, border: Sparse, weights: Array) -> Solve:
-        factor = cache(lambda: _factor(inner, border, weights))
+        factor = cache(lambda: self._factor(inner, border, weights))
         transposed = border.T
 
         def multiply(y: Array) -> Array:
@@ -67,22 +71,34 @@ class SparseSystems:
 
         return solve
 
+    def _factor(self, inner: Sparse, border: Sparse, weights: Array) -> Callable[[Array], Array]:
+        """This overwrites the factor behind the previous solver."""
+        matrix = inner
+        if len(weights):
+            matrix = sp.block_array([[inner, border], [border.T, sp.diags_array(-1 / weights)]])
+        try:
+            factor = self._numeric_factor(sp.csc_matrix(sp.triu(matrix, format="csc")))
+        except (RuntimeError, ValueError) as error:
+            raise LinAlgError(str(error)) from error
 
-def _factor(inner: Sparse, border: Sparse, weights: Array) -> Callable[[Array], Array]:
-    matrix = inner
-    if len(weights):
-        matrix = sp.block_array([[inner, border], [border.T, sp.diags_array(-1 / weights)]])
-    matrix = sp.csc_matrix(matrix)
-    try:
-        factor = qdldl.Solver(matrix)
-    except (RuntimeError, ValueError) as error:
-        raise LinAlgError(str(error)) from error
+        def solve(side: Array) -> Array:
+            padded = np.append(side, np.zeros(len(weights)))
+            solution = factor.solve(padded)
+            if len(weights):  # there is no pivoting, so refine
+                solution += factor.solve(padded - matrix @ solution)
+            return solution[: len(side)]
 
-    def solve(side: Array) -> Array:
-        padded = np.append(side, np.zeros(len(weights)))
-        solution = factor.solve(padded)
-        if len(weights):  # there is no pivoting, so refine
-            solution += factor.solve(padded - matrix @ solution)
-        return solution[: len(side)]
+        return solve
 
-    return solve
+    def _numeric_factor(self, triangle: Sparse) -> Any:
+        """Keep the last ordering while the matrix fills most of its pattern, and no more."""
+        if self._ordered and self._ordered[0].shape == triangle.shape:
+            pattern, factor = self._ordered
+            padded = triangle + pattern
+            if padded.nnz == pattern.nnz < 1.2 * triangle.nnz:
+                factor.update(padded, upper=True)
+                return factor
+        pattern = triangle.copy()
+        pattern.data[:] = 1e-300  # SciPy would drop a true zero
+        self._ordered = (pattern, qdldl.Solver(triangle, upper=True))
+        return self._ordered[1]

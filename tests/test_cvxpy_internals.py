@@ -1,0 +1,38 @@
+"""If one of these fails, CVXPY has changed something that ``cvxpy_internals.py`` relies on."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxbundle import cvxpy_internals as internals
+
+
+def test_private_attributes_exist():
+    problem = cp.Problem(cp.Minimize(0))
+    for name in ("status", "value", "solution", "solver_stats", "compilation_time", "solve_time"):
+        assert hasattr(problem, f"_{name}")
+    assert cp.Variable(value=2.0)._value == 2
+
+
+def test_atom_classes():
+    x = cp.Variable(2)
+    assert isinstance(cp.square(x), internals.Power)
+    assert isinstance(cp.norm(x), internals.Pnorm)
+    assert isinstance(cp.sum_squares(x), cp.quad_over_lin)
+    assert isinstance(cp.pos(x), cp.maximum)
+    assert internals.exponent(cp.inv_pos(x)) == -1
+    assert internals.restricts_argument(x**3) and not internals.restricts_argument(x**4)
+
+
+def test_standard_form():
+    x = cp.Variable(3)
+    total, cone = cp.sum(x) == 1, cp.SOC(x[0] + 5, x[1:])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + 7), [cone, x >= 0, total])
+    compiled = internals.Compiled(problem, "CLARABEL", constant=False)
+    sizes = compiled.cone_sizes
+    assert (sizes.zero, sizes.nonnegative, sizes.second_order) == (1, 3, [3])
+    assert dict(compiled.equality_rows()) == {total.id: slice(0, 1)}
+    assert compiled.offset == 7
+    raw = compiled.run({})
+    assert compiled.invert(raw).opt_val == pytest.approx(7 + 1 / 3)
+    assert compiled.duals_by_id(np.zeros(3), np.arange(7.0))[cone.id].tolist() == [4, 5, 6]
