@@ -169,3 +169,32 @@ FAMILIES = {
         network_flow,
     )
 }
+
+
+def small_lasso():
+    return least_squares(*normal_data(30, 20, 5, seed=0))
+
+
+def sparse_lp():
+    rng = np.random.default_rng(0)
+    A = sp.diags_array(rng.uniform(0.5, 2, (3, 20_000)), offsets=[0, 1, 7], shape=(19_990, 20_000))
+    x = cp.Variable(20_000)
+    constraints = [A.tocsr()[::2] @ x == 1, x >= 0]
+    return cp.Problem(cp.Minimize(rng.uniform(0, 1, 20_000) @ x), constraints)
+
+
+def denoising():
+    rng = np.random.default_rng(0)
+    signal = np.repeat(rng.standard_normal(100), 1000) + rng.standard_normal(100_000)
+    x = cp.Variable(100_000)
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - signal) + 5 * cp.tv(x)))
+
+
+def max_cut():
+    weights = np.random.default_rng(0).standard_normal((40, 40))
+    X = cp.Variable((40, 40), PSD=True)
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(weights, X))), [cp.diag(X) == 1])
+
+
+# Small, sparse or conic: the ground of the direct solvers.
+UNFAVOURABLE = {build.__name__: build for build in (small_lasso, sparse_lp, denoising, max_cut)}

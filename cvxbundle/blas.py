@@ -6,15 +6,13 @@ does, makes both several times slower. NumPy does the large products, so SciPy's
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limits = ExitStack()
-_solves = 0
 
 
 @cache
@@ -27,16 +25,12 @@ def _scipy_pool() -> ThreadpoolController:
 
 @contextmanager
 def single_pool() -> Iterator[None]:
-    """The setting is process-wide, so the last of any concurrent solves restores it."""
-    global _solves
-    with _lock:
-        if not _solves:
-            _limits.enter_context(_scipy_pool().limit(limits=1))
-        _solves += 1
-    try:
+    """The setting is process-wide, so among concurrent solves only the first one touches it."""
+    if not _lock.acquire(blocking=False):
         yield
+        return
+    try:
+        with _scipy_pool().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _solves -= 1
-            if not _solves:
-                _limits.close()
+        _lock.release()

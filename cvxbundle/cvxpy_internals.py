@@ -130,12 +130,11 @@ class Compiled:
             yield constraint.id, slice(start, start + constraint.size)
             start += constraint.size
 
-    def run(self, settings: Mapping[str, Any]) -> Any:
+    def run(self, settings: Mapping[str, Any], *, warm: bool = False) -> Any:
         """Call the solver through CVXPY's interface, and return the solver's own result."""
         options = dict(settings)
         verbose = options.pop("verbose", False)
-        # No warm start: it would carry settings and a stale scaling into the next solve.
-        return self._chain.solve_via_data(self.problem, self.data, False, verbose, options)
+        return self._chain.solve_via_data(self.problem, self.data, warm, verbose, options)
 
     def invert(self, raw: Any) -> Any:
         """The status, and the values and duals by id."""

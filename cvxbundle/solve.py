@@ -16,7 +16,7 @@ from .blas import single_pool
 from .methods import driver
 from .methods.context import Context, Memory
 from .methods.iteration import LeftDomain
-from .methods.monitor import CONVERGED, Monitor, Observer, Stop
+from .methods.monitor import Monitor, Observer, Stop
 from .methods.theorems import Constants
 from .modeling.decompose import Policy
 from .modeling.duals import constraint_duals
@@ -26,8 +26,6 @@ from .reporting.live import Log, ProgressBar
 from .result import Iterate, Result, Split
 from .session import Session, session_of
 from .subproblems.backend import Backend, SubproblemFailure, TimeUp, rejection
-
-INACCURATE_EXCESS = 100.0
 
 
 def solve(problem: cp.Problem, method: str = "bundle", **options: Any) -> Result:
@@ -169,19 +167,7 @@ class _Solve:
                 "Try without solver and solver_options, or solve the problem directly."
             ) from failure
         else:
-            close = monitor.answer is not None and monitor.answer.excess <= INACCURATE_EXCESS
-            ending = Stop(
-                cp.OPTIMAL_INACCURATE if close else cp.USER_LIMIT,
-                "Progress stopped short of the tolerances. Loosen eps_rel, or solve directly.",
-            )
-        unfinished = ending.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE)
-        if (
-            unfinished
-            and monitor.answer
-            and monitor.answer.sharp_excess <= 1
-            and monitor.iterations
-        ):
-            return Stop(cp.OPTIMAL, CONVERGED)
+            ending = monitor.verdict_on_stall()
         return ending
 
     def _may_keep_terms_in_h(self) -> bool:
@@ -228,7 +214,8 @@ class _Solve:
         composite = decomposition.composite
         # Lifted and epigraph variables match the terms they stand for only to the tolerance.
         if composite.size > self.session.layout.size and composite.f.explicit:
-            recomputed = float(np.asarray(self.problem.objective.value).item())
+            with internals.compiling():  # for its silence: reading a sparse variable warns
+                recomputed = float(np.asarray(self.problem.objective.value).item())
             value = recomputed if np.isfinite(recomputed) else value
         return value, constraint_duals(self.problem, decomposition, answer.multipliers)
 

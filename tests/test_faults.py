@@ -20,9 +20,9 @@ def solver_calls(monkeypatch):
     """Record each call of a solver, and let a test interfere through ``fault``."""
     real, calls = Compiled.run, SimpleNamespace(log=[], fault=lambda solver, settings: None)
 
-    def run(self, settings):
+    def run(self, settings, **how):
         calls.log.append((self.solver, dict(settings), self.problem))
-        return calls.fault(self.solver, settings) or real(self, settings)
+        return calls.fault(self.solver, settings) or real(self, settings, **how)
 
     monkeypatch.setattr(Compiled, "run", run)
     return calls

@@ -128,13 +128,20 @@ def test_a_limit_is_not_a_verdict(name):
     assert solve_unfinished(problem, max_iter=1).status == "user_limit"
 
 
-def test_unbounded_without_a_ray_is_never_optimal():
-    x = cp.Variable()
-    try:
-        status = solve_unfinished(cp.Problem(cp.Maximize(cp.log(x))), max_iter=300).status
-    except cp.SolverError:
-        status = "error"
-    assert status != "optimal"
+@pytest.mark.parametrize("extra", [lambda x: 0, lambda x: cp.sum_squares(cp.pos(x[0] - x))])
+def test_unbounded_without_a_ray_is_never_optimal(extra):
+    x = cp.Variable(3)
+    result = solve_unfinished(cp.Problem(cp.Minimize(extra(x) - cp.log(cp.sum(x) + 1))))
+    assert result.status == "user_limit"
+    assert "may be unbounded" in result.message
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "BMM-D"}, {"primal_model": "linear"}])
+def test_a_wild_warm_start_does_not_loosen_the_tolerances(options):
+    x = cp.Variable(80, value=1e12 * WIDE[0])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(TALL @ x - 1)))
+    assert cb.solve(problem, **options).status == "optimal"
+    assert problem.value == pytest.approx(np.linalg.lstsq(TALL, np.ones(300))[1][0])
 
 
 TEMPTING = {

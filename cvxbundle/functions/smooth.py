@@ -242,6 +242,11 @@ class Smooth:
         return [term for term in self.terms if isinstance(term, ClosedFormTerm)]
 
     @property
+    def opaque(self) -> bool:
+        """Whether some term is a user's function."""
+        return len(self.closed_forms) < len(self.terms)
+
+    @property
     def explicit(self) -> bool:
         return all(term.explicit for term in self.terms)
 

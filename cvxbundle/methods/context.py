@@ -1,6 +1,7 @@
 """What the stages of one solve share, and what a solve leaves for the next."""
 
 from dataclasses import dataclass, field
+from math import inf
 
 from ..bundle import Bundle
 from ..functions.arrays import Array
@@ -32,3 +33,5 @@ class Context:
     monitor: Monitor
     constants: Constants
     memory: Memory
+    # The least unit of the objective so far. Runaway iterates must not loosen the gap's test.
+    value_unit: float = inf

@@ -44,7 +44,8 @@ def run(context: Context, guess: Array | None, v: Array) -> None:
         try:
             current.run(alone=len(stages) == 1)
         except (SubproblemFailure, LeftDomain) as failure:
-            if last and not (monitor.answer and monitor.answer.error < 1e-3 and number > 1):
+            nearly_done = number > 1 and monitor.answer and monitor.answer.error < 1e-3
+            if last and not (nearly_done or monitor.ran_away):
                 raise
             monitor.notes.append(str(failure))
         finally:

@@ -15,18 +15,38 @@ from ..functions.smooth import Point
 from .newton import MAX_SIZE, Face, HessianCache, NewtonStep
 
 MAX_STEPS = 30
+MAX_SECANT_STEPS = 1000
+MAX_SECANT_SIZE = 1000
 # Nominal speeds. They weigh one kind of work against another, so that no clock steers a solve.
 FLOPS = 5e10
 ENTRIES_PER_SECOND = 2e9
 
 
+def can_finish(composite: Composite) -> bool:
+    known_or_small = composite.f.explicit or composite.size <= MAX_SECANT_SIZE
+    return known_or_small and composite.A.explicit and not composite.cones
+
+
 class Finisher:
+    """Where f has no closed form, its Hessian is learnt from every pair of gradients."""
+
     def __init__(self, composite: Composite, cache: HessianCache) -> None:
         self.composite, self.cache = composite, cache
+        self.secant = not composite.f.explicit
         self._newton = NewtonStep(composite, cache)
         reads = composite.f.entries + 30 * composite.A.entries + 300 * composite.size
         self._iteration_seconds = 2e-3 + reads / ENTRIES_PER_SECOND
         self._work_at_last, self._reluctance = 0.0, 1.0
+
+    def observe(self, before: Point, after: Point, metric: Array) -> None:
+        """Learn from a step of the bundle method."""
+        if not self.secant:
+            return
+        step, change = after.x - before.x, after.gradient - before.gradient
+        if not self.cache.matrix.size and step @ change > 0:
+            self.cache.columns = np.arange(len(step))
+            self.cache.matrix = np.diag(metric * (step @ change) / (step @ (metric * step)))
+        self.cache.learn(before, after)
 
     def due(self, point: Point, y: Array, metric: Array, work: float, left: float) -> bool:
         """Try once the bundle has worked as long as an attempt takes, unless it is nearly done.
@@ -45,7 +65,7 @@ class Finisher:
         f = self.composite.f
         columns, rows = self._newton.unknowns(self._face(self.composite.prox, point, y, 1 / metric))
         size, height = len(columns), len(rows)
-        if max(size, height) > MAX_SIZE:
+        if max(size, height) > MAX_SIZE or (self.secant and not self.cache.matrix.size):
             return np.inf
         hessians = 0 if self.cache.covers(columns) else 1 if f.quadratic else 2
         flops = hessians * sum(term.hessian_flops(size) for term in f.closed_forms)
@@ -71,21 +91,21 @@ class Finisher:
     def points(self, point: Point, y: Array, metric: Array) -> Iterator[tuple[Point, Array]]:
         """Yield the Newton iterates that lie in the domain of h."""
         f, prox = self.composite.f, self.composite.prox
-        piece, steps = prox, 1 / metric
+        piece, steps, exact = prox, 1 / metric, f.quadratic and not self.secant
         seen: list[bytes] = []
         lengths = [np.inf, np.inf]
-        for _ in range(MAX_STEPS):
+        for _ in range(MAX_SECANT_STEPS if self.secant else MAX_STEPS):
             face = self._face(piece, point, y, steps)
             piece, steps = self._neighbourhood(face, 1 / metric)
             name = face.free.tobytes() + np.sign(face.subgradient).tobytes()
-            if f.quadratic and not prox.groups and name in seen and name != seen[-1]:
+            if exact and not prox.groups and name in seen and name != seen[-1]:
                 return  # a cycle
             seen.append(name)
             if not np.array_equal(pinned := np.where(face.free, point.x, face.near), point.x):
-                point = f.evaluate(pinned)
+                point = f.evaluate(prox.project(pinned) if self.secant else pinned)
             if not point.finite:
                 return
-            slow = not f.quadratic and lengths[-1] > 0.4 * lengths[-2]
+            slow = not (exact or self.secant) and lengths[-1] > 0.4 * lengths[-2]
             try:
                 step, y = self._newton(point, y, metric, face, refresh=slow)
             except LinAlgError:
@@ -95,11 +115,12 @@ class Finisher:
                 return
             x = point.x + step
             projected = prox.project(x)
-            inside = largest((projected - x) * np.sqrt(metric)) <= 1e-3 * lengths[-1]
+            # A user's function may be undefined outside the domain of h.
+            inside = self.secant or largest((projected - x) * np.sqrt(metric)) <= 1e-3 * lengths[-1]
             before, point = point, f.evaluate(projected if inside else x)
             if not point.finite:
                 return
-            if not f.quadratic:
+            if not exact:
                 self.cache.learn(before, point)
             if inside:
                 yield point, y

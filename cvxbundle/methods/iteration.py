@@ -75,7 +75,7 @@ class Iteration:
         self.composite, self.steps = steps.composite, steps
         self.primal, self.dual, self.bundle = primal, dual, bundle
         self.point = self.centre = start  # they differ only under momentum
-        self.v = v
+        self.v, self.last_step = v, (start, start)
         self.momentum, self._streak = False, 0
         self.effort = self.resets = 0
 
@@ -86,6 +86,7 @@ class Iteration:
         request, proposal = self._propose()
         self.effort = proposal.effort
         point, left_domain = self._evaluate(proposal.x)
+        self.last_step = (centre, point)
         step, rise = point.x - centre.x, centre.rise_to(point)
         model_error = rise - request.cuts(step) if request.cuts else 0.0
         model_error -= 1e-14 * float(np.abs(point.gradient * step).sum())
@@ -153,7 +154,7 @@ class Iteration:
         self._streak = self._streak + 1 if step @ (self.steps.metric * travel) > 0 else 0
         if self._streak > 1:
             ahead = self.point.x + (self._streak - 1) / (self._streak + 2) * travel
-            # Oracles are called only in the domain of h, and a domain's edge is no place to rush.
+            # A user's function may be undefined outside the domain of h.
             if not self.composite.f.explicit:
                 ahead = self.composite.prox.project(ahead)
             if (centre := self.composite.f.evaluate(ahead)).finite:

@@ -10,7 +10,7 @@ from ..functions.composite import Multipliers
 from ..result import HISTORY, Iterate
 from .residuals import Measurement
 
-CONVERGED = "Feasibility, stationarity and the gap are within tolerance."
+INACCURATE_EXCESS = 100.0
 
 Observer = Callable[[Iterate], object]  # a true result stops the solve
 
@@ -36,6 +36,7 @@ class Monitor:
         self.notes: list[str] = []
         self.iterations = self.null_steps = 0
         self.method = self.form = ""
+        self.ran_away = False  # whether x has grown far past its natural size
 
     @property
     def passes(self) -> bool:
@@ -67,6 +68,19 @@ class Monitor:
             column.append(getattr(iterate, name))
         answers = [observer(iterate) for observer in self.observers]
         return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
+
+    def verdict_on_stall(self) -> Stop:
+        if self.ran_away:
+            return Stop(
+                cp.USER_LIMIT,
+                "The iterates grew very large. The problem may be unbounded along a curve, or "
+                "never attain its optimum. Bound the variables, or add a small ridge term.",
+            )
+        close = self.answer is not None and self.answer.excess <= INACCURATE_EXCESS
+        return Stop(
+            cp.OPTIMAL_INACCURATE if close else cp.USER_LIMIT,
+            "Progress stopped short of the tolerances. Loosen eps_rel, or solve directly.",
+        )
 
     def check_iterations(self) -> None:
         if self.iterations >= self.max_iter:

@@ -24,12 +24,12 @@ class HessianCache:
         return bool(np.isin(columns, self.columns, assume_unique=True).all())
 
     def learn(self, before: Point, after: Point) -> None:
-        """A BFGS update, which keeps an old Hessian useful as the point moves."""
+        """A BFGS update. It keeps an old Hessian useful, and stands in for an unknown one."""
         step = after.x - before.x
         inner, change = step[self.columns], (after.gradient - before.gradient)[self.columns]
         image = self.matrix @ inner
         covered = np.count_nonzero(inner) == np.count_nonzero(step)
-        if covered and 0 < 0.1 * (inner @ image) < inner @ change < 10 * (inner @ image):
+        if covered and 0 < 1e-8 * (inner @ image) < inner @ change:
             self.matrix += np.outer(change, change / (inner @ change))
             self.matrix -= np.outer(image, image / (inner @ image))
 

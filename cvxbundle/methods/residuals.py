@@ -63,6 +63,7 @@ class Gauge:
     eps_abs: float
     eps_rel: float
     interior: bool
+    value_unit: float
 
     def measure(self, candidate: Candidate) -> Measurement:
         composite, units = self.composite, self.units
@@ -107,7 +108,7 @@ class Gauge:
         if self.interior:  # such a solver is accurate only relative to its largest number
             slope_unit = slope_unit * max(largest(pull_size / slope_unit), 1.0)
         value = composite.value(point)
-        value_unit = units.objective + point.magnitude + abs(h_value)
+        value_unit = min(units.objective, self.value_unit) + point.magnitude + abs(h_value)
         tests = (
             (violation, FEASIBILITY_FACTOR * row_size, row_units),
             (np.abs(imbalance), pull_size + np.abs(subgradient), slope_unit),

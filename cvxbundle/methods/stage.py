@@ -10,9 +10,9 @@ from ..subproblems.backend import SubproblemFailure
 from .assembly import assemble
 from .certificates import Certificates
 from .context import Context
-from .finishing import Finisher
+from .finishing import Finisher, can_finish
 from .iteration import LeftDomain
-from .monitor import CONVERGED, Stop
+from .monitor import Stop
 from .plan import Stage
 from .progress import Progress
 from .residuals import Candidate, Gauge, Measurement
@@ -34,18 +34,28 @@ class StageRun:
         curvature = f.typical_curvature(start) if memory.curvature is None else memory.curvature
         settled = self.monitor.iterations > 0
         units = memory.units or find_units(composite, start, curvature, settled=settled)
+        context.value_unit = min(context.value_unit, units.objective)
         interior = stage.form == "full"
-        self.gauge = Gauge(composite, units, curvature, options.eps_abs, options.eps_rel, interior)
+        self.gauge = Gauge(
+            composite,
+            units,
+            curvature,
+            options.eps_abs,
+            options.eps_rel,
+            interior,
+            context.value_unit,
+        )
         self.certificates = Certificates(composite, units, context.backend)
         self.iteration = assemble(context, stage, self.gauge, self.certificates, start, v)
+        self._start = start.x
         self.steps, self.progress = self.iteration.steps, Progress()
 
         self._adaptive_cuts = options.adaptive and stage.cuts > 0
         # With a separable f, the subproblems of BMM are Newton steps already.
         self._first_order = self._adaptive_cuts and not (f.separable and options.augmented)
-        finishes = self._first_order and composite.explicit and not composite.cones
+        finishes = self._first_order and can_finish(composite)
         self.finisher = Finisher(composite, memory.hessian) if finishes else None
-        self._scaled_at, self._rescalings, self._first_size = curvature, 0, 0.0
+        self._scaled_at, self._rescalings, self._first_size = (start.x, curvature), 0, 0.0
 
         cone_rows = np.zeros(len(units.cone_rows))
         self.latest = self.gauge.measure(Candidate(start, v, cone_rows, cone_rows))
@@ -66,6 +76,8 @@ class StageRun:
                 self.steps.rebalance(self.latest.feasibility, self.latest.stationarity)
             self._record(self.latest, work=max(1, self.iteration.effort / 3))
             self._watch_growth()
+            if self.finisher:
+                self.finisher.observe(*self.iteration.last_step, self.steps.metric)
             self._try_to_finish()
             if self._first_order and len(self.progress) >= MOMENTUM_AFTER:
                 self.iteration.momentum = self.options.augmented or not len(self.composite.b)
@@ -124,20 +136,29 @@ class StageRun:
         monitor.offer(measured, regardless=asked_to_stop or not self.options.adaptive)
         wait = 1 if self._soars else max(3, len(self.progress) // 5)
         if monitor.passes and self.progress.converged(wait):
-            raise Stop(cp.OPTIMAL, CONVERGED)
+            self._probe_oracles(measured.candidate.point)
+            raise Stop(cp.OPTIMAL, "Feasibility, stationarity and the gap are within tolerance.")
         if asked_to_stop:
             raise Stop(cp.USER_LIMIT, "The callback stopped the solve.")
         monitor.check_iterations()
 
+    def _probe_oracles(self, point: Point) -> None:
+        """Evaluate one point nearby. Long steps hide a slightly wrong gradient; a short one cannot."""
+        if self.composite.f.opaque:
+            nearby = point.x + 1e-4 * (self._start - point.x)
+            self.composite.f.evaluate(self.composite.prox.project(nearby))
+
     def _rescale(self, point: Point) -> bool:
-        """Find the units again if f was far steeper where they were found: they are too lax."""
-        f, gauge = self.composite.f, self.gauge
-        if not f.steep or self._rescalings == MAX_RESCALINGS:
+        """Find the units again if they come from a far larger x or a far steeper f."""
+        f, gauge, (old_x, old_curvature) = self.composite.f, self.gauge, self._scaled_at
+        if self._rescalings == MAX_RESCALINGS:
             return False
-        curvature = gauge.curvature if f.separable else f.typical_curvature(point)
-        if not (curvature < 1e-3 * self._scaled_at).any():
+        curvature = f.typical_curvature(point) if f.steep and not f.separable else gauge.curvature
+        flatter = f.steep and (curvature < 1e-3 * old_curvature).any()
+        sizes = [largest(x / gauge.units.columns) for x in (point.x, old_x)]
+        if not (flatter or sizes[0] < 1e-2 * sizes[1]):
             return False
-        gauge.curvature = self._scaled_at = curvature
+        gauge.curvature, self._scaled_at = curvature, (point.x, curvature)
         gauge.units = find_units(self.composite, point, curvature)
         self._rescalings += 1
         return True
@@ -147,17 +168,20 @@ class StageRun:
         left = self.progress.iterations_left(self.options.eps_rel)
         if not (self.finisher and self.finisher.due(point, y, metric, self.progress.work, left)):
             return
-        best, misses = self.latest, 0
+        best, misses, secant = self.latest, 0, self.finisher.secant
         for found, found_y in self.finisher.points(point, y, metric):
             self.context.backend.check_time()
             measured = self.gauge.measure(Candidate(found, found_y, np.zeros(0), np.zeros(0)))
-            if measured.error < 0.5 * min(best.error, self.progress.least) or measured.excess <= 1:
+            closer = measured.error < 0.5 * min(best.error, self.progress.least)
+            # Secant steps lower the value long before they lower the residuals.
+            lower = secant and measured.feasibility < 1e-6 and measured.value < best.value
+            if closer or lower or measured.excess <= 1:
                 self.monitor.note(FINISHED)
-                best = measured
+                best, misses = measured, 0
                 self._record(measured, work=0)
-            elif (misses := misses + 1) > 8:
+            elif (misses := misses + 1) > (3 if secant else 8):
                 break
-        if best.error < 0.1 * self.latest.error:
+        if best is not self.latest and (secant or best.error < 0.1 * self.latest.error):
             self.latest = best
             self.iteration.jump(best.candidate.point, best.candidate.y)
 
@@ -170,6 +194,7 @@ class StageRun:
             if not max(x_size, v_size) < DIVERGED_GROWTH * self._first_size:
                 self._report_divergence("The iterates grew without bound.", certain=True)
         elif max(x_size, v_size) > SUSPICIOUS_SIZE:
+            self.monitor.ran_away |= x_size > SUSPICIOUS_SIZE
             self._look_for_certificates(ray=x_size > SUSPICIOUS_SIZE)
 
     def _report_divergence(self, symptom: str, *, certain: bool) -> None:

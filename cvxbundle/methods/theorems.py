@@ -44,7 +44,6 @@ class Constants:
 
     def __init__(self, composite: Composite) -> None:
         self.composite, self.size = composite, composite.auxiliary.start
-        self._opaque = len(composite.f.closed_forms) < len(composite.f.terms)
 
     def _curvature(self, terms: list[ClosedFormTerm]) -> Callable[[Array], Array]:
         def multiply(x: Array) -> Array:
@@ -68,7 +67,7 @@ class Constants:
         """The strong convexity of the quadratic terms; no other loss is strongly convex."""
         terms = [term for term in self.composite.f.closed_forms if term.quadratic]
         mu = self._quadratic_mu(terms)
-        return np.nan if self._opaque and not mu > 0 else mu
+        return np.nan if self.composite.f.opaque and not mu > 0 else mu
 
     def _quadratic_mu(self, terms: list[ClosedFormTerm]) -> float:
         diagonal, ridge = np.zeros((2, self.size))

@@ -69,6 +69,8 @@ class Program:
     quadratic: bool = True  # whether OSQP can take it
     constant: bool = False
     compiled_for: str | None = None
+    # Let OSQP keep its factor and iterate. Clarabel would only keep stale settings and scaling.
+    warm: bool = False
 
     def compile(self, solver: str) -> Compiled:
         fresh = self.constant or self.compiled_for != solver
@@ -126,7 +128,8 @@ class Backend:
                 self.check_time()
                 compiled = program.compile(solver)
                 for rank, settings in enumerate(SETTINGS[solver]):
-                    answer, failures[solver] = self._attempt(compiled, settings)
+                    program.warm &= rank == 0
+                    answer, failures[solver] = self._attempt(compiled, settings, program.warm)
                     status = answer.solution.status if answer else None
                     near = status == cp.OPTIMAL_INACCURATE
                     if answer and (
@@ -146,7 +149,9 @@ class Backend:
         report = "; ".join(f"{solver}: {reason}" for solver, reason in failures.items())
         raise SubproblemFailure(f"A subproblem could not be solved ({report}).")
 
-    def _attempt(self, compiled: Compiled, defaults: dict[str, Any]) -> tuple[Answer | None, str]:
+    def _attempt(
+        self, compiled: Compiled, defaults: dict[str, Any], warm: bool
+    ) -> tuple[Answer | None, str]:
         self.check_time()
         settings = {**defaults, **self.options}
         if compiled.solver == cp.CLARABEL and compiled.entries < SUPERNODAL_ABOVE:
@@ -155,7 +160,7 @@ class Backend:
             remaining = max(self.deadline - perf_counter(), 1e-3)
             settings["time_limit"] = min(remaining, settings.get("time_limit", np.inf))
         try:
-            raw = self._run(compiled, settings)
+            raw = self._run(compiled, settings, warm)
             answer = Answer(compiled.invert(raw), raw, compiled)
         except (KeyboardInterrupt, SystemExit, TimeUp):
             raise
@@ -166,10 +171,10 @@ class Backend:
             return None, "its solution holds NaN or inf"
         return answer, f"status {answer.solution.status}"
 
-    def _run(self, compiled: Compiled, settings: dict[str, Any]) -> Any:
+    def _run(self, compiled: Compiled, settings: dict[str, Any], warm: bool) -> Any:
         if compiled.solver == cp.OSQP:
             with _OSQP_LOCK:
-                raw = compiled.run(settings)
+                raw = compiled.run(settings, warm=warm)
             if raw.info.status == "interrupted":
                 raise KeyboardInterrupt
             return raw

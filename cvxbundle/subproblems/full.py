@@ -66,6 +66,7 @@ class FullForm:
             problem,
             quadratic=not needs_cones(composite, with_f=not self.capacity),
             constant=parameter_entries * (composite.size + height) > MAX_PARAMETRISED,
+            warm=not (self.capacity or request.tolerance),  # then only vectors change
         )
 
     def solve(self, request: Request) -> Proposal:

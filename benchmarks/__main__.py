@@ -1,0 +1,32 @@
+"""Run benchmarks, and rewrite their tables and plots in docs/."""
+
+import argparse
+import warnings
+
+from . import cluster, maros, oracles, paper, scale, speed
+
+SUITES = {
+    "speed": speed.run,
+    "scale": scale.run,
+    "maros": maros.run,
+    "oracles": oracles.run,
+    "cluster": cluster.run,
+    "paper": paper.run,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; default: all")
+    parser.add_argument("--cap", type=float, default=90, help="seconds for a slow peer")
+    parser.add_argument("--maros", default=maros.DEFAULT_FOLDER, help="folder of the MAT files")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
+    warnings.simplefilter("ignore")
+    for name in arguments.suites or SUITES:
+        SUITES[name](arguments)
+
+
+if __name__ == "__main__":
+    main()

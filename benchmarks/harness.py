@@ -1,0 +1,57 @@
+"""Run a measurement in a fresh process, and write results into the docs."""
+
+import multiprocessing
+import re
+import warnings
+from pathlib import Path
+
+import matplotlib
+
+matplotlib.use("Agg")
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def _child(connection, function, arguments):
+    warnings.simplefilter("ignore")
+    connection.send(function(*arguments))
+
+
+def isolated(function, *arguments, cap=None):
+    """The function's result from a new process, or None if that takes over ``cap`` seconds."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["cvxbundle", function.__module__])
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_child, args=(sender, function, arguments))
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(cap) else None
+    finally:
+        process.kill()
+        process.join()
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.0f} ms"
+
+
+def ratio(value):
+    return f"{value:.0f}x" if value >= 10 else f"{value:.2g}x"
+
+
+def publish(page, name, header, rows):
+    """Print a table, and put it between ``<!-- name -->`` and ``<!-- end -->`` on a docs page."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    print(f"\n{table}\n", flush=True)
+    path = DOCS / page
+    pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    text, found = pattern.subn(lambda m: f"{m[1]}{table}\n{m[2]}", path.read_text(encoding="utf-8"))
+    if not found:
+        raise ValueError(f"{page} has no marker <!-- {name} -->.")
+    path.write_text(text, encoding="utf-8")
+
+
+def save(figure, name):
+    (DOCS / "figures").mkdir(exist_ok=True)
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=90)
