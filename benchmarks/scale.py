@@ -46,6 +46,7 @@ def footprint(build, *arguments):
     tracemalloc.start()
     cb.solve(problem, time_limit=20)
     peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
     return [outcome(result), *(f"{size / MEGABYTE:.1f}" for size in (data_bytes(problem), peak))]
 
 

@@ -7,6 +7,12 @@ import numpy as np
 from .functions.arrays import Array
 
 MODELS = ("linear", "polyak", "cutting-plane", "polyak-cutting-plane", "two-cut")
+FIXED_SIZES = {"linear": 1, "polyak": 1, "two-cut": 2}
+DEFAULT_SIZE = 10
+
+
+def bundle_size(model: str | None, size: int | None) -> int:
+    return FIXED_SIZES.get(model or "", size or DEFAULT_SIZE)
 
 
 @dataclass(frozen=True)

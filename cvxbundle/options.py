@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .bundle import MODELS
+from .bundle import FIXED_SIZES, MODELS
 from .result import Iterate
 
 METHODS = ("bundle", "BDA", "BDA-P", "BDA-D", "BMM", "BMM-P", "BMM-D")
@@ -182,7 +182,7 @@ def _check_method(options: Options) -> None:
 
 def _check_model(options: Options, model_name: str, size_name: str, bound_name: str) -> None:
     model, size = getattr(options, model_name), getattr(options, size_name)
-    fixed_size = {"linear": 1, "polyak": 1, "two-cut": 2}.get(model)
+    fixed_size = FIXED_SIZES.get(model)
     if fixed_size and size not in (None, fixed_size):
         raise ValueError(
             f"{model_name}={model!r} cannot use {size_name}={size}: it always keeps {fixed_size}. "

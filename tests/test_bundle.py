@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from cvxbundle.bundle import MODELS, Bundle, Model
+from cvxbundle.bundle import MODELS, Bundle, Model, bundle_size
 from cvxbundle.methods.iteration import DualUpdate
-from cvxbundle.methods.plan import bundle_size
 from cvxbundle.subproblems.backend import Backend
 from cvxbundle.subproblems.request import Request
 

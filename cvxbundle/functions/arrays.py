@@ -13,7 +13,7 @@ Sparse: TypeAlias = Any  # scipy.sparse.csr_array
 Matrix: TypeAlias = Any  # Array or Sparse
 
 # Temporary dense blocks hold at most this many entries, so large data is never copied whole.
-BLOCK_ENTRIES = 2**19
+BLOCK_ENTRIES = 2**18
 
 
 def dense(matrix: Matrix) -> Array:
@@ -61,7 +61,7 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
 
 def blocks(indices: Array, width: int) -> Iterator[Array]:
     """Split ``indices`` so that a block of that many rows and ``width`` columns stays small."""
-    length = max(BLOCK_ENTRIES // max(width, 1), min(width, 512))
+    length = max(BLOCK_ENTRIES // max(width, 1), min(width, 256))
     for start in range(0, len(indices), length):
         yield indices[start : start + length]
 

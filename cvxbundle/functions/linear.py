@@ -257,9 +257,14 @@ class LinearMap:
         if not self.products and 20 * self.sparse.nnz < self.shape[0] * width:
             return dense(self._transposed @ scaled(self.sparse, weights))
         total = np.zeros((width, width))
+        strips = [slice(start, start + 256) for start in range(0, width, 256)]
         for rows in blocks(np.flatnonzero(weights), width):
             block = dense(self.rows(rows).scaled(np.sqrt(weights[rows])).to_matrix())
-            total += block.T @ block
+            # By strips of the lower triangle, so that no second matrix of that size is needed.
+            for strip in strips:
+                total[strip, : strip.stop] += block[:, strip].T @ block[:, : strip.stop]
+        for strip in strips:
+            total[: strip.start, strip] = total[strip, : strip.start].T
         return total
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from time import perf_counter
 
 import cvxpy as cp
@@ -183,7 +184,10 @@ class QuadraticFormTerm(ClosedFormTerm):
         used = np.flatnonzero(np.diff(matrix.indptr))
         block, matrix = self.matrix[np.ix_(used, used)], matrix[used]
         if np.array_equal(matrix.indices, np.arange(len(columns))) and len(used) == len(columns):
-            return dense(scaled(block, 2 * self.weight * matrix.data, matrix.data))
+            block = dense(block)
+            block *= 2 * self.weight * matrix.data
+            block *= matrix.data[:, None]
+            return block
         return 2 * self.weight * dense(matrix.T @ block @ matrix)
 
     def hessian_flops(self, size: int) -> float:
@@ -308,8 +312,8 @@ class Smooth:
 
     def hessian(self, point: Point, columns: Array) -> Array:
         pairs = zip(self.closed_forms, point.arguments, strict=True)
-        parts = [term.hessian(z, columns) for term, z in pairs]
-        return sum(parts[1:], parts[0]) if parts else np.zeros((len(columns), len(columns)))
+        parts = (term.hessian(z, columns) for term, z in pairs)
+        return reduce(iadd, parts) if self.terms else np.zeros((len(columns), len(columns)))
 
     def domain(self) -> Affine:
         """What must be positive for f to be finite."""

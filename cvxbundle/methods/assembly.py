@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..bundle import Bundle, Model
+from ..bundle import Bundle, Model, bundle_size
 from ..functions.arrays import Array
 from ..functions.composite import Units
 from ..functions.smooth import Point
@@ -12,7 +12,7 @@ from ..subproblems.request import PrimalSubproblem
 from .certificates import Certificates
 from .context import Context
 from .iteration import DualUpdate, Iteration
-from .plan import Stage, bundle_size
+from .plan import Stage
 from .residuals import Gauge
 from .steps import AdaptiveSteps, ExactSteps, Steps
 from .theorems import MARGIN

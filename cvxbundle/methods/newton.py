@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import LinAlgError, solve_triangular
+from scipy.linalg import LinAlgError, cho_factor, solve_triangular
 
 from ..functions.arrays import Array, DiagonalPlusLowRank, dense
 from ..functions.composite import Composite
 from ..functions.smooth import Point
-from ..subproblems.normal import cholesky, lower_factor
+from ..subproblems.normal import cholesky
 
 MAX_SIZE = 4000  # free entries, and active rows
 RIDGE = 1e-10
@@ -35,7 +35,7 @@ class HessianCache:
 
     def block(self, columns: Array) -> Array:
         places = np.searchsorted(self.columns, columns)
-        return self.matrix.take(places, axis=0).take(places, axis=1)
+        return self.matrix[np.ix_(places, places)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +78,13 @@ class NewtonStep:
         y[self._row_of[slacks]] = face.subgradient[slacks]
 
         matrix = self._hessian(point, columns, refresh)
-        matrix[np.diag_indices(len(columns))] += RIDGE * metric[columns]
         side = -(point.gradient + A.adjoint(y) + face.subgradient)[columns]
         if face.jacobian.vectors is not None:
             bend = metric[columns, None] * _inverse_minus_identity(face.jacobian).to_dense(columns)
             matrix += bend
             side -= bend @ (point.x - face.near)[columns]
-        factor = lower_factor(matrix)
+        matrix[np.diag_indices(len(columns))] += RIDGE * metric[columns] + 1e-14 * matrix.diagonal()
+        factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
         sides = np.vstack([side, self._block(rows, columns)]).T
         solved = solve_triangular(factor, sides, lower=True, check_finite=False)
         half, block = solved[:, 0], solved[:, 1:]
@@ -107,14 +107,16 @@ class NewtonStep:
         return dense(self.composite.A.rows(rows).columns(columns).to_matrix())
 
     def _hessian(self, point: Point, columns: Array, refresh: bool) -> Array:
-        cache = self.cache
+        cache, f = self.cache, self.composite.f
+        if f.quadratic and not any(term.argument.linear.products for term in f.terms):
+            return f.hessian(point, columns)  # as cheap to form as to look up
         if refresh or not cache.covers(columns):
             everything = np.flatnonzero(~self._plain_slack)
             wanted = columns if refresh else np.union1d(columns, cache.columns)
             # Entries come and go, so take them all when that costs little more.
             take_all = len(everything) <= min(MAX_SIZE, 1.5 * len(wanted) + 20)
             wanted = everything if take_all else wanted if len(wanted) <= MAX_SIZE else columns
-            cache.columns, cache.matrix = wanted, self.composite.f.hessian(point, wanted)
+            cache.columns, cache.matrix = wanted, f.hessian(point, wanted)
         return cache.block(columns)
 
 

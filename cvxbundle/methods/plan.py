@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from cvxpy.error import SolverError
 
+from ..bundle import bundle_size
 from ..functions.composite import Composite
 from ..options import Options
 from ..subproblems.encoding import needs_cones
 from .theorems import Constants
 
-DEFAULT_CUTS = 10
 LARGE_SIZE = 10_000
 COSTLY_ENTRIES = 50_000  # dense data from which a solve with f exact is slow
 
@@ -23,10 +23,6 @@ class Stage:
     form: str
     cuts: int
     reason: str
-
-
-def bundle_size(model: str | None, size: int | None) -> int:
-    return {"linear": 1, "polyak": 1, "two-cut": 2}.get(model or "", size or DEFAULT_CUTS)
 
 
 def choose_stages(composite: Composite, options: Options, constants: Constants) -> list[Stage]:

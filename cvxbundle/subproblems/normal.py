@@ -16,20 +16,17 @@ HELD_ENTRIES = 10**7  # a larger dense A is read in place, a block of columns at
 LONG_COLUMN = 50  # nonzeros, past which a column would fill a sparse factor
 
 
-def lower_factor(matrix: Array) -> Array:
+def cholesky(matrix: Array) -> Solve:
     """Factor a semidefinite matrix, raising its diagonal as little as rounding demands."""
     diagonal = matrix.diagonal()
     for jitter in (0, 1e-13, 1e-10, 1e-7, 1e-4):
         attempt = matrix + np.diag(jitter * diagonal) if jitter else matrix
         try:
-            return cho_factor(attempt.T, lower=True, check_finite=False)[0]
+            factor = cho_factor(attempt.T, lower=True, check_finite=False)
         except LinAlgError:
             continue
+        return partial(cho_solve, factor, check_finite=False)
     raise LinAlgError("the matrix is not positive definite")
-
-
-def cholesky(matrix: Array) -> Solve:
-    return partial(cho_solve, (lower_factor(matrix), True), check_finite=False)
 
 
 class NormalSystem:
