@@ -180,10 +180,11 @@ def final(values):
 
 
 def longest_step(experiment, data, size, curves):
-    """The largest factor whose run ends within ten times the residual of the shortest step's."""
-    finals = [curves[sweep_run(experiment, data, factor, size)] for factor in SWEEP]
-    bar = min(10 * finals[0][-1], finals[0][0])
-    return max((k for k, run in zip(SWEEP, finals, strict=True) if run[-1] <= bar), default="none")
+    """The largest factor whose run ends with a residual below the starting point's."""
+    given = instance(data, experiment.ridge)
+    start = given.residual(given.q @ given.q / 400, np.zeros(200))
+    ends = {factor: curves[sweep_run(experiment, data, factor, size)][-1] for factor in SWEEP}
+    return max((factor for factor, end in ends.items() if end < start), default="none")
 
 
 def tabulate(curves):

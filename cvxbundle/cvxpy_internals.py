@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -139,6 +140,14 @@ class Compiled:
     def invert(self, raw: Any) -> Any:
         """The status, and the values and duals by id."""
         return self._chain.invert(raw, self._inverse)
+
+    def certificate(self, raw: Any) -> dict[int, Any]:
+        """A certificate of infeasibility by constraint id. CVXPY 1.8 drops it by itself."""
+        x = np.zeros(self.data["A"].shape[1])
+        if self.solver == cp.CLARABEL:
+            return self.duals_by_id(x, np.asarray(raw.z))
+        solved = SimpleNamespace(status_val=1, run_time=0.0, obj_val=0.0, iter=0)
+        return dict(self.invert(SimpleNamespace(info=solved, x=x, y=raw.prim_inf_cert)).dual_vars)
 
     def duals_by_id(self, x: Array, z: Array) -> dict[int, Any]:
         """Map multipliers of Clarabel's rows back to the constraints they came from."""

@@ -108,6 +108,7 @@ REDUCED = {
     "pos and neg": fit_plus(lambda x: 3 * cp.sum(cp.pos(-2 * x)) + cp.sum(cp.neg(-x))),
     "hinge": fit_plus(lambda x: cp.sum(cp.pos(1 - P @ x))),
     "quantile": fit_plus(lambda x: cp.sum(cp.maximum(0.8 * (P @ x - 1), -0.2 * (P @ x - 1)))),
+    "scalene": fit_plus(lambda x: cp.sum(cp.scalene(P @ x - 1, 0.8, 0.2))),
     "minimum": fit_plus(lambda x: -5 * cp.sum(cp.minimum(0.1, x))),
     "total variation": fit_plus(lambda x: 3 * cp.tv(x)),
     "group norms": fit_plus(lambda x: 9 * cp.norm(x[:2]) + 2 * cp.norm(2 * x[2:] - 1)),

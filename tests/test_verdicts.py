@@ -114,6 +114,11 @@ def test_named_methods_see_infeasibility(method, adaptive):
     assert result.iterations <= 100
 
 
+def test_a_certificate_from_osqp():
+    problem = scaled_problem(INFEASIBLE["inequalities"], 1)
+    assert cb.solve(problem, solver="OSQP").status == "infeasible"
+
+
 def test_the_duals_of_an_infeasible_problem_are_its_certificate():
     x = cp.Variable(3)
     budget, floor = cp.sum(x) == -1, x >= 0

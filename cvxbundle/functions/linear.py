@@ -1,4 +1,4 @@
-"""Linear and affine maps of the one vector x, which keep sparse data sparse and copy no array."""
+"""Linear maps of the one vector x, which keep sparse data sparse and copy no array."""
 
 from __future__ import annotations
 
@@ -266,65 +266,3 @@ class LinearMap:
         for strip in strips:
             total[: strip.start, strip] = total[strip, : strip.start].T
         return total
-
-
-@dataclass(frozen=True, eq=False)
-class Affine:
-    """``linear @ x + offset``."""
-
-    linear: LinearMap
-    offset: Array
-
-    @staticmethod
-    def of_columns(columns: Array, width: int) -> Affine:
-        return Affine(LinearMap(selector(columns, width)), np.zeros(len(columns)))
-
-    @staticmethod
-    def constant(values: Array, width: int) -> Affine:
-        return Affine(LinearMap.zero(len(values), width), values)
-
-    @staticmethod
-    def stack(parts: Sequence[Affine], width: int) -> Affine:
-        if len(parts) == 1:
-            return Affine(parts[0].linear.widened(width), parts[0].offset)
-        starts = np.cumsum([0, *(part.size for part in parts)])
-        pieces = [(start, part.linear) for start, part in zip(starts, parts, strict=False)]
-        offset = concatenate([part.offset for part in parts])
-        return Affine(LinearMap.overlay(pieces, len(offset), width), offset)
-
-    @staticmethod
-    def total(parts: Sequence[Affine]) -> Affine:
-        if len(parts) == 1:
-            return parts[0]
-        width = max(part.linear.shape[1] for part in parts)
-        linear = LinearMap.overlay([(0, part.linear) for part in parts], parts[0].size, width)
-        return Affine(linear, np.sum([part.offset for part in parts], axis=0))
-
-    @property
-    def size(self) -> int:
-        return len(self.offset)
-
-    def __call__(self, x: Array) -> Array:
-        return self.linear @ x + self.offset
-
-    def same_as(self, other: Affine) -> bool:
-        return np.array_equal(self.offset, other.offset) and self.linear.same_as(other.linear)
-
-    def shifted(self, offset: Array | float) -> Affine:
-        return Affine(self.linear, self.offset + offset)
-
-    def scaled(self, factors: Array | float) -> Affine:
-        factors = np.broadcast_to(factors, self.offset.shape)
-        return Affine(self.linear.scaled(factors), factors * self.offset)
-
-    def premultiplied(self, matrix: Sparse) -> Affine:
-        return Affine(self.linear.premultiplied(matrix), matrix @ self.offset)
-
-    def through(self, core: Core) -> Affine:
-        offset = core.apply(self.offset) if self.offset.any() else np.zeros(core.shape[0])
-        return Affine(self.linear.through(core), offset)
-
-    def rows(self, indices: Array) -> Affine:
-        if len(indices) == self.size and np.array_equal(indices, np.arange(self.size)):
-            return self
-        return Affine(self.linear.rows(indices), self.offset[indices])

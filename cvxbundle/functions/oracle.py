@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from cvxpy.error import SolverError
 
+from .affine import Affine
 from .arrays import Array, dense
-from .linear import Affine
-from .smooth import Term
+from .terms import Term
 
 REMEMBERED_POINTS = 10
 # Slack in the convexity test, relative to the values.

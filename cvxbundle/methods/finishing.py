@@ -55,10 +55,11 @@ class Finisher:
         worth a try at once if an attempt is cheap.
         """
         budget = min((work - self._work_at_last) / self._reluctance, left) if work else 40
-        if budget < 3 or budget < self._cost(point, y, metric):
-            return False
+        return budget >= 3 and budget >= self._cost(point, y, metric)
+
+    def rest(self, work: float) -> None:
+        """An attempt has ended short of the solution, so wait longer before the next."""
         self._work_at_last, self._reluctance = work, 1.5 * self._reluctance
-        return True
 
     def _cost(self, point: Point, y: Array, metric: Array) -> float:
         """Of an attempt, in iterations."""
@@ -92,22 +93,26 @@ class Finisher:
         """Yield the Newton iterates that lie in the domain of h."""
         f, prox = self.composite.f, self.composite.prox
         piece, steps, exact = prox, 1 / metric, f.quadratic and not self.secant
+        reach = max(float(point.x @ (metric * point.x)), point.magnitude, 1e-300)
         seen: list[bytes] = []
         lengths = [np.inf, np.inf]
         for _ in range(MAX_SECANT_STEPS if self.secant else MAX_STEPS):
             face = self._face(piece, point, y, steps)
             piece, steps = self._neighbourhood(face, 1 / metric)
             name = face.free.tobytes() + np.sign(face.subgradient).tobytes()
-            if exact and not prox.groups and name in seen and name != seen[-1]:
+            if seen.count(name) > 2 and name != seen[-1]:
                 return  # a cycle
             seen.append(name)
+            # Levenberg and Marquardt: no step is longer than x, and the damping fades at the end.
+            pull = (point.gradient + self.composite.A.adjoint(y) + face.subgradient) * face.free
+            damping = float(np.sqrt(pull @ (pull / metric) / reach))
             if not np.array_equal(pinned := np.where(face.free, point.x, face.near), point.x):
                 point = f.evaluate(prox.project(pinned) if self.secant else pinned)
             if not point.finite:
                 return
             slow = not (exact or self.secant) and lengths[-1] > 0.4 * lengths[-2]
             try:
-                step, y = self._newton(point, y, metric, face, refresh=slow)
+                step, y = self._newton(point, y, metric, face, damping, refresh=slow)
             except LinAlgError:
                 return
             lengths.append(float(np.sqrt(step @ (metric * step))))

@@ -67,7 +67,7 @@ class NewtonStep:
         return np.flatnonzero(face.free & ~self._plain_slack), np.flatnonzero(active)
 
     def __call__(
-        self, point: Point, y: Array, metric: Array, face: Face, *, refresh: bool
+        self, point: Point, y: Array, metric: Array, face: Face, damping: float, *, refresh: bool
     ) -> tuple[Array, Array]:
         """The step in x, and the new y. ``refresh`` discards the cached Hessian."""
         A, b = self.composite.A, self.composite.b
@@ -83,7 +83,9 @@ class NewtonStep:
             bend = metric[columns, None] * _inverse_minus_identity(face.jacobian).to_dense(columns)
             matrix += bend
             side -= bend @ (point.x - face.near)[columns]
-        matrix[np.diag_indices(len(columns))] += RIDGE * metric[columns] + 1e-14 * matrix.diagonal()
+        matrix[np.diag_indices(len(columns))] += (
+            max(damping, RIDGE) * metric[columns] + 1e-14 * matrix.diagonal()
+        )
         factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
         sides = np.vstack([side, self._block(rows, columns)]).T
         solved = solve_triangular(factor, sides, lower=True, check_finite=False)

@@ -77,7 +77,7 @@ class StageRun:
             self._record(self.latest, work=max(1, self.iteration.effort / 3))
             self._watch_growth()
             if self.finisher:
-                self.finisher.observe(*self.iteration.last_step, self.steps.metric)
+                self.finisher.observe(*self.iteration.last_step, self.steps.natural_metric)
             self._try_to_finish()
             if self._first_order and len(self.progress) >= MOMENTUM_AFTER:
                 self.iteration.momentum = self.options.augmented or not len(self.composite.b)
@@ -143,7 +143,7 @@ class StageRun:
         monitor.check_iterations()
 
     def _probe_oracles(self, point: Point) -> None:
-        """Evaluate one point nearby. Long steps hide a slightly wrong gradient; a short one cannot."""
+        """Evaluate one point nearby: only a short step exposes a slightly wrong gradient."""
         if self.composite.f.opaque:
             nearby = point.x + 1e-4 * (self._start - point.x)
             self.composite.f.evaluate(self.composite.prox.project(nearby))
@@ -164,24 +164,24 @@ class StageRun:
         return True
 
     def _try_to_finish(self) -> None:
-        point, y, metric = self.iteration.point, self.latest.candidate.y, self.steps.metric
+        point, y, metric = self.iteration.point, self.latest.candidate.y, self.steps.natural_metric
         left = self.progress.iterations_left(self.options.eps_rel)
         if not (self.finisher and self.finisher.due(point, y, metric, self.progress.work, left)):
             return
-        best, misses, secant = self.latest, 0, self.finisher.secant
+        best, misses = self.latest, 0
         for found, found_y in self.finisher.points(point, y, metric):
             self.context.backend.check_time()
             measured = self.gauge.measure(Candidate(found, found_y, np.zeros(0), np.zeros(0)))
             closer = measured.error < 0.5 * min(best.error, self.progress.least)
-            # Secant steps lower the value long before they lower the residuals.
-            lower = secant and measured.feasibility < 1e-6 and measured.value < best.value
+            lower = measured.feasibility < 1e-6 and measured.value < best.value
             if closer or lower or measured.excess <= 1:
                 self.monitor.note(FINISHED)
                 best, misses = measured, 0
-                self._record(measured, work=0)
-            elif (misses := misses + 1) > (3 if secant else 8):
+                self._record(measured, work=1)
+            elif (misses := misses + 1) > (3 if self.finisher.secant else 8):
                 break
-        if best is not self.latest and (secant or best.error < 0.1 * self.latest.error):
+        self.finisher.rest(self.progress.work)
+        if best is not self.latest:
             self.latest = best
             self.iteration.jump(best.candidate.point, best.candidate.y)
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from ..functions.affine import Affine
 from ..functions.arrays import Array
 from ..functions.composite import Composite
-from ..functions.linear import Affine
 from ..functions.smooth import Point
 
 

@@ -33,6 +33,7 @@ class Steps:
     def __init__(self, composite: Composite, c_p: float, c_d: float, rho: float) -> None:
         self.composite, self.c_p, self.c_d, self.rho = composite, c_p, c_d, rho
         self.metric, self.row_weights = np.ones(composite.size), np.ones(len(composite.b))
+        self.natural_metric = self.metric  # the metric before any of it is relaxed
 
     def judge(self, trial: Trial) -> bool:
         """Adjust the parameters, and say whether to move to the trial point."""
@@ -104,6 +105,7 @@ class AdaptiveSteps(Steps):
         # A slack costs as much to move as the entries that it stands for.
         flat[composite.slacks] = self.row_weights[composite.slack_rows]
         self._flat = np.where(curvature > 0, 1e-6, 1.0) * flat
+        self.natural_metric = composite.prox.evened(np.maximum(curvature, self._flat))
         self._derive()
 
     def _derive(self) -> None:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from ..functions.arrays import Array
 from ..functions.composite import Composite
-from ..functions.smooth import ClosedFormTerm
+from ..functions.terms import ClosedFormTerm
 
 DENSE_BELOW = 200
 DENSE_HESSIAN_BELOW = 4000

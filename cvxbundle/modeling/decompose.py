@@ -10,11 +10,12 @@ import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
+from ..functions.affine import Affine
 from ..functions.arrays import concatenate
 from ..functions.composite import Composite
-from ..functions.linear import Affine
 from ..functions.losses import Loss
-from ..functions.smooth import LossTerm, Smooth, Term
+from ..functions.smooth import Smooth
+from ..functions.terms import LossTerm, Term
 from ..result import Split, SplitRow
 from .affine_atoms import Unrecognised
 from .conic import ConicRest, is_semidefinite

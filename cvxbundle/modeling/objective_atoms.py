@@ -13,10 +13,10 @@ import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..functions import losses
+from ..functions.affine import Affine
 from ..functions.arrays import Array
 from ..functions.groups import EuclideanNorms, MaximumNorms
-from ..functions.linear import Affine
-from ..functions.smooth import QuadraticFormTerm
+from ..functions.terms import QuadraticFormTerm
 from .affine_atoms import Unrecognised, broadcast, grouped_positions
 from .extract import constant_value
 from .layout import flat

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from ..functions.affine import Affine
 from ..functions.arrays import Array
 from ..functions.groups import Groups
-from ..functions.linear import Affine
 from ..functions.losses import Loss
-from ..functions.smooth import Term
+from ..functions.terms import Term
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..functions.affine import Affine
 from ..functions.arrays import Array, concatenate
 from ..functions.groups import Balls, Groups
-from ..functions.linear import Affine
 from ..functions.prox import Prox
 from .affine_atoms import Unrecognised
 from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart
@@ -47,6 +47,7 @@ class Placement:
     def __post_init__(self) -> None:
         self.width = self.size
         self._kinks: list[tuple[Entries, Array, Array]] = []
+        self._last_kinks: Affine | None = None
         self._kink_at = np.full(self.size, np.nan)
         self._taken = np.zeros(self.size, bool)
 
@@ -60,14 +61,16 @@ class Placement:
 
     def place(self, part: ProxPart) -> bool:
         """Add a part, and say whether it was lifted. Groups must come after everything else."""
-        width = self.width
         if isinstance(part, Nonpositive):
             self._place_bounds(part)
+            entries = self.bounds[-1][0]
         elif isinstance(part, Kinks):
             self._place_kinks(part)
+            entries = self._kinks[-1][0]
         else:
             self._place_groups(part)
-        return self.width > width
+            entries = self.groups[-1][0]
+        return bool((entries.columns >= self.size).any())
 
     def _read(self, argument: Affine) -> tuple[Entries, Array]:
         """The rows that read a single entry of x, and their mask. Other rows hold filler."""
@@ -95,6 +98,10 @@ class Placement:
         self.bounds.append((entries, owner))
 
     def _place_kinks(self, part: Kinks) -> None:
+        # pos(a) and neg(a), as in a quantile loss, share their lifted entries.
+        if self._last_kinks and self._last_kinks.same_as(part.argument):
+            self._kinks.append((self._kinks[-1][0], part.below, part.above))
+            return
         entries, direct = self._read(part.argument)
         # An entry has one kink: the first claims it, and a kink elsewhere is lifted.
         columns, roots = entries.columns[direct], entries.roots[direct]
@@ -107,6 +114,7 @@ class Placement:
             self._kink_at[columns] = before
             raise
         self._kinks.append((entries, part.below, part.above))
+        self._last_kinks = part.argument
 
     def _place_groups(self, part: Grouped) -> None:
         entries, direct = self._read(part.argument)

@@ -96,7 +96,8 @@ class Answer:
         return np.asarray(self.solution.primal_vars[variable.id], dtype=float)
 
     def dual(self, constraint: cp.Constraint) -> Any:
-        return np.ravel(self.solution.dual_vars[constraint.id])
+        duals = self.compiled.certificate(self.raw) if self.infeasible else self.solution.dual_vars
+        return np.ravel(duals[constraint.id])
 
 
 class Backend:

@@ -14,7 +14,7 @@ from ..functions.cones import Cones
 from ..functions.groups import Balls
 from ..functions.linear import LinearMap
 from ..functions.losses import HighPower, Huber, Square
-from ..functions.smooth import LossTerm
+from ..functions.terms import LossTerm
 from .backend import Answer
 
 
