@@ -190,6 +190,16 @@ def test_row_scales_do_not_matter(seed):
     np.testing.assert_allclose(*answers, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize("difference", [1e-4, 1e-6, 1e-7, 1e-8])
+def test_a_nearly_repeated_column_is_not_overlooked(difference):
+    """The gradient is tiny long before the fit has used the difference between the two."""
+    X = np.column_stack([TALL[:, :10], TALL[:, 0] + difference * TALL[:, 10]])
+    y = TALL[:, 10] + TALL[:, 11]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ cp.Variable(11) - y)))
+    solve_unfinished(problem)
+    assert problem.value == pytest.approx(np.linalg.lstsq(TALL[:, :11], y)[1][0], rel=1e-5)
+
+
 def test_a_problem_with_no_variables():
     assert solved(cp.Minimize(3), [cp.Constant(1) <= 2]).value == 3
     assert solved(cp.Maximize(3)).value == 3

@@ -17,6 +17,7 @@ from .newton import MAX_SIZE, Face, HessianCache, NewtonStep
 MAX_STEPS = 30
 MAX_SECANT_STEPS = 1000
 MAX_SECANT_SIZE = 1000
+WELL_CURVED = 1e-4
 # Nominal speeds. They weigh one kind of work against another, so that no clock steers a solve.
 FLOPS = 5e10
 ENTRIES_PER_SECOND = 2e9
@@ -61,6 +62,18 @@ class Finisher:
         """An attempt has ended short of the solution, so wait longer before the next."""
         self._work_at_last, self._reluctance = work, 1.5 * self._reluctance
 
+    def hidden_gain(self, point: Point, y: Array, metric: Array, work: float) -> float:
+        """What a tiny gradient may hide along a nearly flat direction, if that is cheap to see."""
+        if self.secant or self._newton.least_curvature > WELL_CURVED:
+            return 0.0
+        if self._cost(point, y, metric) > 10 + work / 4:
+            return 0.0
+        face = self._face(self.composite.prox, point, y, 1 / metric)
+        try:
+            return self._newton.decrement(point, y, metric, face)
+        except LinAlgError:
+            return 0.0
+
     def _cost(self, point: Point, y: Array, metric: Array) -> float:
         """Of an attempt, in iterations."""
         f = self.composite.f
@@ -93,7 +106,7 @@ class Finisher:
         """Yield the Newton iterates that lie in the domain of h."""
         f, prox = self.composite.f, self.composite.prox
         piece, steps, exact = prox, 1 / metric, f.quadratic and not self.secant
-        reach = max(float(point.x @ (metric * point.x)), point.magnitude, 1e-300)
+        reach = max(point.magnitude, 1e-300)
         seen: list[bytes] = []
         lengths = [np.inf, np.inf]
         for _ in range(MAX_SECANT_STEPS if self.secant else MAX_STEPS):
@@ -105,6 +118,7 @@ class Finisher:
             seen.append(name)
             # Levenberg and Marquardt: no step is longer than x, and the damping fades at the end.
             pull = (point.gradient + self.composite.A.adjoint(y) + face.subgradient) * face.free
+            reach = max(reach, float(point.x @ (metric * point.x)))
             damping = float(np.sqrt(pull @ (pull / metric) / reach))
             if not np.array_equal(pinned := np.where(face.free, point.x, face.near), point.x):
                 point = f.evaluate(prox.project(pinned) if self.secant else pinned)

@@ -47,7 +47,7 @@ class Monitor:
             self.notes.append(text)
 
     def offer(self, measured: Measurement, *, regardless: bool = False) -> None:
-        if regardless or self.answer is None or _rank(measured) <= _rank(self.answer):
+        if regardless or self.answer is None or _better(measured, self.answer):
             self.answer = measured
 
     def record(self, measured: Measurement) -> bool:
@@ -85,6 +85,15 @@ class Monitor:
     def check_iterations(self) -> None:
         if self.iterations >= self.max_iter:
             raise Stop(cp.USER_LIMIT, f"Stopped at max_iter={self.max_iter}. Raise it to go on.")
+
+
+def _better(new: Measurement, old: Measurement) -> bool:
+    """Small residuals rank points, unless a feasible one has a clearly lower value."""
+    for lower, higher in ((new, old), (old, new)):
+        clearly = higher.value - lower.value > 1e-3 * abs(higher.value)
+        if clearly and lower.feasibility < 1e-8 and higher.excess > 1:
+            return lower is new
+    return _rank(new) <= _rank(old)
 
 
 def _rank(measured: Measurement) -> tuple[bool, float]:

@@ -57,6 +57,7 @@ class NewtonStep:
         self._plain_slack &= ~composite.f.curved & ~composite.prox.grouped
         self._row_of = np.zeros(composite.size, int)
         self._row_of[composite.slacks] = composite.slack_rows
+        self.least_curvature = 0.0  # on the last face, relative to the metric; from the pivots
         height, width = composite.A.shape
         self._small_A = dense(composite.A.to_matrix()) if height * width <= 10**6 else None
 
@@ -77,16 +78,11 @@ class NewtonStep:
         slacks, y = np.flatnonzero(face.free & self._plain_slack), y.copy()
         y[self._row_of[slacks]] = face.subgradient[slacks]
 
-        matrix = self._hessian(point, columns, refresh)
-        side = -(point.gradient + A.adjoint(y) + face.subgradient)[columns]
-        if face.jacobian.vectors is not None:
-            bend = metric[columns, None] * _inverse_minus_identity(face.jacobian).to_dense(columns)
-            matrix += bend
-            side -= bend @ (point.x - face.near)[columns]
-        matrix[np.diag_indices(len(columns))] += (
-            max(damping, RIDGE) * metric[columns] + 1e-14 * matrix.diagonal()
-        )
+        matrix, side = self._system(point, y, metric, face, columns, refresh)
+        ridge = max(damping, RIDGE) * metric[columns] + 1e-14 * matrix.diagonal()
+        matrix[np.diag_indices(len(columns))] += ridge
         factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
+        self.least_curvature = float((factor.diagonal() ** 2 / metric[columns]).min()) - damping
         sides = np.vstack([side, self._block(rows, columns)]).T
         solved = solve_triangular(factor, sides, lower=True, check_finite=False)
         half, block = solved[:, 0], solved[:, 1:]
@@ -102,6 +98,29 @@ class NewtonStep:
         if len(slacks):
             step[slacks] = (A @ (point.x + step) - b)[self._row_of[slacks]]
         return step, y
+
+    def decrement(self, point: Point, y: Array, metric: Array, face: Face) -> float:
+        """About what an undamped step would gain, with the equalities as a penalty."""
+        columns, rows = self.unknowns(face)
+        if not len(columns):
+            return 0.0
+        matrix, side = self._system(point, y, metric, face, columns, refresh=False)
+        block = self._block(rows, columns)
+        block = block / np.sqrt(np.maximum(block**2 @ (1 / metric[columns]), 1e-300))[:, None]
+        matrix += block.T @ block
+        matrix[np.diag_indices(len(columns))] += 1e-14 * metric[columns]
+        return 0.5 * float(side @ cholesky(matrix)(side))
+
+    def _system(
+        self, point: Point, y: Array, metric: Array, face: Face, columns: Array, refresh: bool
+    ) -> tuple[Array, Array]:
+        matrix = self._hessian(point, columns, refresh)
+        side = -(point.gradient + self.composite.A.adjoint(y) + face.subgradient)[columns]
+        if face.jacobian.vectors is not None:
+            bend = metric[columns, None] * _inverse_minus_identity(face.jacobian).to_dense(columns)
+            matrix += bend
+            side -= bend @ (point.x - face.near)[columns]
+        return matrix, side
 
     def _block(self, rows: Array, columns: Array) -> Array:
         if self._small_A is not None:

@@ -65,7 +65,8 @@ class Gauge:
     interior: bool
     value_unit: float
 
-    def measure(self, candidate: Candidate) -> Measurement:
+    def measure(self, candidate: Candidate, gap: float = 0.0) -> Measurement:
+        """``gap`` is any shortfall in the value that is known by other means."""
         composite, units = self.composite, self.units
         point, y, x = candidate.point, candidate.y, candidate.point.x
         slope_unit = units.objective / units.columns
@@ -78,7 +79,7 @@ class Gauge:
         pull_size = np.abs(point.gradient) + np.sqrt(composite.A.column_squares(y * y))
         # Where f's own terms cancel, this stands for their size.
         pull_size += np.minimum(np.sqrt(self.curvature * max(f_size, 0)), slope_unit)
-        gap = np.linalg.norm(y * residual) + abs(y @ residual)
+        gap += float(np.linalg.norm(y * residual) + abs(y @ residual))
 
         if cones := composite.cones:
             z, inside = candidate.cone_multipliers, cones.matrix @ x + cones.offset

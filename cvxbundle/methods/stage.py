@@ -58,7 +58,7 @@ class StageRun:
         self._scaled_at, self._rescalings, self._first_size = (start.x, curvature), 0, 0.0
 
         cone_rows = np.zeros(len(units.cone_rows))
-        self.latest = self.gauge.measure(Candidate(start, v, cone_rows, cone_rows))
+        self.latest = self._measure(Candidate(start, v, cone_rows, cone_rows))
         self.monitor.offer(self.latest)
 
     def run(self, *, alone: bool) -> None:
@@ -72,7 +72,7 @@ class StageRun:
                 self.monitor.null_steps += 1
             else:
                 self._follow_curvature(candidate.point)
-                self.latest = self.gauge.measure(candidate)
+                self.latest = self._measure(candidate)
                 self.steps.rebalance(self.latest.feasibility, self.latest.stationarity)
             self._record(self.latest, work=max(1, self.iteration.effort / 3))
             self._watch_growth()
@@ -105,6 +105,14 @@ class StageRun:
             memory.steps = steps.for_restart()
             memory.bundle = (iteration.bundle, iteration.centre)
 
+    def _measure(self, candidate: Candidate) -> Measurement:
+        measured = self.gauge.measure(candidate)
+        if measured.excess <= 1 and self.finisher:
+            metric, work = self.steps.natural_metric, self.progress.work
+            if gain := self.finisher.hidden_gain(candidate.point, candidate.y, metric, work):
+                return self.gauge.measure(candidate, gain)
+        return measured
+
     def _advance(self) -> Candidate | None:
         try:
             return self.iteration.advance()
@@ -128,7 +136,7 @@ class StageRun:
         """Count an iteration, and raise ``Stop`` if it ends the solve."""
         monitor = self.monitor
         if measured.excess <= 1 and self._rescale(measured.candidate.point):
-            self.latest = measured = self.gauge.measure(measured.candidate)
+            self.latest = measured = self._measure(measured.candidate)
             monitor.answer, self.progress = None, Progress()
         self.progress.add(measured, work)
         self.certificates.known_feasible |= measured.feasibility <= 1e-8
@@ -171,7 +179,7 @@ class StageRun:
         best, misses = self.latest, 0
         for found, found_y in self.finisher.points(point, y, metric):
             self.context.backend.check_time()
-            measured = self.gauge.measure(Candidate(found, found_y, np.zeros(0), np.zeros(0)))
+            measured = self._measure(Candidate(found, found_y, np.zeros(0), np.zeros(0)))
             closer = measured.error < 0.5 * min(best.error, self.progress.least)
             lower = measured.feasibility < 1e-6 and measured.value < best.value
             if closer or lower or measured.excess <= 1:

@@ -167,8 +167,8 @@ class ExactSteps(AdaptiveSteps):
 
     def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
         super().__init__(composite, units, curvature, augmented)
-        self.c_p = 1e-9 if augmented else 0.0
-        self.stiffness = 1e19
+        self.c_p = 1e-12 if augmented else 0.0
+        self.stiffness = 1e22
         if augmented:
             self.metric = units.objective / units.columns**2
             self.row_weights = units.objective / units.rows**2
@@ -182,7 +182,7 @@ class ExactSteps(AdaptiveSteps):
     def judge(self, trial: Trial) -> bool:
         if self.augmented:
             rho = min(1e3 * self.rho, 1e16)
-            self.c_p = max(self.c_p / 1e3, 1e-15)
+            self.c_p = max(self.c_p / 1e3, 1e-20)
             self.stiffness = rho / self.c_p
             self._derive()
         else:
