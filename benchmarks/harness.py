@@ -1,7 +1,10 @@
 """Run a measurement in a fresh process, and write results into the docs."""
 
 import multiprocessing
+import os
 import re
+import resource
+import sys
 import warnings
 from pathlib import Path
 
@@ -13,11 +16,18 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 def _child(connection, function, arguments):
     warnings.simplefilter("ignore")
+    if sys.platform == "linux":
+        # A solver that wants all the memory must not take the machine with it.
+        half = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+        resource.setrlimit(resource.RLIMIT_AS, (half, half))
     connection.send(function(*arguments))
 
 
 def isolated(function, *arguments, cap=None):
-    """The function's result from a new process, or None if that takes over ``cap`` seconds."""
+    """The function's result from a new process, or None if that takes over ``cap`` seconds.
+
+    Raises EOFError if the process dies, as it does when it runs out of memory.
+    """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["cvxbundle", function.__module__])
     receiver, sender = context.Pipe(duplex=False)

@@ -47,7 +47,10 @@ def against_direct(cap):
         for peer in PEERS:
             # A peer that is far behind another one cannot change the result.
             limit = min([cap, *(1.5 * time + 3 for time, _ in solved)])
-            outcome = typical(timed_solve, name, {"solver": peer}, cap=limit)
+            try:
+                outcome = typical(timed_solve, name, {"solver": peer}, cap=limit)
+            except EOFError:
+                outcome = np.inf, "crashed", np.nan
             if outcome and outcome[1] == "optimal":
                 solved.append((outcome[0], outcome[2]))
             ended = outcome and (seconds(outcome[0]) if outcome[1] == "optimal" else outcome[1])
