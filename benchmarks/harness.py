@@ -20,6 +20,7 @@ def _child(connection, function, arguments):
         # A solver that wants all the memory must not take the machine with it.
         half = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
         resource.setrlimit(resource.RLIMIT_AS, (half, half))
+    connection.send("imported")
     connection.send(function(*arguments))
 
 
@@ -28,13 +29,14 @@ def isolated(function, *arguments, cap=None):
 
     Raises EOFError if the process dies, as it does when it runs out of memory.
     """
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["cvxbundle", function.__module__])
+    # Not a fork, which would time the copying of every page that the solve touches.
+    context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_child, args=(sender, function, arguments))
     process.start()
     sender.close()
     try:
+        receiver.recv()
         return receiver.recv() if receiver.poll(cap) else None
     finally:
         process.kill()

@@ -7,20 +7,20 @@ does, makes both several times slower. NumPy does the large products, so SciPy's
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 
+import scipy.linalg  # noqa: F401 (loads the library that is looked for)
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
 
-
-@cache
-def _scipy_pool() -> ThreadpoolController:
+def _find_scipy_pool() -> ThreadpoolController:
     everything = ThreadpoolController()
     paths = [library["filepath"] for library in everything.info()]
     ours = [path for path in paths if {"scipy", "scipy.libs"} & set(Path(path).parts[-3:-1])]
     return everything.select(filepath=ours)
+
+
+_scipy_pool, _lock = _find_scipy_pool(), threading.Lock()
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def single_pool() -> Iterator[None]:
         yield
         return
     try:
-        with _scipy_pool().limit(limits=1):
+        with _scipy_pool.limit(limits=1):
             yield
     finally:
         _lock.release()

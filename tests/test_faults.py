@@ -10,6 +10,7 @@ from helpers import assert_matches_direct, regularised_least_squares, solve_unfi
 
 import cvxbundle as cb
 from cvxbundle.cvxpy_internals import Compiled
+from cvxbundle.methods.finishing import Finisher
 from cvxbundle.subproblems import backend
 
 build, _ = regularised_least_squares(ridge=0)
@@ -28,6 +29,12 @@ def solver_calls(monkeypatch):
     return calls
 
 
+@pytest.fixture
+def many_subproblems(monkeypatch):
+    """Newton steps would end so small a solve after one or two."""
+    monkeypatch.setattr(Finisher, "due", lambda *_: False)
+
+
 def breaks(*solvers):
     def fault(solver, settings):
         if solver in solvers:
@@ -38,6 +45,7 @@ def breaks(*solvers):
 
 @pytest.mark.parametrize("form", ["reduced", "full"])
 @pytest.mark.parametrize("solver", ["OSQP", "CLARABEL"])
+@pytest.mark.usefixtures("many_subproblems")
 def test_one_compiled_qp_goes_to_the_named_solver(solver_calls, solver, form):
     result = cb.solve(build(), "BMM-P", solver=solver, subproblem=form)
     (name, problem), *others = {(call[0], call[2]) for call in solver_calls.log}
@@ -84,6 +92,7 @@ def test_sloppy_subproblems_never_give_a_wrong_optimum():
 
 
 @pytest.mark.parametrize("solver", ["OSQP", "CLARABEL"])
+@pytest.mark.usefixtures("many_subproblems")
 def test_ctrl_c_leaves_the_best_iterate(solver_calls, solver):
     def interrupt(name, settings):
         if len(solver_calls.log) == 4:

@@ -18,6 +18,7 @@ MAX_STEPS = 30
 MAX_SECANT_STEPS = 1000
 MAX_SECANT_SIZE = 1000
 WELL_CURVED = 1e-4
+HEAD_START = 12  # iterations of credit for the first attempt, which usually succeeds
 # Nominal speeds. They weigh one kind of work against another, so that no clock steers a solve.
 FLOPS = 5e10
 ENTRIES_PER_SECOND = 2e9
@@ -56,7 +57,8 @@ class Finisher:
         worth a try at once if an attempt is cheap.
         """
         budget = min((work - self._work_at_last) / self._reluctance, left) if work else 40
-        return budget >= 3 and budget >= self._cost(point, y, metric)
+        credit = HEAD_START if work and not (self._work_at_last or self.secant) else 0
+        return budget >= 3 and min(budget + credit, left) >= self._cost(point, y, metric)
 
     def rest(self, work: float) -> None:
         """An attempt has ended short of the solution, so wait longer before the next."""

@@ -111,7 +111,6 @@ class Backend:
     ) -> None:
         self.solver, self.options, self.deadline = solver, dict(options or {}), deadline
         self.count, self.seconds = 0, 0.0
-        self.used: set[str] = set()
 
     def check_time(self) -> None:
         if perf_counter() >= self.deadline:
@@ -138,11 +137,9 @@ class Backend:
                         or (near and rank == 0 and solver == cp.CLARABEL)
                         or (may_be_infeasible and answer.infeasible)
                     ):
-                        self.used.add(solver)
                         return answer
                     fallback = fallback or (answer if near else None)
                 if fallback:
-                    self.used.add(solver)
                     return fallback
             self.check_time()
         finally:
