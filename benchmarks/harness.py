@@ -48,7 +48,7 @@ def seconds(value):
 
 
 def ratio(value):
-    return f"{value:.0f}x" if value >= 10 else f"{value:.2g}x"
+    return f"{value:.0f}x" if value >= 10 else f"{value:.2f}x"
 
 
 def publish(page, name, header, rows):

@@ -1,6 +1,5 @@
 """Whole ``solve`` calls against direct solvers, PIQP, fewer cuts, and along a path."""
 
-from statistics import median
 from time import perf_counter
 from unittest.mock import patch
 
@@ -31,6 +30,12 @@ def timed_solve(name, options):
     return perf_counter() - started, problem.status, problem.value
 
 
+def later_solve(name):
+    """A new problem, in a process that has paid CVXPY's first-call costs."""
+    MODELS["small_lasso"]().solve(method="bundle")
+    return timed_solve(name, {"method": "bundle"})
+
+
 def typical(function, *arguments, cap=None):
     """The median run, of several if they are short. A run is a tuple that starts with its time."""
     runs = [isolated(function, *arguments, cap=cap)]
@@ -58,6 +63,7 @@ def against_direct(cap):
         speedups[name] = min([cap, *(time for time, _ in solved)]) / ours[name]
         error = f"{abs(value / solved[0][1] - 1):.0e}" if solved else "-"
         mine = seconds(ours[name]) if status == "optimal" else status
+        mine += f" ({seconds(typical(later_solve, name)[0])})"
         rows.append([name, mine, *cells, "> " * (not solved) + ratio(speedups[name]), error])
     header = ["model", "bundle", "Clarabel", "SCS", "OSQP", "speed-up", "value differs by"]
     publish("benchmarks.md", "speed", header, rows)
@@ -111,6 +117,7 @@ def against_piqp(ours):
 
 
 def with_cuts(name, cuts, finishing):
+    MODELS["small_lasso"]().solve(method="bundle", primal_bundle_size=cuts)
     problem = MODELS[name]()
     with patch.object(Finisher, "due", Finisher.due if finishing else lambda *_: False):
         result = cb.solve(problem, primal_bundle_size=cuts)
@@ -127,24 +134,24 @@ def what_cuts_earn():
 
 
 def timed_path(name):
-    penalty = cp.Parameter(nonneg=True)
+    cold, penalty = later_solve(name)[0], cp.Parameter(nonneg=True)
     problem, total = MODELS[name](penalty=penalty), 0.0
     for penalty.value in np.geomspace(1e-1, 1e-3, 20):
         result = cb.solve(problem)
         total += result.timings["total"] if result.status == "optimal" else np.inf
-    return (total,)
+    return total / cold, cold, total
 
 
-def paths(ours):
+def paths():
     rows = []
     for name in tqdm(("logistic", "lasso"), desc="paths"):
-        total = median(isolated(timed_path, name)[0] for _ in range(REPEATS))
-        rows.append([name, seconds(ours[name]), seconds(total), f"{total / ours[name]:.1f}"])
+        cost, cold, total = sorted(isolated(timed_path, name) for _ in range(REPEATS))[REPEATS // 2]
+        rows.append([name, seconds(cold), seconds(total), f"{cost:.1f}"])
     publish("benchmarks.md", "path", ["model", "cold solve", "path", "in cold solves"], rows)
 
 
 def run(arguments):
     ours = against_direct(arguments.cap)
     against_piqp(ours)
-    paths(ours)
+    paths()
     what_cuts_earn()

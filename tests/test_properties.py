@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import assert_matches_direct, composite_of
-from hypothesis import given, settings
+from helpers import assert_matches_direct, composite_of, solve_directly
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 from cvxbundle.modeling.layout import Layout
@@ -111,4 +111,8 @@ def test_the_composite_is_the_problem(recipe):
 @QUICK
 @given(recipes)
 def test_the_solve_matches_a_direct_one(recipe):
+    try:
+        solve_directly(model(recipe))
+    except (cp.SolverError, NotImplementedError):
+        reject()  # there is no reference; CVXPY cannot compile a quad_form of a cumsum
     assert_matches_direct(lambda: model(recipe), duals=False, tolerance=1e-3, warm_start=False)
