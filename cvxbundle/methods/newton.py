@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError, cho_factor, solve_triangular
 from ..functions.arrays import Array, DiagonalPlusLowRank, dense
 from ..functions.composite import Composite
 from ..functions.smooth import Point
-from ..subproblems.normal import cholesky
+from ..subproblems.dense_systems import cholesky
 
 MAX_SIZE = 4000  # free entries, and active rows
 RIDGE = 1e-10

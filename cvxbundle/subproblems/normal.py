@@ -1,32 +1,20 @@
 """Linear systems with ``A D A' + diag(compliance)``, which eliminate the multiplier y."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import LinAlgError
 
 from ..functions.arrays import Array, DiagonalPlusLowRank, Matrix, blocks, dense, scaled
 from ..functions.linear import LinearMap
+from .dense_systems import TallSystems, cholesky
 from .sparse_systems import Solve, SparseSystems, conjugate_gradients
 
 DENSE_ROWS = 200  # up to here, a dense factor is the fastest even for a sparse A
 HELD_ENTRIES = 10**7  # a larger dense A is read in place, a block of columns at a time
 LONG_COLUMN = 50  # nonzeros, past which a column would fill a sparse factor
-
-
-def cholesky(matrix: Array) -> Solve:
-    """Factor a semidefinite matrix, raising its diagonal as little as rounding demands."""
-    diagonal = matrix.diagonal()
-    for jitter in (0, 1e-13, 1e-10, 1e-7, 1e-4):
-        attempt = matrix + np.diag(jitter * diagonal) if jitter else matrix
-        try:
-            factor = cho_factor(attempt.T, lower=True, check_finite=False)
-        except LinAlgError:
-            continue
-        return partial(cho_solve, factor, check_finite=False)
-    raise LinAlgError("the matrix is not positive definite")
 
 
 class NormalSystem:
@@ -39,15 +27,11 @@ class NormalSystem:
         self._single_squares = A.sparse.power(2)
         self._shared = A.column_counts > 1
         self._long = A.column_counts > LONG_COLUMN
-        area = height * int(self._shared.sum())
-        self.sparse = height > DENSE_ROWS and 10 * A.entries < area
-        self._held: Matrix | None = None
+        self._area = height * int(self._shared.sum())
+        self.sparse = height > DENSE_ROWS and 10 * A.entries < self._area
         self._place = np.cumsum(self._shared) - 1
-        if A.explicit and (self.sparse or not A.products or area <= HELD_ENTRIES):
-            matrix = A.columns(np.flatnonzero(self._shared)).to_matrix()
-            stays_sparse = self.sparse or 10 * A.entries < area or not A.products and area > 1e5
-            self._held = sp.csc_array(matrix) if stays_sparse else np.asfortranarray(dense(matrix))
         self._gram, self._gram_weights = np.zeros((0, 0)), np.zeros(width)
+        self._tall: TallSystems | None = None
         self._last: tuple[Array, Array, Solve] | None = None
 
     def factor(self, D: DiagonalPlusLowRank, compliance: Array) -> Solve:
@@ -71,9 +55,7 @@ class NormalSystem:
             return self._sparse_factor(diagonal, weights, extra, extra_weights)
         extra, used = dense(extra), np.flatnonzero(weights)
         if len(diagonal) > max(DENSE_ROWS, 2 * (len(used) + len(extra_weights))):
-            columns = dense(self._columns(used))
-            columns = np.hstack([columns, extra]) if len(extra_weights) else columns
-            return _woodbury(diagonal, columns, np.append(weights[used], extra_weights))
+            return self._tall_systems(used).solver(diagonal, weights, extra, extra_weights)
         matrix = self._updated_gram(weights) + np.diag(diagonal)
         if len(extra_weights):
             matrix += (extra * extra_weights) @ extra.T
@@ -82,6 +64,24 @@ class NormalSystem:
         except LinAlgError:  # the updates have drifted
             self._gram = np.zeros((0, 0))
             return cholesky(self._updated_gram(weights) + np.diag(diagonal))
+
+    def _tall_systems(self, used: Array) -> TallSystems:
+        # Columns come and go, so take them all when that costs little more.
+        columns = np.flatnonzero(self._shared)
+        columns = columns if len(columns) <= 1.5 * len(used) + 20 else used
+        if not (self._tall and np.array_equal(self._tall.columns, columns)):
+            self._tall = TallSystems(self.A, columns)
+        return self._tall
+
+    @cached_property
+    def _held(self) -> Matrix | None:
+        """The shared columns as one matrix, unless that would copy a large array."""
+        A, area = self.A, self._area
+        if A.products and area > HELD_ENTRIES and not self.sparse:
+            return None
+        matrix = A.columns(np.flatnonzero(self._shared)).to_matrix()
+        stays_sparse = 10 * A.entries < area or (not A.products and area > 1e5)
+        return sp.csc_array(matrix) if stays_sparse else np.asfortranarray(dense(matrix))
 
     def _columns(self, indices: Array) -> Matrix:
         if self._held is None:
@@ -138,19 +138,3 @@ class NormalSystem:
 
         diagonal = self.A.row_squares(D.diagonal) + compliance
         return lambda sides: conjugate_gradients(multiply, diagonal, sides, 500)[0]
-
-
-def _woodbury(diagonal: Array, columns: Array, weights: Array) -> Solve:
-    """Solve with ``diag(diagonal) + columns @ diag(weights) @ columns.T``, a tall update."""
-    root = 1 / np.sqrt(diagonal)[:, None]
-    if not len(weights):
-        return lambda sides: root * root * sides
-    columns = root * columns
-    small = columns.T @ columns + np.diag(1 / weights)
-    inner = cholesky(small) if (weights > 0).all() else partial(np.linalg.solve, small)
-
-    def solve(sides: Array) -> Array:
-        sides = root * sides
-        return root * (sides - columns @ inner(columns.T @ sides))
-
-    return solve
