@@ -1,5 +1,7 @@
 """Logistic regression on 2 GB of shards: in this process, and on one and two workers."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from statistics import median
 
 import cvxpy as cp
@@ -29,32 +31,41 @@ def loss(w, signed_rows):
     return np.logaddexp(0, margins).sum(), expit(margins) @ signed_rows
 
 
-def timed(shards):
+def timed(total_loss):
     runs = []
     for _ in range(3):
         w = cp.Variable(FEATURES)
-        objective = cb.sharded(loss, shards, w) / (SHARDS * ROWS) + 1e-3 * cp.norm1(w)
+        objective = total_loss(w) / (SHARDS * ROWS) + 1e-3 * cp.norm1(w)
         runs.append(cb.solve(cp.Problem(cp.Minimize(objective), [cp.sum(w) == 0])))
     return median(result.timings["total"] for result in runs), runs[0]
 
 
+def in_process():
+    """Two plain threads show what the machine's second core can add, with no Dask at all."""
+    shards = [make_shard(seed) for seed in range(SHARDS)]
+    with ThreadPoolExecutor(2) as pool:
+
+        def threaded(w):
+            return tuple(map(sum, zip(*pool.map(partial(loss, w), shards), strict=True)))
+
+        return [timed(partial(cb.sharded, loss, shards)), timed(partial(cb.oracle, threaded))]
+
+
 def on_workers(count):
-    # One thread for the client too, whose idle BLAS threads would take a worker's core.
-    with threadpool_limits(1):
-        if not count:
-            return timed([make_shard(seed) for seed in range(SHARDS)])
-        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-        with Client(n_workers=count, **options) as client:
-            shards = client.map(make_shard, range(SHARDS))
-            wait(shards)
-            return timed(shards)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=count, **options) as client:
+        shards = client.map(make_shard, range(SHARDS))
+        wait(shards)
+        return timed(partial(cb.sharded, loss, shards))
 
 
 def run(arguments):
-    runs = [on_workers(count) for count in tqdm((0, 1, 2), desc="cluster")]
-    labels = ("in process, one thread", "1 worker", "2 workers")
+    # One BLAS thread for the client too, whose idle ones would take a worker's core.
+    with threadpool_limits(1):
+        runs = [on_workers(count) for count in tqdm((1, 2), desc="cluster")] + in_process()
+    labels = ("1 worker", "2 workers", "in process, one thread", "two plain threads, no Dask")
     rows = [
-        [label, seconds(time), result.evaluations, ratio(runs[1][0] / time), f"{result.value:.8f}"]
+        [label, seconds(time), result.evaluations, ratio(runs[0][0] / time), f"{result.value:.8f}"]
         for label, (time, result) in zip(labels, runs, strict=True)
     ]
     publish(

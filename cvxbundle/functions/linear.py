@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,6 +37,15 @@ def _is_diagonal(matrix: Matrix) -> bool:
     )
 
 
+def _multiplier(matrix: Sparse, *, transposed: bool = False) -> Callable[[Array], Array]:
+    """``x -> matrix @ x``. Most sparse factors are empty or diagonal, and SciPy is slow at both."""
+    if not matrix.nnz:
+        return lambda x: np.zeros(matrix.shape[transposed])
+    if _is_diagonal(matrix):
+        return lambda x: matrix.data * x
+    return (matrix.T if transposed else matrix).__matmul__
+
+
 def _squared(matrix: Sparse) -> Sparse:
     return sp.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
@@ -67,8 +76,12 @@ class Product:
     right: LinearMap
 
     @cached_property
-    def left_transposed(self) -> Sparse:
-        return self.left.T
+    def apply_left(self) -> Callable[[Array], Array]:
+        return _multiplier(self.left)
+
+    @cached_property
+    def adjoint_left(self) -> Callable[[Array], Array]:
+        return _multiplier(self.left, transposed=True)
 
     def to_matrix(self) -> Matrix:
         right = self.right.to_matrix()
@@ -127,19 +140,23 @@ class LinearMap:
         return self.sparse.nnz + sum(p.core.entries + p.right.entries for p in self.products)
 
     @cached_property
-    def _transposed(self) -> Sparse:
-        return self.sparse.T
+    def _apply_sparse(self) -> Callable[[Array], Array]:
+        return _multiplier(self.sparse)
+
+    @cached_property
+    def _adjoint_sparse(self) -> Callable[[Array], Array]:
+        return _multiplier(self.sparse, transposed=True)
 
     def __matmul__(self, x: Array) -> Array:
-        result = self.sparse @ x
+        result = self._apply_sparse(x)
         for product in self.products:
-            result += product.left @ product.core.apply(product.right @ x)
+            result += product.apply_left(product.core.apply(product.right @ x))
         return result
 
     def adjoint(self, y: Array) -> Array:
-        result = self._transposed @ y
+        result = self._adjoint_sparse(y)
         for product in self.products:
-            result += product.right.adjoint(product.core.adjoint(product.left_transposed @ y))
+            result += product.right.adjoint(product.core.adjoint(product.adjoint_left(y)))
         return result
 
     def same_as(self, other: LinearMap) -> bool:
@@ -255,7 +272,7 @@ class LinearMap:
         """Dense ``self.T @ diag(weights) @ self`` for weights >= 0, a block of rows at a time."""
         width = self.shape[1]
         if not self.products and 20 * self.sparse.nnz < self.shape[0] * width:
-            return dense(self._transposed @ scaled(self.sparse, weights))
+            return dense(self.sparse.T @ scaled(self.sparse, weights))
         total = np.zeros((width, width))
         strips = [slice(start, start + 256) for start in range(0, width, 256)]
         for rows in blocks(np.flatnonzero(weights), width):

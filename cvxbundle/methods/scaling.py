@@ -36,22 +36,20 @@ class _Fit:
         fields = (np.abs(data), *first, *second, weight)
         self._parts.append([np.broadcast_to(field, data.shape)[usable] for field in fields])
 
-    def solve(self, size: int) -> Array:
+    def _take_equations(self, size: int) -> tuple[sp.csr_array, Array, Array]:
+        """The matrix, the logarithms and the weights. The parts are large, so they are let go."""
         data, first, a, second, b, prior = map(np.concatenate, zip(*self._parts, strict=True))
-        logs, count = np.log(data), len(data)
+        self._parts.clear()
         arrays = (np.column_stack([a, b]).ravel(), np.column_stack([first, second]).ravel())
-        design = sp.csr_array((*arrays, 2 * np.arange(count + 1)), shape=(count, size))
-        transposed = design.T.tocsr()
+        starts = 2 * np.arange(len(data) + 1)
+        return sp.csr_array((*arrays, starts), shape=(len(data), size)), np.log(data), prior
+
+    def solve(self, size: int) -> Array:
+        design, logs, prior = self._take_equations(size)
         solution, weights = np.zeros(size), prior
         for _ in range(4):
-            weighted = sp.csr_array(
-                (
-                    transposed.data * weights[transposed.indices],
-                    transposed.indices,
-                    transposed.indptr,
-                ),
-                shape=transposed.shape,
-            )
+            weighted = design.T.tocsr()
+            weighted.data *= weights[weighted.indices]
             solution = _solve_normal(weighted @ design, -(weighted @ logs), solution)
             misfit = (logs + design @ solution) / OUTLIER
             if not (np.abs(misfit) > 1.5).any():
