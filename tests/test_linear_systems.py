@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
+from cvxbundle.functions.arrays import identity
 from cvxbundle.functions.cores import DenseCore
 from cvxbundle.functions.linear import LinearMap
 from cvxbundle.subproblems.dense_systems import TallSystems
@@ -13,9 +13,7 @@ from cvxbundle.subproblems.dense_systems import TallSystems
 def test_a_sequence_of_tall_systems(extra_weights):
     rng, extra_weights = np.random.default_rng(0), np.array(extra_weights)
     matrix, extra = rng.standard_normal((80, 8)), rng.standard_normal((80, len(extra_weights)))
-    systems = TallSystems(
-        LinearMap(sp.eye_array(8).tocsr()).through(DenseCore(matrix)), np.arange(7)
-    )
+    systems = TallSystems(LinearMap(identity(8)).through(DenseCore(matrix)), np.arange(7))
     diagonal, sides = rng.uniform(1, 2, 80), rng.standard_normal((80, 3))
     # The Gram matrix grows enormous on the way, which must leave no rounding error behind.
     for value in (1.0, 3.0, 0.1, 1e-13, 2.0, 0.5):

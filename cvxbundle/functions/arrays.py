@@ -59,6 +59,11 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     return result if columns is None else result * columns
 
 
+def nearly_all(some: Array, everything: Array) -> bool:
+    """Whether a Gram matrix of every column costs little more, and so outlasts a changing set."""
+    return len(everything) <= 1.5 * len(some) + 20
+
+
 def blocks(indices: Array, width: int) -> Iterator[Array]:
     """Split ``indices`` so that a block of that many rows and ``width`` columns stays small."""
     length = max(BLOCK_ENTRIES // max(width, 1), min(width, 256))

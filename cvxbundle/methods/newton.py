@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, solve_triangular
 
-from ..functions.arrays import Array, DiagonalPlusLowRank, dense
+from ..functions.arrays import Array, DiagonalPlusLowRank, dense, nearly_all
 from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..subproblems.dense_systems import cholesky
@@ -139,8 +139,7 @@ class NewtonStep:
         if refresh or not cache.covers(columns):
             everything = np.flatnonzero(~self._plain_slack)
             wanted = columns if refresh else np.union1d(columns, cache.columns)
-            # Entries come and go, so take them all when that costs little more.
-            take_all = len(everything) <= min(MAX_SIZE, 1.5 * len(wanted) + 20)
+            take_all = len(everything) <= MAX_SIZE and nearly_all(wanted, everything)
             # A constant Hessian is also worth forming whole once its parts have cost half as much.
             whole = len(everything) ** 2
             take_all |= f.quadratic and whole <= min(2 * cache.formed, f.entries, MAX_SIZE**2)

@@ -48,7 +48,7 @@ class _Fit:
         design, logs, prior = self._take_equations(size)
         solution, weights = np.zeros(size), prior
         for _ in range(4):
-            weighted = design.T.tocsr()
+            weighted = design.T.tocsr()  # anew each time, so that one copy serves
             weighted.data *= weights[weighted.indices]
             solution = _solve_normal(weighted @ design, -(weighted @ logs), solution)
             misfit = (logs + design @ solution) / OUTLIER

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
-from ..functions.arrays import Array, DiagonalPlusLowRank, Matrix, blocks, dense, scaled
+from ..functions.arrays import Array, DiagonalPlusLowRank, Matrix, blocks, dense, nearly_all, scaled
 from ..functions.linear import LinearMap
 from .dense_systems import TallSystems, cholesky
 from .sparse_systems import Solve, SparseSystems, conjugate_gradients
@@ -66,9 +66,8 @@ class NormalSystem:
             return cholesky(self._updated_gram(weights) + np.diag(diagonal))
 
     def _tall_systems(self, used: Array) -> TallSystems:
-        # Columns come and go, so take them all when that costs little more.
-        columns = np.flatnonzero(self._shared)
-        columns = columns if len(columns) <= 1.5 * len(used) + 20 else used
+        shared = np.flatnonzero(self._shared)
+        columns = shared if nearly_all(used, shared) else used
         if not (self._tall and np.array_equal(self._tall.columns, columns)):
             self._tall = TallSystems(self.A, columns)
         return self._tall
