@@ -14,13 +14,12 @@ from scipy.sparse.linalg import LinearOperator
 from tqdm import tqdm
 
 import cvxbundle as cb
-from cvxbundle.bundle import Cuts
-from cvxbundle.functions.cores import DenseCore
-from cvxbundle.modeling.decompose import Policy
+from cvxbundle.linalg.cores import DenseCore
 from cvxbundle.session import Session
+from cvxbundle.strategy.table import Policy
 from cvxbundle.subproblems.backend import Backend
 from cvxbundle.subproblems.reduced import ReducedForm
-from cvxbundle.subproblems.request import Request
+from cvxbundle.subproblems.request import Cuts, Request
 
 from . import families
 from .harness import isolated, publish, seconds

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import cvxbundle as cb
-from cvxbundle.methods.finishing import Finisher
+from cvxbundle.accelerators.finishing import Finisher
 
 from . import families
 from .harness import isolated, publish, ratio, save, seconds

@@ -4,7 +4,7 @@ The methods are those of Zhuoqing Zheng, Tao Liu and Xuyang Wu, "Primal-Dual Bun
 Linear Equality-Constrained Problems". Only the names exported here are public.
 """
 
-from .comparison import compare
+from .compare import compare
 from .modeling.autodiff import from_jax, from_torch
 from .modeling.external import matvec, oracle
 from .modeling.sharded import sharded

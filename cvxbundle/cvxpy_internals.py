@@ -32,24 +32,8 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from .functions.arrays import Array
 from .functions.cones import ConeSizes
-
-__all__ = [
-    "AddExpression",
-    "AffAtom",
-    "Atom",
-    "DivExpression",
-    "Equality",
-    "Inequality",
-    "MulExpression",
-    "NegExpression",
-    "Pnorm",
-    "Power",
-    "QuadForm",
-    "Sum",
-    "Wrap",
-]
+from .linalg.arrays import Array
 
 # Atoms whose every entry is an entry of an argument.
 REARRANGING_ATOMS = (

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .bundle import FIXED_SIZES, MODELS
+from .methods.bundle import FIXED_SIZES, MODELS
 from .result import Iterate
 
 METHODS = ("bundle", "BDA", "BDA-P", "BDA-D", "BMM", "BMM-P", "BMM-D")
@@ -72,6 +72,10 @@ class Options:
     @property
     def augmented(self) -> bool:
         return not self.method.startswith("BDA")
+
+    @property
+    def warm(self) -> bool:
+        return self.adaptive if self.warm_start is None else self.warm_start
 
     @property
     def exact_primal(self) -> bool:

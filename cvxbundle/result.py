@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from .functions.arrays import Array
+from .linalg.arrays import Array
 from .reporting import plots, tables
 
 HISTORY = ("iteration", "seconds", "value", "feasibility", "stationarity", "gap")

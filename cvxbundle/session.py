@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass
 from hashlib import blake2b
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .cvxpy_internals import stored_value
-from .functions.arrays import Array
+from .cvxpy_internals import compiling, stored_value
 from .functions.composite import Composite
-from .methods.context import Memory
-from .modeling.decompose import Decomposition, Policy, decompose
-from .modeling.duals import read_multipliers
+from .linalg.arrays import Array
+from .modeling.decompose import Decomposition, decompose
+from .modeling.duals import constraint_duals, read_multipliers
 from .modeling.extract import Extractor
 from .modeling.layout import Layout
+from .strategy.context import Memory
+from .strategy.table import Policy
+from .verdicts.residuals import Measurement
+from .verdicts.stop import Stop
 
 
 def _fingerprint(parameters: list[cp.Parameter]) -> bytes:
@@ -49,26 +53,27 @@ class _Previous:
 class Session:
     """It must not refer to the problem, or the problem would never be freed."""
 
+    current: Decomposition
+
     def __init__(self, problem: cp.Problem) -> None:
         self.layout = Layout(problem.variables())
         self.extractor = Extractor(self.layout)
         self._key: tuple[Policy, bytes] | None = None
-        self._decomposition: Decomposition | None = None
         self._previous: _Previous | None = None
 
     def decompose(self, problem: cp.Problem, policy: Policy) -> Decomposition:
         key = (policy, _fingerprint(problem.parameters()))
-        known = self._decomposition
+        known = self.current if self._key else None
         # A Python function may have changed its behaviour, so its past calls are not kept.
         if known is None or key != self._key or not known.composite.f.explicit:
-            known = self._decomposition = decompose(problem, self.extractor, policy)
+            known = self.current = decompose(problem, self.extractor, policy)
             self._key = key
         return known
 
-    def warm_start(self, decomposition: Decomposition) -> tuple[Array | None, Array, Memory]:
+    def warm_start(self) -> tuple[Array | None, Array, Memory]:
         """Start from the values that the variables and the equalities hold."""
-        composite, previous = decomposition.composite, self._previous
-        values, v = self.layout.read(), read_multipliers(decomposition)
+        composite, previous = self.current.composite, self._previous
+        values, v = self.layout.read(), read_multipliers(self.current)
         if values is None:
             return None, 0 * v, Memory()
         x = np.append(values, np.zeros(composite.size - len(values)))
@@ -88,8 +93,39 @@ class Session:
                 memory.bundle = previous.memory.bundle
         return previous.x, previous.v, memory
 
-    def keep(self, decomposition: Decomposition, x: Array, v: Array, memory: Memory) -> None:
-        self._previous = _Previous(decomposition, x, v, memory)
+    def write_back(
+        self, problem: cp.Problem, ending: Stop, answer: Measurement | None, memory: Memory
+    ) -> tuple[float, dict[int, Any]]:
+        """Give the variables their values. Return the objective's value, and the duals by id."""
+        current, composite = self.current, self.current.composite
+        if answer is None:
+            self.layout.write(None)
+            proof = ending.certificate
+            value = {cp.INFEASIBLE: np.inf, cp.UNBOUNDED: -np.inf}.get(ending.status, np.nan)
+            return current.sign * value, constraint_duals(problem, current, proof) if proof else {}
+        x, value = answer.candidate.point.x, current.sign * answer.value
+        self.layout.write(x)
+        self._previous = _Previous(current, x, answer.candidate.y, memory)
+        # Lifted and epigraph variables match the terms they stand for only to the tolerance.
+        if composite.size > self.layout.size and composite.f.explicit:
+            with compiling():  # for its silence: reading a sparse variable warns
+                recomputed = float(np.asarray(problem.objective.value).item())
+            value = recomputed if np.isfinite(recomputed) else value
+        return value, constraint_duals(problem, current, answer.multipliers)
+
+
+class Posed:
+    """A problem with its session: the ``Source`` of one solve."""
+
+    def __init__(self, problem: cp.Problem, policy: Policy) -> None:
+        self.problem, self.session, self._policy = problem, session_of(problem), policy
+        self.session.decompose(problem, policy)
+        self.warm_start = self.session.warm_start
+
+    def composite(self, policy: Policy) -> Composite:
+        if policy != self._policy:
+            self.session.decompose(self.problem, policy)
+        return self.session.current.composite
 
 
 _sessions: WeakKeyDictionary[cp.Problem, Session] = WeakKeyDictionary()

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 import cvxbundle as cb
 from cvxbundle.cvxpy_internals import stored_value
-from cvxbundle.modeling.decompose import Policy
 from cvxbundle.session import Session
+from cvxbundle.strategy.table import Policy
 
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
 

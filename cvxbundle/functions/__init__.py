@@ -1,1 +1,1 @@
-"""The parts of a problem as NumPy objects: linear maps, f, h and their sum."""
+"""Losses, proxes, cones and oracles."""

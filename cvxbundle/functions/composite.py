@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from ..linalg.arrays import Array
+from ..linalg.linear import LinearMap
 from .cones import Cones
-from .linear import LinearMap
 from .prox import Prox
 from .smooth import Point, Smooth
 

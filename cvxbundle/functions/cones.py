@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .arrays import Array, Sparse, concatenate
+from ..linalg.arrays import Array, Sparse, concatenate
 
 
 @dataclass(frozen=True)

@@ -1,118 +1,12 @@
-"""The large factors of a linear map, used in place: a dense array or an operator."""
+"""A user's operator as the core of a linear map. Pickled problems name this module."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from .arrays import Array, Matrix, Sparse, blocks
-
-SKETCH_ENTRIES = 6  # kept in each row and column
-SAMPLED_ABOVE = 10**7  # entries, past which column norms come from a sample of the rows
-
-
-def _as_slice(indices: Array) -> Array | slice:
-    """Sorted indices as a slice where possible, so that indexing makes no copy."""
-    if len(indices) and indices[-1] - indices[0] + 1 == len(indices):
-        return slice(indices[0], indices[-1] + 1)
-    return indices
-
-
-def _sketch_pattern(height: int, width: int) -> tuple[Array, Array]:
-    """A fixed pattern that touches every row and column a few times."""
-    generator = np.random.default_rng(0)
-    count = SKETCH_ENTRIES * max(height, width)
-    rows, columns = np.arange(count) % height, generator.permutation(count) % width
-    return rows, columns
-
-
-def _from_entries(values: Array, rows: Array, columns: Array, shape: tuple[int, ...]) -> Sparse:
-    _, first = np.unique(rows * shape[1] + columns, return_index=True)
-    return sp.csr_array((values[first], (rows[first], columns[first])), shape=shape)
-
-
-class DenseCore:
-    """``matrix`` applied to each of ``copies`` consecutive pieces of a vector."""
-
-    explicit = True
-
-    def __init__(self, matrix: Array, copies: int = 1) -> None:
-        self.matrix, self.copies = matrix, copies
-        self.shape = (matrix.shape[0] * copies, matrix.shape[1] * copies)
-        self.entries = matrix.size * copies
-
-    def apply(self, x: Array) -> Array:
-        if self.copies == 1:
-            return self.matrix @ x
-        return (x.reshape(self.copies, -1) @ self.matrix.T).ravel()
-
-    def adjoint(self, y: Array) -> Array:
-        if self.copies == 1:
-            return y @ self.matrix
-        return (y.reshape(self.copies, -1) @ self.matrix).ravel()
-
-    def row_squares(self, weights: Array) -> Array:
-        return self._squares(self.matrix.T, weights)
-
-    def column_squares(self, weights: Array) -> Array:
-        stride = min(self.matrix.size // SAMPLED_ABOVE * 4, len(self.matrix) // 4000)
-        if stride > 1 and self.copies == 1:
-            estimate = stride * self._squares(self.matrix[::stride], weights[::stride])
-            if estimate.all():
-                return estimate
-        return self._squares(self.matrix, weights)
-
-    def _squares(self, matrix: Array, weights: Array) -> Array:
-        weights = weights.reshape(self.copies, -1)
-        total = np.zeros((self.copies, matrix.shape[1]))
-        step = max(2**15 // matrix.shape[1], 1)  # rows whose squares stay in cache
-        if matrix.flags.f_contiguous:
-            step = max(2**15 // len(matrix), 1)
-            for at in range(0, matrix.shape[1], step):
-                total[:, at : at + step] = weights @ np.square(matrix[:, at : at + step])
-        else:
-            for at in range(0, len(matrix), step):
-                total += weights[:, at : at + step] @ np.square(matrix[at : at + step])
-        return total.ravel()
-
-    def block(self, rows: Array, columns: Array) -> Matrix:
-        """The submatrix on sorted indices; it may be a view of the user's data."""
-        if self.copies == 1:
-            row_key, column_key = _as_slice(rows), _as_slice(columns)
-            if isinstance(row_key, slice) or isinstance(column_key, slice):
-                return self.matrix[row_key, column_key]
-            return self.matrix[np.ix_(rows, columns)]
-        height, width = self.matrix.shape
-        row_sets = np.split(rows, np.searchsorted(rows, height * np.arange(1, self.copies)))
-        column_sets = np.split(columns, np.searchsorted(columns, width * np.arange(1, self.copies)))
-        pieces = [
-            sp.coo_array(self.matrix[np.ix_(some_rows % height, some_columns % width)])
-            for some_rows, some_columns in zip(row_sets, column_sets, strict=True)
-        ]
-        return sp.block_diag(pieces, format="csr")
-
-    @cached_property
-    def sketch(self) -> Sparse:
-        """A few entries of every row and column, enough to tell their units."""
-        rows, columns = _sketch_pattern(*self.matrix.shape)
-        values = self.matrix[rows, columns]
-        if not values.all():
-            rows, columns = self._with_first_nonzeros(rows, columns)
-            values = self.matrix[rows, columns]
-        sample = _from_entries(values, rows, columns, self.matrix.shape)
-        return sample if self.copies == 1 else sp.block_diag([sample] * self.copies, format="csr")
-
-    def _with_first_nonzeros(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        all_rows, all_columns = map(np.arange, self.matrix.shape)
-        in_rows = [(self.matrix[b] != 0).argmax(1) for b in blocks(all_rows, len(all_columns))]
-        in_columns = [
-            (self.matrix[:, b] != 0).argmax(0) for b in blocks(all_columns, len(all_rows))
-        ]
-        return (
-            np.concatenate([rows, all_rows, *in_columns]),
-            np.concatenate([columns, *in_rows, all_columns]),
-        )
+from ..linalg.arrays import Array, Matrix, Sparse
+from ..linalg.cores import SKETCH_ENTRIES, from_entries, sketch_pattern
 
 
 class OperatorCore:
@@ -155,9 +49,6 @@ class OperatorCore:
 
     @cached_property
     def sketch(self) -> Sparse:
-        rows, columns = _sketch_pattern(*self.shape)
+        rows, columns = sketch_pattern(*self.shape)
         size = np.sqrt(self._mean_square * self.shape[1] / SKETCH_ENTRIES)
-        return _from_entries(np.full(len(rows), size), rows, columns, self.shape)
-
-
-Core = DenseCore | OperatorCore
+        return from_entries(np.full(len(rows), size), rows, columns, self.shape)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, DiagonalPlusLowRank
+from ..linalg.arrays import Array, DiagonalPlusLowRank
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
-from .arrays import Array, DiagonalPlusLowRank
+from ..linalg.arrays import Array, DiagonalPlusLowRank
 
 Recession = tuple[cp.Expression | float, list[cp.Constraint]]
 

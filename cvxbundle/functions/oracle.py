@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from cvxpy.error import SolverError
 
-from .affine import Affine
-from .arrays import Array, dense
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, dense
 from .terms import Term
 
 REMEMBERED_POINTS = 10

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, DiagonalPlusLowRank, selector
+from ..linalg.arrays import Array, DiagonalPlusLowRank, selector
 from .groups import Balls, Groups
 
 

@@ -10,9 +10,9 @@ from time import perf_counter
 
 import numpy as np
 
-from .affine import Affine
-from .arrays import Array
-from .linear import LinearMap
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array
+from ..linalg.linear import LinearMap
 from .terms import ClosedFormTerm, Term
 
 

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .affine import Affine
-from .arrays import Array, Matrix, dense, scaled
-from .linear import LinearMap
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, Matrix, dense, scaled
+from ..linalg.linear import LinearMap
 from .losses import Loss, Recession
 
 

@@ -1,1 +1,1 @@
-"""The primal-dual iteration, its step rules, scaling, stopping and verdicts."""
+"""The paper: the iteration, cut models, step rules and the theorems' conditions."""

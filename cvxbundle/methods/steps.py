@@ -3,14 +3,39 @@
 from dataclasses import dataclass
 
 import numpy as np
+from cvxpy.error import SolverError
 
-from ..functions.arrays import Array
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
-from ..subproblems.request import Proposal
+from ..linalg.arrays import Array
+from ..subproblems.request import Cuts, Proposal, Request
 
-# Newton steps in a subproblem, by which the next one is made harder or not.
-EASY_EFFORT, HARD_EFFORT = 5, 20
+# Newton steps in a subproblem, by which the next one is made harder or not, and by how much.
+EASY_EFFORT, HARD_EFFORT, BOLDNESS = 5, 20, (10, 4, 1)
+LAGGING = 0.1  # a residual above this share of the other one is pressed harder
+# rho / c_p. A stiff subproblem is hard until its active set has settled, the more so the more rows
+# an entry of x enters. Where the model of f is exact, the first subproblem may be the last.
+SOFT, STIFF, STIFF_IF_EXACT, STIFFEST = 1.0, 1e4, 1e8, 1e10
+MOST_COUPLING = 300  # rows that an entry of x may enter, on average, for a stiff start
+SOFTEN_IF_UNSOLVED, SOFTEN_AT_EDGE = 30, 10
+# The proximal term where f is flat: it bounds a step there, and so the effort of a subproblem.
+LEAST_FLATNESS, MOST_FLATNESS, FLATNESS_RISE, FLATNESS_PACE = 1e-7, 1e4, 10, 0.6
+LEAST_CURVATURE = 1e-6  # in natural units; less counts as flat
+# c_p rises faster than it falls, as a null step wastes an evaluation.
+C_P_RANGE, RISE_RANGE, RISE_AT_EDGE, RISE_IF_UNSOLVED = (1e-8, 1e30), (1.5, 10), 4, 2
+SLOW_FALL, FAST_FALL, NEWTON_FALL, AMPLE_MARGIN = 1.3, 4, 3, 20
+C_D_MEMORY = 0.9  # one step sees only part of |A|^2 / mu, so earlier ones still count
+RESTART = 1e3, STIFF, 1e-2  # the boldest c_p, stiffness and flatness for data that has changed
+# With f exact: c_p and rho, first and last. Past the last, Clarabel's regularisation decides.
+EXACT_C_P, EXACT_RHO, EXACT_PACE = (1e-12, 1e-20), (1e10, 1e16), 1e3
+SUBPROBLEM_GAP = 0.1  # of the proximal terms; BMM's proof has that much to spare
+RISE_ROUNDING, TEST_ROUNDING = 1e-14, 1e-6
+# How much of a step to keep when it leaves the domain of f. NUDGES undo a solver's rounding.
+NUDGES, RETREATS = (1 - 1e-10, 1 - 1e-6), (0.9, *(0.25**k for k in range(1, 40)))
+
+
+class LeftDomain(SolverError):
+    """A step landed where f is infinite, and there is no way back."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +60,24 @@ class Steps:
         self.metric, self.row_weights = np.ones(composite.size), np.ones(len(composite.b))
         self.natural_metric = self.metric  # the metric before any of it is relaxed
 
+    def request(self, centre: Array, v: Array, cuts: Cuts | None) -> Request:
+        weights = self.metric, self.row_weights
+        return Request(centre, v, cuts, self.c_p, self.rho, *weights, self.tolerance)
+
+    def land(self, centre: Point, request: Request, proposal: Proposal) -> Trial:
+        """Evaluate f at the proposal. Adaptive steps retreat from outside its domain."""
+        f, step = self.composite.f, proposal.x - centre.x
+        point = f.evaluate(proposal.x)
+        if left_domain := not point.finite:
+            shares = (NUDGES * (not request.cuts) + RETREATS) * self.adaptive
+            nearer = (f.evaluate(centre.x + share * step) for share in shares)
+            if not (point := next((p for p in nearer if p.finite), point)).finite:
+                raise LeftDomain("A step left the domain of f.")
+            step = point.x - centre.x
+        error = centre.rise_to(point) - request.cuts(step) if request.cuts else 0.0
+        error -= RISE_ROUNDING * float(np.abs(point.gradient * step).sum())
+        return Trial(centre, point, proposal, error, left_domain)
+
     def judge(self, trial: Trial) -> bool:
         """Adjust the parameters, and say whether to move to the trial point."""
         return True
@@ -51,15 +94,9 @@ def _typical(values: Array) -> float:
 
 
 def _first_stiffness(composite: Composite) -> float:
-    """With many rows a stiff subproblem is hard until its active set has settled.
-
-    Networks are the exception: a soft one takes as long, so one stiff attempt comes first.
-    """
-    height, width = composite.A.shape
-    if not len(composite.slacks) and height <= 300:
-        return 1e4
-    network = not len(composite.slacks) and 10 * composite.A.entries < height * width
-    return 1e8 if network and composite.f.separable else 1.0
+    if len(composite.slacks) or composite.A.entries > MOST_COUPLING * composite.size:
+        return SOFT
+    return STIFF_IF_EXACT if composite.f.separable else STIFF
 
 
 class AdaptiveSteps(Steps):
@@ -71,7 +108,7 @@ class AdaptiveSteps(Steps):
     """
 
     adaptive = True
-    tolerance = 0.1
+    tolerance = SUBPROBLEM_GAP
 
     def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
         super().__init__(composite, 1.0, 1.0, 0.0)
@@ -84,7 +121,8 @@ class AdaptiveSteps(Steps):
 
     def for_restart(self) -> tuple[float, float, float]:
         """c_p, stiffness and flatness, eased enough for a subproblem whose data has changed."""
-        return min(self.c_p, 1e3), min(self.stiffness, 1e4), max(self.flatness, 1e-2)
+        c_p, stiffness, flatness = RESTART
+        return min(self.c_p, c_p), min(self.stiffness, stiffness), max(self.flatness, flatness)
 
     def start_from(self, c_p: float | None, c_d: float | None, rho: float | None) -> None:
         """Take starting values in the user's units."""
@@ -98,13 +136,13 @@ class AdaptiveSteps(Steps):
         composite = self.composite
         flat = units.objective / units.columns**2
         self._curvature = curvature
-        inverse = 1 / np.where(curvature > 0, np.maximum(curvature, 1e-6 * flat), flat)
+        inverse = 1 / np.where(curvature > 0, np.maximum(curvature, LEAST_CURVATURE * flat), flat)
         inverse[composite.slacks] *= curvature[composite.slacks] > 0
         squares = composite.A.row_squares(inverse)
         self.row_weights = 1 / np.where(squares > 0, squares, units.rows**2 / units.objective)
         # A slack costs as much to move as the entries that it stands for.
         flat[composite.slacks] = self.row_weights[composite.slack_rows]
-        self._flat = np.where(curvature > 0, 1e-6, 1.0) * flat
+        self._flat = np.where(curvature > 0, LEAST_CURVATURE, 1.0) * flat
         self.natural_metric = composite.prox.evened(np.maximum(curvature, self._flat))
         self._derive()
 
@@ -122,26 +160,27 @@ class AdaptiveSteps(Steps):
         accepted = False
         self._effort = trial.proposal.effort
         if not trial.proposal.solved:
-            self.stiffness = max(self.stiffness / 30, 1.0) if self._moved else 1.0
-            self.flatness = min(10 * self.flatness, 1e4)
-            self.c_p *= 1 if self.flatness < 1e4 else 2
+            self.stiffness = max(self.stiffness / SOFTEN_IF_UNSOLVED, SOFT) if self._moved else SOFT
+            self.flatness = min(FLATNESS_RISE * self.flatness, MOST_FLATNESS)
+            self.c_p *= 1 if self.flatness < MOST_FLATNESS else RISE_IF_UNSOLVED
         elif trial.left_domain:
-            self.c_p *= 4
-            self.stiffness /= 10
-        elif needed > self.c_p * (1 + 1e-6):
-            self.c_p = float(np.clip(needed, 1.5 * self.c_p, 10 * self.c_p))
+            self.c_p *= RISE_AT_EDGE
+            self.stiffness /= SOFTEN_AT_EDGE
+        elif needed > self.c_p * (1 + TEST_ROUNDING):
+            self.c_p = float(np.clip(needed, *np.multiply(RISE_RANGE, self.c_p)))
         else:
             accepted = self._moved = True
             self._relax(needed, trial)
-        self.c_p = min(self.c_p, 1e30)
+        self.c_p = min(self.c_p, C_P_RANGE[1])
         self._derive()
         return accepted
 
     def _relax(self, needed: float, trial: Trial) -> None:
         if self.composite.f.separable:
-            self.c_p = max(self.c_p / 3, min(self.c_p, 1.0))  # one is Newton's step
+            self.c_p = max(self.c_p / NEWTON_FALL, min(self.c_p, 1.0))  # one is Newton's step
         elif trial.proposal.effort < HARD_EFFORT:
-            self.c_p = max(self.c_p / (4 if needed < self.c_p / 20 else 1.3), needed, 1e-8)
+            fall = FAST_FALL if needed < self.c_p / AMPLE_MARGIN else SLOW_FALL
+            self.c_p = max(self.c_p / fall, needed, C_P_RANGE[0])
         if not self.augmented:
             self._fit_dual_step(trial)
 
@@ -151,14 +190,15 @@ class AdaptiveSteps(Steps):
         curvature = float((trial.point.gradient - trial.centre.gradient) @ step)
         if curvature > 0:
             ratio = float(self.row_weights @ (self.composite.A @ step) ** 2) / curvature
-            self.c_d = max(0.9 * self.c_d, ratio)
+            self.c_d = max(C_D_MEMORY * self.c_d, ratio)
 
     def rebalance(self, feasibility: float, stationarity: float) -> None:
-        boldness = 10 if self._effort <= EASY_EFFORT else 4 if self._effort < HARD_EFFORT else 1
-        if feasibility > 0.1 * stationarity:
-            self.stiffness = min(boldness * self.stiffness, 1e10)
-        if stationarity > 0.1 * feasibility:
-            self.flatness = max(self.flatness / boldness**0.6, 1e-7 / min(self.c_p, 1))
+        boldness = BOLDNESS[(self._effort > EASY_EFFORT) + (self._effort >= HARD_EFFORT)]
+        if feasibility > LAGGING * stationarity:
+            self.stiffness = min(boldness * self.stiffness, STIFFEST)
+        if stationarity > LAGGING * feasibility:
+            least = LEAST_FLATNESS / min(self.c_p, 1)
+            self.flatness = max(self.flatness / boldness**FLATNESS_PACE, least)
         self._derive()
 
 
@@ -167,8 +207,8 @@ class ExactSteps(AdaptiveSteps):
 
     def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
         super().__init__(composite, units, curvature, augmented)
-        self.c_p = 1e-12 if augmented else 0.0
-        self.stiffness = 1e22
+        self.c_p = EXACT_C_P[0] if augmented else 0.0
+        self.stiffness = EXACT_RHO[0] / EXACT_C_P[0]
         if augmented:
             self.metric = units.objective / units.columns**2
             self.row_weights = units.objective / units.rows**2
@@ -181,8 +221,8 @@ class ExactSteps(AdaptiveSteps):
 
     def judge(self, trial: Trial) -> bool:
         if self.augmented:
-            rho = min(1e3 * self.rho, 1e16)
-            self.c_p = max(self.c_p / 1e3, 1e-20)
+            rho = min(EXACT_PACE * self.rho, EXACT_RHO[1])
+            self.c_p = max(self.c_p / EXACT_PACE, EXACT_C_P[1])
             self.stiffness = rho / self.c_p
             self._derive()
         else:

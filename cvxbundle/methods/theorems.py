@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from cvxpy.error import SolverError
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from ..functions.arrays import Array
 from ..functions.composite import Composite
 from ..functions.terms import ClosedFormTerm
+from ..linalg.arrays import Array
 
 DENSE_BELOW = 200
 DENSE_HESSIAN_BELOW = 4000
@@ -100,6 +101,14 @@ class Constants:
         if not A.shape[0]:
             return 0.0
         return _extreme_eigenvalue(lambda y: A @ A.adjoint(y), A.shape[0], "LA")
+
+    def check_convexity(self, method: str) -> None:
+        if method.startswith("BDA") and self.mu == 0:
+            raise SolverError(
+                f"{method} needs a strongly convex f, and this one is not strongly convex: its "
+                f"quadratic terms are flat in some direction. Use {method.replace('BDA', 'BMM')}, "
+                'which needs only convexity, or method="bundle".'
+            )
 
     def condition(self, method: str, parameter: str, rho: float) -> Condition:
         if parameter == "c_p":

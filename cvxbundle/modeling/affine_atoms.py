@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
-from ..functions.affine import Affine
-from ..functions.arrays import Array, Matrix, Sparse, dense, selector
-from ..functions.cores import DenseCore
-from ..functions.linear import SMALL_ENTRIES
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, Matrix, Sparse, dense, selector
+from ..linalg.cores import DenseCore
+from ..linalg.linear import SMALL_ENTRIES
 from .layout import flat
 from .validate import check_finite
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..extras import require
-from ..functions.arrays import Array
+from ..linalg.arrays import Array
 from .external import named_oracle
 
 

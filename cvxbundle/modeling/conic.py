@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..cvxpy_internals import Compiled, compiling, stored_value
-from ..functions.arrays import Array, selector
 from ..functions.cones import Cones
+from ..linalg.arrays import Array, selector
 from .layout import Layout
 from .validate import check_bounds, check_finite, check_not_nan
 

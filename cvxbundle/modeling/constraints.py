@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
-from ..functions.affine import Affine
-from ..functions.arrays import Array, dense
 from ..functions.groups import AbsoluteBalls, EuclideanBalls
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, dense
 from .affine_atoms import Unrecognised, broadcast, grouped_positions
 from .extract import constant_value
 from .layout import flat

@@ -10,13 +10,14 @@ import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
-from ..functions.affine import Affine
-from ..functions.arrays import concatenate
 from ..functions.composite import Composite
 from ..functions.losses import Loss
 from ..functions.smooth import Smooth
 from ..functions.terms import LossTerm, Term
+from ..linalg.affine import Affine
+from ..linalg.arrays import concatenate
 from ..result import Split, SplitRow
+from ..strategy.table import WIDE_ENTRIES, WIDE_ROWS, Policy
 from .affine_atoms import Unrecognised
 from .conic import ConicRest, is_semidefinite
 from .constraints import attribute_bounds, is_equality, recognise_inequality
@@ -26,15 +27,6 @@ from .objective_atoms import recognise
 from .parts import Grouped, Linear, Losses, Nonpositive, Part, ProxPart
 from .placement import Placement
 from .validate import check_bounds, check_finite
-
-
-@dataclass(frozen=True)
-class Policy:
-    """What the chosen method lets the decomposition do."""
-
-    lift: bool = True  # add variables for nonsmooth functions of an affine argument
-    lift_wide: bool = True  # and for the short argument of a loss with very many features
-    quadratic_only: bool = False  # leave every other smooth term in h
 
 
 @dataclass(frozen=True)
@@ -198,8 +190,8 @@ def _is_wide(part: Losses) -> bool:
         and linear.explicit
         and part.loss.width == 1
         and not part.loss.positive_domain
-        and linear.shape[0] <= min(4000, np.count_nonzero(linear.column_counts) / 2)
-        and linear.entries >= 50_000
+        and linear.shape[0] <= min(WIDE_ROWS, np.count_nonzero(linear.column_counts) / 2)
+        and linear.entries >= WIDE_ENTRIES
     )
 
 

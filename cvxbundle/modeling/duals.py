@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..functions.arrays import Array, concatenate
 from ..functions.composite import Multipliers
 from ..functions.groups import Balls
+from ..linalg.arrays import Array, concatenate
 from .decompose import Decomposition
 from .layout import flat
 from .parts import Owner

@@ -9,10 +9,10 @@ from cvxpy.error import SolverError
 from scipy.sparse.linalg import aslinearoperator
 
 from .. import cvxpy_internals as internals
-from ..functions.affine import Affine
-from ..functions.arrays import Array, dense
 from ..functions.cores import OperatorCore
 from ..functions.oracle import OracleTerm, call_checked
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, dense
 from .affine_atoms import Input, apply_atom
 from .objective_atoms import Reader, recognise
 from .parts import Part

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
-from ..functions.affine import Affine
-from ..functions.arrays import Array, Matrix
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, Matrix
 from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, flat
 from .validate import check_size

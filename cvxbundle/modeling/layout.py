@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..cvxpy_internals import set_unchecked, stored_value
-from ..functions.affine import Affine
-from ..functions.arrays import Array, dense
-from ..functions.linear import LinearMap
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, dense
+from ..linalg.linear import LinearMap
 from .validate import check_size
 
 

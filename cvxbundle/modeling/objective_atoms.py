@@ -13,10 +13,10 @@ import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..functions import losses
-from ..functions.affine import Affine
-from ..functions.arrays import Array
 from ..functions.groups import EuclideanNorms, MaximumNorms
 from ..functions.terms import QuadraticFormTerm
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array
 from .affine_atoms import Unrecognised, broadcast, grouped_positions
 from .extract import constant_value
 from .layout import flat

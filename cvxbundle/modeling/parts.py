@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from ..functions.affine import Affine
-from ..functions.arrays import Array
 from ..functions.groups import Groups
 from ..functions.losses import Loss
 from ..functions.terms import Term
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array
 
 
 @dataclass(frozen=True)

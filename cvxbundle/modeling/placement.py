@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..functions.affine import Affine
-from ..functions.arrays import Array, concatenate
 from ..functions.groups import Balls, Groups
 from ..functions.prox import Prox
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, concatenate
 from .affine_atoms import Unrecognised
 from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart
 

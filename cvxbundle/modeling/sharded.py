@@ -10,8 +10,8 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from ..extras import require
-from ..functions.arrays import Array
 from ..functions.oracle import call_checked
+from ..linalg.arrays import Array
 from .external import named_oracle
 
 FAN_IN = 16  # partial sums that one task adds up

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.error import DCPError, ParameterError, SolverError
+from cvxpy.error import DCPError, DPPError, ParameterError, SolverError
 
 from ..cvxpy_internals import stored_value
 
@@ -25,7 +25,7 @@ def readable_depth() -> Iterator[None]:
         ) from None
 
 
-def check_problem(problem: cp.Problem) -> None:
+def check_problem(problem: cp.Problem, enforce_dpp: bool = False) -> None:
     if not isinstance(problem, cp.Problem):
         raise TypeError(
             f"Expected a cvxpy.Problem, not {type(problem).__name__}. "
@@ -53,6 +53,8 @@ def check_problem(problem: cp.Problem) -> None:
             f"The problem does not follow the DCP rules: see {_first_non_dcp(problem)}. "
             "Rewrite it with convex atoms; a direct solve lists the offending subexpressions."
         )
+    if enforce_dpp and not problem.is_dpp():
+        raise DPPError("The problem is not DPP. Bundle methods do not need enforce_dpp.")
 
 
 def _is_complex(leaf: Any) -> bool:

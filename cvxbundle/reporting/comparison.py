@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..extras import require
-from ..functions.arrays import Array
+from ..linalg.arrays import Array
 from . import plots
 from .tables import Table
 

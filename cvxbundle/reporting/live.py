@@ -1,10 +1,15 @@
 """What is shown while a solve runs: the verbose log and the progress bar."""
 
 import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
 from math import log10
 
 from ..extras import require
+from ..linalg.arrays import Array
+from ..options import Options
 from ..result import Iterate, Result, Split
+from ..strategy.monitor import Observer
 
 WIDTH = 79
 
@@ -66,3 +71,24 @@ class ProgressBar:
     def close(self, converged: bool = False) -> None:
         self._bar.update((100 - self._bar.n) * converged)
         self._bar.close()
+
+
+class Display(ExitStack):
+    """All that observes one solve. ``show`` puts an iterate in the variables, for the callback."""
+
+    def __init__(self, options: Options, split: Split, show: Callable[[Array], None]) -> None:
+        super().__init__()
+        self._bar = ProgressBar(options.eps_rel) if options.progress else None
+        self._log = Log(split) if options.verbose else None
+        self.observers: list[Observer] = [shown for shown in (self._log, self._bar) if shown]
+        if self._bar:
+            self.callback(self._bar.close)
+        if options.callback:
+            self.observers += [lambda iterate: show(iterate.x), options.callback]
+
+    def conclude(self, result: Result) -> Result:
+        if self._bar:
+            self._bar.close(result.status == "optimal")
+        if self._log:
+            self._log.close(result)
+        return result

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..extras import require
-from ..functions.arrays import Array
+from ..linalg.arrays import Array
 
 RESIDUALS = ("feasibility", "stationarity", "gap")
 AXES = {"iterations": ("iteration", "iteration"), "time": ("seconds", "seconds")}

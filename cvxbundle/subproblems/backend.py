@@ -196,7 +196,18 @@ class Backend:
         return future.result()
 
 
-def rejection(solver: str, options: Mapping[str, Any]) -> str | None:
+def choose_backend(solver: str | None, settings: Mapping[str, Any], deadline: float) -> Backend:
+    """Settings without a solver select the one that knows them."""
+    if set(settings) - {"verbose"}:
+        reasons = {name: _rejection(name, settings) for name in ([solver] if solver else SETTINGS)}
+        solver = next((name for name, reason in reasons.items() if reason is None), None)
+        if solver is None:
+            report = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
+            raise ValueError(f"solver_options were refused ({report}). Check the solver's manual.")
+    return Backend(solver, settings, deadline)
+
+
+def _rejection(solver: str, options: Mapping[str, Any]) -> str | None:
     """Why the solver refuses these settings, or None if it takes them."""
     x = cp.Variable()
     trivial = Program(cp.Problem(cp.Minimize(cp.square(x)), [x >= 1]))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..bundle import Cuts
-from ..functions.arrays import Array
+from ..linalg.arrays import Array
 from .backend import Backend
+from .request import Cuts
 from .simplex import best_weights
 
 MAX_QPS = 4

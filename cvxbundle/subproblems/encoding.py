@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..functions.arrays import Array, Matrix, concatenate, scaled
 from ..functions.composite import Composite, Units
 from ..functions.cones import Cones
 from ..functions.groups import Balls
-from ..functions.linear import LinearMap
 from ..functions.losses import HighPower, Huber, Square
 from ..functions.terms import LossTerm
+from ..linalg.arrays import Array, Matrix, concatenate, scaled
+from ..linalg.linear import LinearMap
 from .backend import Answer
 
 

@@ -10,13 +10,12 @@ import numpy as np
 from scipy.linalg import LinAlgError
 from scipy.optimize import brentq
 
-from ..bundle import Cuts
-from ..functions.arrays import Array, DiagonalPlusLowRank
 from ..functions.composite import Composite
 from ..functions.prox import Prox
+from ..linalg.arrays import Array, DiagonalPlusLowRank
+from ..linalg.normal import NormalSystem
 from .backend import Backend, SubproblemFailure
-from .normal import NormalSystem
-from .request import Proposal, Request
+from .request import Cuts, Proposal, Request
 from .simplex import best_weights
 
 MAX_NEWTON_STEPS = 40

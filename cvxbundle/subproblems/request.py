@@ -5,8 +5,19 @@ from typing import Protocol
 
 import numpy as np
 
-from ..bundle import Cuts
-from ..functions.arrays import Array
+from ..linalg.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """The function ``max(slopes @ step + levels)``, with a guess at the optimal cut weights."""
+
+    slopes: Array
+    levels: Array
+    weights: Array
+
+    def __call__(self, step: Array) -> float:
+        return float((self.slopes @ step + self.levels).max())
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..cvxpy_internals import compiling, set_unchecked
-from ..functions.arrays import Array
+from ..linalg.arrays import Array
 from .backend import Backend, Program
 
 LONGEST_MOVE = 1e4  # in normalised units; a longer one takes another QP

@@ -1,0 +1,29 @@
+"""Nesterov's momentum, restarted whenever the last step went against it."""
+
+from ..functions.smooth import Point
+from ..methods.iteration import Iteration
+from .base import Accelerator, Offer
+
+MOMENTUM_AFTER = 30  # iterations; it doubles the evaluations, and easy problems end sooner
+
+
+class Momentum(Accelerator):
+    _previous: Point | None = None
+    _streak = 0
+
+    @staticmethod
+    def suits(iteration: Iteration) -> bool:
+        return iteration.first_order and (iteration.steps.rho > 0 or not len(iteration.v))
+
+    def after_step(self, point: Point) -> Offer | None:
+        iteration, composite = self.iteration, self.composite
+        unbroken, self._previous = iteration.previous is self._previous, point
+        travel, step = point.x - iteration.previous.x, point.x - iteration.last_step[0].x
+        onward = self.view.count >= MOMENTUM_AFTER and step @ (iteration.steps.metric * travel) > 0
+        self._streak = self._streak * unbroken + 1 if onward else 0
+        if self._streak < 2:
+            return None
+        ahead = point.x + (self._streak - 1) / (self._streak + 2) * travel
+        # A user's function may be undefined outside the domain of h.
+        ahead = ahead if composite.f.explicit else composite.prox.project(ahead)
+        return Offer(centre) if (centre := composite.f.evaluate(ahead)).finite else None

@@ -1,0 +1,67 @@
+"""Find a first point at which f is finite."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from ..functions.composite import Composite
+from ..functions.smooth import Point
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array
+
+
+def starting_point(composite: Composite, guess: Array | None) -> Point | None:
+    for x in _candidates(composite, guess):
+        if (point := composite.f.evaluate(composite.with_consistent_slacks(x))).finite:
+            return point
+    return None
+
+
+def _candidates(composite: Composite, guess: Array | None) -> Iterator[Array]:
+    if guess is not None:
+        yield guess
+    domain, prox = composite.f.domain(), composite.prox
+    origin = prox.project(np.zeros(composite.size))
+    if (domain(origin) > 0).all():
+        yield origin
+    inner = _inside(domain, composite, origin) if domain.size else np.ones(composite.size)
+    # Homogeneous domains fix no size, so let the equalities choose it.
+    rows = np.arange(len(composite.b) - len(composite.slacks))
+    image, b = (composite.A @ inner)[rows], composite.b[rows]
+    if len(ratios := b[image * b > 0] / image[image * b > 0]):
+        yield float(np.median(ratios)) * inner
+    yield inner
+    boxed = np.isfinite(prox.lower) & np.isfinite(prox.upper)
+    yield np.where(boxed, (prox.lower + prox.upper) / 2, inner)
+    yield -inner
+
+
+def _inside(domain: Affine, composite: Composite, origin: Array) -> Array:
+    """Push every entry of ``domain(x)`` above a margin, lowering the margin until that works."""
+    norms = np.sqrt(domain.linear.column_squares(np.ones(domain.size)))
+    norms = np.where(norms > 0, norms, 1.0)
+    bounds = Bounds(composite.prox.lower * norms, composite.prox.upper * norms)
+
+    def shortfall(scaled: Array, margin: float) -> tuple[float, Array]:
+        lack = np.minimum(domain(scaled / norms) / margin - 1, 0)
+        # Reporting a minimum stops the search as soon as the point is well inside.
+        lack *= lack.min() < -0.7
+        return 0.5 * float(lack @ lack), domain.linear.adjoint(lack) / (margin * norms)
+
+    x, offsets = origin, np.abs(domain.offset[domain.offset != 0])
+    first = float(np.median(offsets)) if len(offsets) else 1.0
+    for margin in first * 0.01 ** np.arange(6):
+        found = minimize(
+            shortfall,
+            x * norms,
+            (margin,),
+            "L-BFGS-B",
+            True,
+            bounds=bounds,
+            options={"maxiter": 100},
+        )
+        x = found.x / norms
+        if (domain(x) > 0).all():
+            break
+    return x

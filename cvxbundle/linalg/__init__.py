@@ -1,0 +1,1 @@
+"""Linear maps, Gram matrices, factors and BLAS threads."""

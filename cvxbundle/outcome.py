@@ -1,0 +1,42 @@
+"""Put the end of a solve on the user's problem, and into a ``Result``."""
+
+from time import perf_counter
+
+import cvxpy as cp
+import numpy as np
+
+from . import cvxpy_internals as internals
+from .result import Result
+from .session import Posed
+from .strategy.driver import Driver
+from .verdicts.stop import Stop
+
+
+def publish(posed: Posed, ending: Stop, driver: Driver, setup: float) -> Result:
+    """``setup`` is the seconds spent in decomposing."""
+    problem, monitor, backend = posed.problem, driver.monitor, driver.backend
+    answer = None if ending.status in (cp.INFEASIBLE, cp.UNBOUNDED) else monitor.answer
+    value, duals = posed.session.write_back(problem, ending, answer, driver.context.memory)
+    total = perf_counter() - monitor.started
+    timings = {"decompose": setup, "gradient": monitor.gradient_seconds, "qp": backend.seconds}
+    result = Result(
+        status=ending.status,
+        value=value,
+        message=ending.message,
+        method=monitor.method,
+        subproblem=monitor.form,
+        notes=tuple(monitor.notes),
+        feasibility=answer.feasibility if answer else np.nan,
+        stationarity=answer.stationarity if answer else np.nan,
+        gap=answer.gap if answer else np.nan,
+        iterations=monitor.iterations,
+        null_steps=monitor.null_steps,
+        evaluations=monitor.evaluations,
+        qps=backend.count,
+        timings=timings | {"other": total - sum(timings.values()), "total": total},
+        history={name: np.array(column) for name, column in monitor.history.items()},
+    )
+    stats = {"solver_name": result.method, "num_iters": result.iterations, "extra_stats": result}
+    stats |= {"solve_time": total - setup, "setup_time": setup}
+    internals.store_outcome(problem, result.status, np.float64(value), duals, stats)
+    return result

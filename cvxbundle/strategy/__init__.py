@@ -1,0 +1,1 @@
+"""Which stage runs first, which next, and the running of them."""

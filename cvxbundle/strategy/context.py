@@ -1,0 +1,41 @@
+"""What the stages of one solve share, and what a solve leaves for the next."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import inf
+
+from ..accelerators.newton import HessianCache
+from ..functions.composite import Composite, Units
+from ..functions.smooth import Point
+from ..linalg.arrays import Array
+from ..methods.bundle import Bundle
+from ..methods.theorems import Constants
+from ..options import Options
+from ..subproblems.backend import Backend
+from .monitor import Monitor
+
+
+@dataclass
+class Memory:
+    """``steps`` is (c_p, stiffness, flatness). The rest holds only while f stays the same."""
+
+    steps: tuple[float, float, float] | None = None
+    units: Units | None = None
+    curvature: Array | None = None
+    hessian: HessianCache = field(default_factory=HessianCache)
+    bundle: tuple[Bundle, Point] | None = None
+
+
+@dataclass
+class Context:
+    composite: Composite
+    options: Options
+    backend: Backend
+    monitor: Monitor
+    memory: Memory
+    # The least unit of the objective so far. Runaway iterates must not loosen the gap's test.
+    value_unit: float = inf
+
+    @cached_property
+    def constants(self) -> Constants:
+        return Constants(self.composite)

@@ -1,0 +1,100 @@
+"""Record the iterates of a solve, keep the best, and enforce the limits."""
+
+from collections.abc import Callable, Sequence
+from time import perf_counter
+
+import cvxpy as cp
+import numpy as np
+
+from ..result import HISTORY, Iterate
+from ..verdicts.residuals import FEASIBLE, Measurement
+from ..verdicts.stop import Stop
+
+INACCURATE_EXCESS = 100.0  # times the tolerances
+CLEARLY_LOWER = 1e-3  # relative, in the value
+
+Observer = Callable[[Iterate], object]  # a true result stops the solve
+
+
+class Monitor:
+    """``answer`` is the iterate to return if the solve ends now."""
+
+    def __init__(
+        self, sign: float, started: float, max_iter: int, observers: Sequence[Observer]
+    ) -> None:
+        self.sign, self.started, self.max_iter = sign, started, max_iter
+        self.observers = observers
+        self.answer: Measurement | None = None
+        self.history: dict[str, list[float]] = {name: [] for name in HISTORY}
+        self.notes: list[str] = []
+        self.iterations = self.null_steps = self.evaluations = 0
+        self.gradient_seconds = 0.0
+        self.method = self.form = ""
+        self.ran_away = False  # whether x has grown far past its natural size
+
+    @property
+    def passes(self) -> bool:
+        return self.answer is not None and self.answer.passes
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def offer(self, measured: Measurement, *, regardless: bool = False) -> None:
+        if regardless or self.answer is None or _better(measured, self.answer):
+            self.answer = measured
+
+    def record(self, measured: Measurement) -> bool:
+        """Count an iteration that ended at this point. Say whether an observer asks to stop."""
+        self.iterations += 1
+        candidate = measured.candidate
+        iterate = Iterate(
+            iteration=self.iterations,
+            seconds=perf_counter() - self.started,
+            value=self.sign * measured.value,
+            feasibility=measured.feasibility,
+            stationarity=measured.stationarity,
+            gap=measured.gap,
+            x=_read_only(candidate.point.x),
+            v=_read_only(candidate.y),
+        )
+        for name, column in self.history.items():
+            column.append(getattr(iterate, name))
+        answers = [observer(iterate) for observer in self.observers]
+        return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
+
+    def verdict_on_stall(self) -> Stop:
+        if self.ran_away:
+            return Stop(
+                cp.USER_LIMIT,
+                "The iterates grew very large. The problem may be unbounded along a curve, or "
+                "never attain its optimum. Bound the variables, or add a small ridge term.",
+            )
+        close = self.answer is not None and self.answer.excess <= INACCURATE_EXCESS
+        return Stop(
+            cp.OPTIMAL_INACCURATE if close else cp.USER_LIMIT,
+            "Progress stopped short of the tolerances. Loosen eps_rel, or solve directly.",
+        )
+
+    def check_iterations(self) -> None:
+        if self.iterations >= self.max_iter:
+            raise Stop(cp.USER_LIMIT, f"Stopped at max_iter={self.max_iter}. Raise it to go on.")
+
+
+def _better(new: Measurement, old: Measurement) -> bool:
+    """Small residuals rank points, unless a feasible one has a clearly lower value."""
+    for lower, higher in ((new, old), (old, new)):
+        clearly = higher.value - lower.value > CLEARLY_LOWER * abs(higher.value)
+        if clearly and lower.feasibility < FEASIBLE and not higher.passes:
+            return lower is new
+    return _rank(new) <= _rank(old)
+
+
+def _rank(measured: Measurement) -> tuple[bool, float]:
+    return not measured.passes, measured.sharp_excess if measured.passes else measured.error
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,65 @@
+"""Watch an iteration for the signs of an infeasible or unbounded problem, or of bad steps."""
+
+from cvxpy.error import SolverError
+
+from ..functions.composite import Units
+from ..linalg.arrays import largest
+from ..methods.iteration import Iteration
+from ..methods.steps import LeftDomain
+from ..subproblems.backend import SubproblemFailure
+from ..verdicts.certificates import Certificates
+from ..verdicts.residuals import Candidate
+from .context import Context
+
+SUSPICIOUS_SIZE = 1e6  # in natural units
+DIVERGED_GROWTH = 1e10  # over the first iterate; fixed steps never come back from there
+
+
+class Watch:
+    def __init__(self, context: Context, iteration: Iteration, certificates: Certificates) -> None:
+        self.context, self.iteration, self.certificates = context, iteration, certificates
+        self._adaptive, self._first_size = context.options.adaptive, 0.0
+
+    def advance(self) -> Candidate | None:
+        """The next iterate, or None after a null step."""
+        try:
+            step = self.iteration.advance()
+        except (SubproblemFailure, LeftDomain) as failure:
+            self.look_for_certificates(ray=True)
+            if not self._adaptive and (self._first_size or isinstance(failure, LeftDomain)):
+                self._report_divergence(str(failure), certain=isinstance(failure, LeftDomain))
+            raise
+        if step is None:
+            return None
+        y = step.y if self._adaptive else self.iteration.v
+        return Candidate(self.iteration.point, y, step.cone_multipliers, step.cone_slacks)
+
+    def check_growth(self, units: Units) -> None:
+        x_size = largest(self.iteration.point.x / units.columns)
+        v_size = largest(self.iteration.v * units.rows) / units.objective
+        if not self._adaptive:
+            self._first_size = self._first_size or max(x_size, v_size, 1.0)
+            if not max(x_size, v_size) < DIVERGED_GROWTH * self._first_size:
+                self._report_divergence("The iterates grew without bound.", certain=True)
+        elif max(x_size, v_size) > SUSPICIOUS_SIZE:
+            self.context.monitor.ran_away |= x_size > SUSPICIOUS_SIZE
+            self.look_for_certificates(ray=x_size > SUSPICIOUS_SIZE)
+
+    def look_for_certificates(self, *, ray: bool) -> None:
+        # When A x cannot reach b, v and the weighted residual each tend to a certificate.
+        iteration, composite = self.iteration, self.context.composite
+        residual = composite.A @ iteration.point.x - composite.b
+        self.certificates.stop_if_infeasible(iteration.v, iteration.steps.row_weights * residual)
+        if ray:
+            self.certificates.stop_if_unbounded()
+
+    def _report_divergence(self, symptom: str, *, certain: bool) -> None:
+        options, monitor = self.context.options, self.context.monitor
+        given = {name: value for name in ("c_p", "c_d") if (value := getattr(options, name))}
+        causes = self.context.constants.violations(monitor.method, given, self.iteration.steps.rho)
+        if causes or certain:
+            raise SolverError(
+                f"{monitor.method} diverged at iteration {monitor.iterations}. {symptom} "
+                f"{' '.join(causes)} Raise {' and '.join(given) or 'c_p and c_d'}, keep more cuts, "
+                "or use adaptive=True."
+            )

@@ -1,0 +1,1 @@
+"""Residuals and certificates: all that decides a status."""

@@ -1,0 +1,142 @@
+"""Evidence that a problem is infeasible or unbounded. A solver proposes it; NumPy checks it."""
+
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from ..cvxpy_internals import compiling, set_unchecked
+from ..functions.composite import Composite, Multipliers, Units
+from ..linalg.arrays import Array, largest
+from ..subproblems.backend import Answer, Backend, Program, SubproblemFailure
+from ..subproblems.encoding import Encoding, needs_cones
+from .residuals import FEASIBLE, Measurement
+from .stop import Stop
+
+# A certificate must rule out everything within this many natural units of the origin.
+FARKAS_RADIUS = 1e6
+RAY_RADIUS = 1e8
+
+
+def stop_if_bounds_cross(composite: Composite) -> None:
+    crossed = (composite.prox.lower > composite.prox.upper).astype(float)
+    if crossed.any():
+        cone_rows = len(composite.cones.offset) if composite.cones else 0
+        proof = Multipliers(np.zeros(len(composite.b)), np.zeros(cone_rows), crossed, crossed)
+        raise Stop(cp.INFEASIBLE, "A lower bound lies above an upper bound.", proof)
+
+
+class Certificates:
+    """Each search solves one auxiliary problem, at most once. Neither involves the iterate."""
+
+    def __init__(self, composite: Composite, units: Units, backend: Backend) -> None:
+        self.composite, self.units, self.backend = composite, units, backend
+        self.known_feasible = False
+
+    def see(self, measured: Measurement) -> None:
+        self.known_feasible |= measured.feasibility <= FEASIBLE
+
+    def farkas(self, y: Array, z: Array) -> Multipliers | None:
+        """Check that ``y @ (A x - b) - z @ (G x + g)`` is positive wherever the prox is finite."""
+        composite, prox, cones = self.composite, self.composite.prox, self.composite.cones
+        slope, constants = composite.A.adjoint(y), -y * composite.b
+        squares = composite.A.column_squares(y * y)
+        if cones:
+            slope, constants = slope - cones.matrix.T @ z, np.append(constants, -z * cones.offset)
+            squares += cones.matrix.power(2).T @ (z * z)
+        corner = np.where(slope > 0, prox.lower, prox.upper)
+        for balls in prox.balls:
+            corner[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
+        held = np.abs(corner) <= FARKAS_RADIUS * self.units.columns
+        terms = np.append(constants, slope[held] * corner[held])
+        # Where nothing holds x, the slope must vanish: against the entries that cancel in it,
+        # and against the margin. The first test does not rest on the estimated size of x.
+        leftover = np.abs(slope * self.units.columns)[~held]
+        sizes = np.sqrt(squares) * self.units.columns
+        cancels = (leftover <= 1e-7 * sizes[~held] + 1e-10 * largest(sizes)).all()
+        doubt = FARKAS_RADIUS * largest(leftover) + 1e-9 * np.abs(terms).sum()
+        if not (cancels and terms.sum() > doubt):
+            return None
+        return Multipliers.with_normal(
+            y / terms.sum(), z / terms.sum(), -slope * held / terms.sum()
+        )
+
+    def _solve(self, objective: object, constraints: list[cp.Constraint]) -> Answer | None:
+        with compiling():
+            problem = cp.Problem(cp.Minimize(objective), [cp.Variable() == 0, *constraints])
+        quadratic = not needs_cones(self.composite, with_f=False) and problem.is_qp()
+        # A certificate needs cones whenever h has them, whatever solves the subproblems.
+        backend = self.backend if quadratic else Backend(deadline=self.backend.deadline)
+        try:
+            return backend.solve(Program(problem, quadratic), may_be_infeasible=True)
+        except SubproblemFailure:
+            return None
+
+    @cached_property
+    def _feasibility(self) -> tuple[Array | None, Multipliers | None]:
+        composite, units = self.composite, self.units
+        if not composite.A.explicit:
+            return None, None
+        encoding = Encoding(composite, units)
+        equalities = [cp.Zero(encoding.equalities())] if len(composite.b) else []
+        answer = self._solve(0 * cp.sum(encoding.variable), equalities + encoding.domain)
+        if answer is None:
+            return None, None
+        if not answer.infeasible:
+            return composite.prox.project(units.columns * answer.value(encoding.variable)), None
+        y = answer.dual(equalities[0]) * units.objective / units.rows if equalities else np.zeros(0)
+        return None, self.farkas(y, encoding.cone_solution(answer)[0])
+
+    def feasible_point(self) -> Array | None:
+        return self._feasibility[0]
+
+    def stop_if_infeasible(self, *hints: Array) -> None:
+        """``hints`` are guesses at the multipliers of the equalities, tried before any solver."""
+        if self.known_feasible:
+            return
+        proofs = (self.farkas(hint, np.zeros(0)) for hint in hints if not self.composite.cones)
+        if proof := next(filter(None, proofs), None) or self._feasibility[1]:
+            raise Stop(cp.INFEASIBLE, "A certificate shows that the constraints conflict.", proof)
+
+    def stop_if_unbounded(self) -> None:
+        if self._unbounded:
+            raise Stop(cp.UNBOUNDED, "The objective improves without limit along a feasible ray.")
+
+    @cached_property
+    def _unbounded(self) -> bool:
+        """Whether there is a feasible point, and a ray from it along which the objective falls."""
+        composite, units = self.composite, self.units
+        f, prox, cones = composite.f, composite.prox, composite.cones
+        boxed = np.isfinite(prox.lower).all() and np.isfinite(prox.upper).all()
+        if boxed or not composite.explicit or (f.lower_bound > -np.inf and not cones):
+            return False
+        encoding = Encoding(composite, units, recession=True)
+        direction = encoding.variable
+        slopes, constraints = [encoding.cost_of(f.slope), *encoding.costs], list(encoding.domain)
+        for term in f.closed_forms:
+            sizes = np.sqrt(term.argument.linear.row_squares(units.columns**2))
+            slope, conditions = term.recession(
+                encoding.matrix(term.argument.linear) @ direction,
+                1 / units.objective,
+                np.where(sizes > 0, sizes, 1),
+            )
+            slopes.append(slope)
+            constraints += conditions
+        if len(composite.b):
+            constraints.append(encoding.equalities() == 0)
+        fall = sum(slopes[1:], slopes[0])
+        answer = self._solve(fall, [*constraints, direction <= 1, direction >= -1])
+        if answer is None or answer.infeasible:
+            return False
+        set_unchecked(direction, answer.value(direction))
+        violation = max((_violation(c, answer) for c in constraints), default=0.0)
+        descends = fall.value < -max(RAY_RADIUS * violation, 1e-7)
+        return bool(descends) and self.feasible_point() is not None
+
+
+def _violation(constraint: cp.Constraint, answer: Answer) -> float:
+    if isinstance(constraint, cp.ExpCone | cp.PowCone3D | cp.PowConeND):
+        # CVXPY would solve a problem to project on these. The solver's slack is such a point.
+        data = answer.compiled.data
+        return largest(data["b"] - data["A"] @ np.asarray(answer.raw.x) - np.asarray(answer.raw.s))
+    return largest(np.asarray(constraint.violation()))
