@@ -3,12 +3,13 @@
 import argparse
 import warnings
 
-from . import cluster, maros, oracles, paper, scale, speed
+from . import cluster, cvxpy_suite, maros, oracles, paper, scale, speed
 
 SUITES = {
     "speed": speed.run,
     "scale": scale.run,
     "maros": maros.run,
+    "cvxpy": cvxpy_suite.run,
     "oracles": oracles.run,
     "cluster": cluster.run,
     "paper": paper.run,

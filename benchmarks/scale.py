@@ -16,7 +16,7 @@ from tqdm import tqdm
 import cvxbundle as cb
 from cvxbundle.linalg.cores import DenseCore
 from cvxbundle.session import Session
-from cvxbundle.strategy.table import Policy
+from cvxbundle.strategy.attempt import Policy
 from cvxbundle.subproblems.backend import Backend
 from cvxbundle.subproblems.reduced import ReducedForm
 from cvxbundle.subproblems.request import Cuts, Request
@@ -121,7 +121,7 @@ def deblurring(ridge):
 def paper_subproblem():
     rng, size = np.random.default_rng(0), 100_000
     problem = cp.Problem(cp.Minimize(cp.norm1(cp.Variable(size))))
-    form = ReducedForm(Session(problem).decompose(problem, Policy()).composite, Backend(), 15)
+    form = ReducedForm(Session(problem).decompose(Policy()).composite, Backend(), 15)
     cuts = Cuts(rng.standard_normal((15, size)), rng.standard_normal(15), np.ones(15) / 15)
     none = np.zeros(0)
     request = Request(rng.standard_normal(size), none, cuts, 1.0, 0.0, np.ones(size), none)

@@ -14,6 +14,7 @@ from .linalg.arrays import Array, concatenate, largest
 from .modeling.layout import flat
 from .modeling.validate import check_problem, readable_depth
 from .options import parse_options
+from .process import reraise_interruption
 from .reporting.comparison import Comparison, Run
 from .solve import solve
 
@@ -88,11 +89,12 @@ def _run(original: cp.Problem, name: str, run: Any, direct: bool) -> Run:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the status says it all
         problem = cp.Problem(original.objective, original.constraints)
-        internals.store_duals(problem, {})
+        internals.store_duals((constraint, None) for constraint in problem.constraints)
         started = perf_counter()
         try:
             result = run(problem)
         except Exception as error:
+            reraise_interruption(error)
             message = f"{type(error).__name__}: {error}"
             return Run(name, direct, "error", perf_counter() - started, message=message)
         seconds = perf_counter() - started

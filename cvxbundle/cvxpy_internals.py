@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -29,6 +29,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Equality, Inequality
+from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
@@ -39,7 +40,7 @@ from .linalg.arrays import Array
 REARRANGING_ATOMS = (
     index,
     special_index,
-    cp.reshape,
+    type(cp.reshape(cp.Variable(2), (2, 1), order="F")),
     transpose,
     Promote,
     broadcast_to,
@@ -51,6 +52,8 @@ REARRANGING_ATOMS = (
 )
 # The same, but they fill in zeros.
 PADDING_ATOMS = (diag_vec,)
+# Attributes that hold expressions which are not among the ``args``.
+HIDDEN_ARGUMENTS = ("f", "f_recession", "alpha", "M", "p")
 
 
 _COMPILE_LOCK = threading.RLock()
@@ -139,10 +142,46 @@ class Compiled:
         return dict(self.invert(raw).dual_vars)
 
 
-def store_duals(problem: cp.Problem, duals: Mapping[int, Any]) -> None:
-    for constraint in problem.constraints:
-        if constraint.id in duals:
-            constraint.save_dual_value(duals[constraint.id])
+def reserve_ids(taken: Iterable[int]) -> None:
+    """Ids that came from another process may lie ahead of this one's counter."""
+    with _COMPILE_LOCK:
+        lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, max(taken, default=0) + 1)
+
+
+def with_new_id(constraint: cp.Constraint) -> cp.Constraint:
+    twin = object.__new__(type(constraint))
+    twin.__dict__.update(constraint.__dict__)
+    twin.id = lin_utils.get_id()
+    return twin
+
+
+@contextmanager
+def leaving_no_trace(nodes: list[Any]) -> Iterator[None]:
+    """Compile the user's expressions as if they were new, and leave them so.
+
+    Some atoms fail to compile while their variables have values. Canonical forms are cached with
+    ids in them; a deep copy gets new ids and keeps the forms, and compiling it then aborts.
+    """
+    values = [(node, node._value) for node in nodes if isinstance(node, cp.Variable)]
+
+    def reset(keep_values: bool) -> None:
+        for variable, value in values:
+            variable._value = value if keep_values else None
+        for node in nodes:
+            for name in [name for name in vars(node) if name.endswith("_canonical_form")]:
+                delattr(node, name)
+
+    reset(keep_values=False)
+    try:
+        yield
+    finally:
+        reset(keep_values=True)
+
+
+def store_duals(pairs: Iterable[tuple[cp.Constraint, Any]]) -> None:
+    for constraint, value in pairs:
+        if value is not None:
+            constraint.save_dual_value(value)
         else:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
@@ -152,7 +191,6 @@ def store_outcome(
     problem: cp.Problem, status: str, value: float, duals: dict[int, Any], stats: dict[str, Any]
 ) -> None:
     """Set what a native solve sets on the problem, once its variables hold their values."""
-    store_duals(problem, duals)
     values = {v.id: stored_value(v) for v in problem.variables() if stored_value(v) is not None}
     problem._status, problem._value = status, value
     problem._solution = Solution(status, value, values, duals, stats)

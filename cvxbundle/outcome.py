@@ -7,16 +7,18 @@ import numpy as np
 
 from . import cvxpy_internals as internals
 from .result import Result
-from .session import Posed
+from .session import Session
 from .strategy.driver import Driver
 from .verdicts.stop import Stop
 
 
-def publish(posed: Posed, ending: Stop, driver: Driver, setup: float) -> Result:
+def publish(
+    problem: cp.Problem, session: Session, ending: Stop, driver: Driver, setup: float
+) -> Result:
     """``setup`` is the seconds spent in decomposing."""
-    problem, monitor, backend = posed.problem, driver.monitor, driver.backend
+    monitor, backend = driver.monitor, driver.backend
     answer = None if ending.status in (cp.INFEASIBLE, cp.UNBOUNDED) else monitor.answer
-    value, duals = posed.session.write_back(problem, ending, answer, driver.context.memory)
+    value, duals = session.write_back(ending, answer, driver.context)
     total = perf_counter() - monitor.started
     timings = {"decompose": setup, "gradient": monitor.gradient_seconds, "qp": backend.seconds}
     result = Result(
@@ -38,5 +40,6 @@ def publish(posed: Posed, ending: Stop, driver: Driver, setup: float) -> Result:
     )
     stats = {"solver_name": result.method, "num_iters": result.iterations, "extra_stats": result}
     stats |= {"solve_time": total - setup, "setup_time": setup}
+    internals.store_duals(session.inventory.pair(duals))
     internals.store_outcome(problem, result.status, np.float64(value), duals, stats)
     return result

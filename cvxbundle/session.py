@@ -1,74 +1,74 @@
 """What is kept between solves of one problem, and when it still holds."""
 
 from dataclasses import dataclass
-from hashlib import blake2b
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from .cvxpy_internals import compiling, stored_value
 from .functions.composite import Composite
 from .linalg.arrays import Array
+from .modeling.audit import Audit
 from .modeling.decompose import Decomposition, decompose
 from .modeling.duals import constraint_duals, read_multipliers
 from .modeling.extract import Extractor
+from .modeling.inventory import Inventory
 from .modeling.layout import Layout
-from .strategy.context import Memory
-from .strategy.table import Policy
-from .verdicts.residuals import Measurement
+from .strategy.attempt import Policy
+from .strategy.context import Context, Memory
+from .verdicts.residuals import Leeway, Measurement
 from .verdicts.stop import Stop
 
-
-def _fingerprint(parameters: list[cp.Parameter]) -> bytes:
-    digest = blake2b()
-    for parameter in parameters:
-        value = stored_value(parameter)
-        arrays = sp.find(value) if sp.issparse(value) else [value]
-        for array in arrays:
-            digest.update(np.ascontiguousarray(array, dtype=float).data)
-    return digest.digest()
+SIMILAR = 0.7  # the relative change in data that the old units still serve
 
 
 def _similar(old: Composite, new: Composite) -> bool:
-    """Whether the rest of the data changed so little in size that the old units still serve."""
     if old.cones or new.cones or not old.A.same_as(new.A):
         return False
     sizes = [(c.b, c.f.slope, c.prox.slopes(), c.prox.lower, c.prox.upper) for c in (old, new)]
     return all(
-        np.allclose(a, b, 0.7, 0) and np.allclose(b, a, 0.7, 0) for a, b in zip(*sizes, strict=True)
+        np.allclose(a, b, SIMILAR, 0) and np.allclose(b, a, SIMILAR, 0)
+        for a, b in zip(*sizes, strict=True)
     )
 
 
 @dataclass(frozen=True)
 class _Previous:
-    decomposition: Decomposition
+    composite: Composite
     x: Array
     v: Array
     memory: Memory
 
 
 class Session:
-    """It must not refer to the problem, or the problem would never be freed."""
+    """The ``Source`` of each solve. It must not refer to the problem, or that is never freed."""
 
     current: Decomposition
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.layout = Layout(problem.variables())
-        self.extractor = Extractor(self.layout)
-        self._key: tuple[Policy, bytes] | None = None
+        self.inventory, self.layout = Inventory(problem), Layout(problem.variables())
+        self._extractor = Extractor(self.layout)
+        self._policy: Policy | None = None  # of ``current``, while that holds
         self._previous: _Previous | None = None
+        self._audited: tuple[Measurement, Audit] | None = None
 
-    def decompose(self, problem: cp.Problem, policy: Policy) -> Decomposition:
-        key = (policy, _fingerprint(problem.parameters()))
-        known = self.current if self._key else None
-        # A Python function may have changed its behaviour, so its past calls are not kept.
-        if known is None or key != self._key or not known.composite.f.explicit:
-            known = self.current = decompose(problem, self.extractor, policy)
-            self._key = key
-        return known
+    def decompose(self, policy: Policy) -> Decomposition:
+        """Read what has changed since the last solve."""
+        if changed := self.inventory.changed_parameters():
+            self._policy = None
+            self._extractor.forget(changed)
+        self.composite(policy, reread=self.inventory.volatile)
+        return self.current
+
+    def composite(self, policy: Policy, reread: bool) -> Composite:
+        if reread:
+            self._policy, self._extractor = None, Extractor(self.layout)
+        if policy != self._policy:
+            self._policy = None
+            self.current = decompose(self.inventory, self._extractor, policy)
+            self._policy = policy
+        return self.current.composite
 
     def warm_start(self) -> tuple[Array | None, Array, Memory]:
         """Start from the values that the variables and the equalities hold."""
@@ -76,56 +76,49 @@ class Session:
         values, v = self.layout.read(), read_multipliers(self.current)
         if values is None:
             return None, 0 * v, Memory()
-        x = np.append(values, np.zeros(composite.size - len(values)))
         if (
             previous is None
-            or previous.decomposition.composite.A.shape != composite.A.shape
+            or previous.composite.A.shape != composite.A.shape
             or not np.array_equal(previous.x[: len(values)], values)
         ):
-            return x, v, Memory()
-        old, new = previous.decomposition.composite.f, composite.f
+            return np.append(values, np.zeros(composite.size - len(values))), v, Memory()
+        old, new = previous.composite.f, composite.f
         memory = Memory(steps=previous.memory.steps)
         if new.same_terms(old):
             memory.curvature, memory.hessian = previous.memory.curvature, previous.memory.hessian
-            if _similar(previous.decomposition.composite, composite):
+            if _similar(previous.composite, composite):
                 memory.units = previous.memory.units
             if np.array_equal(new.slope, old.slope) and new.constant == old.constant:
                 memory.bundle = previous.memory.bundle
         return previous.x, previous.v, memory
 
+    def _audit(self, answer: Measurement) -> Audit:
+        if not (self._audited and self._audited[0] is answer):
+            self._audited = answer, Audit(self.inventory, self.layout, answer.x)
+        return self._audited[1]
+
+    def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]:
+        believed = measured.value - measured.candidate.point.opaque_value
+        return self._audit(measured).objection(self.current.sign * believed, leeway)
+
     def write_back(
-        self, problem: cp.Problem, ending: Stop, answer: Measurement | None, memory: Memory
+        self, ending: Stop, answer: Measurement | None, context: Context
     ) -> tuple[float, dict[int, Any]]:
         """Give the variables their values. Return the objective's value, and the duals by id."""
         current, composite = self.current, self.current.composite
+        self.layout.write(answer.x if answer else None)
         if answer is None:
-            self.layout.write(None)
             proof = ending.certificate
             value = {cp.INFEASIBLE: np.inf, cp.UNBOUNDED: -np.inf}.get(ending.status, np.nan)
-            return current.sign * value, constraint_duals(problem, current, proof) if proof else {}
-        x, value = answer.candidate.point.x, current.sign * answer.value
-        self.layout.write(x)
-        self._previous = _Previous(current, x, answer.candidate.y, memory)
+            return current.sign * value, constraint_duals(current, proof) if proof else {}
+        memory = context.memory if context.composite is composite else Memory()
+        self._previous = _Previous(composite, answer.x, answer.candidate.y, memory)
         # Lifted and epigraph variables match the terms they stand for only to the tolerance.
-        if composite.size > self.layout.size and composite.f.explicit:
-            with compiling():  # for its silence: reading a sparse variable warns
-                recomputed = float(np.asarray(problem.objective.value).item())
-            value = recomputed if np.isfinite(recomputed) else value
-        return value, constraint_duals(problem, current, answer.multipliers)
-
-
-class Posed:
-    """A problem with its session: the ``Source`` of one solve."""
-
-    def __init__(self, problem: cp.Problem, policy: Policy) -> None:
-        self.problem, self.session, self._policy = problem, session_of(problem), policy
-        self.session.decompose(problem, policy)
-        self.warm_start = self.session.warm_start
-
-    def composite(self, policy: Policy) -> Composite:
-        if policy != self._policy:
-            self.session.decompose(self.problem, policy)
-        return self.session.current.composite
+        value = self._audit(answer).value + current.sign * answer.candidate.point.opaque_value
+        self._audited = None
+        known = np.isfinite(value) or self.inventory.objective.expr.is_constant()
+        value = value if known else current.sign * answer.value
+        return value, constraint_duals(current, answer.multipliers)
 
 
 _sessions: WeakKeyDictionary[cp.Problem, Session] = WeakKeyDictionary()

@@ -16,10 +16,10 @@ from .options import METHODS, Options, parse_options
 from .outcome import publish
 from .reporting.live import Display
 from .result import Result, Split
-from .session import Posed, Session
+from .session import Session, session_of
+from .strategy.attempt import Policy
 from .strategy.driver import Driver
 from .strategy.monitor import Monitor
-from .strategy.table import Policy
 from .subproblems.backend import choose_backend
 from .verdicts.stop import Stop
 
@@ -72,19 +72,22 @@ def _solve(problem: cp.Problem, options: Options, started: float) -> Result:
     options = replace(options, solver=backend.solver)
     with readable_depth():
         check_problem(problem, options.enforce_dpp)
-        posed = Posed(problem, Policy.of(options))
-    setup, session, before = perf_counter() - started, posed.session, internals.Snapshot(problem)
+        session = session_of(problem)
+        session.decompose(Policy.of(options))
+    setup, before = perf_counter() - started, internals.Snapshot(problem)
     with Display(options, session.current.split, session.layout.write) as display:
         monitor = Monitor(session.current.sign, started, options.max_iter, display.observers)
-        driver = Driver(posed, options, backend, monitor)
+        driver = Driver(session, options, backend, monitor)
         try:
             ending = driver.run()
         except BaseException as error:
             before.restore()
             if isinstance(error, KeyboardInterrupt) and monitor.answer:
-                display.conclude(publish(posed, Stop(cp.USER_LIMIT, "Interrupted."), driver, setup))
+                display.conclude(
+                    publish(problem, session, Stop(cp.USER_LIMIT, "Interrupted."), driver, setup)
+                )
             raise
-        return display.conclude(publish(posed, ending, driver, setup))
+        return display.conclude(publish(problem, session, ending, driver, setup))
 
 
 def decompose(problem: cp.Problem) -> Split:
@@ -102,7 +105,7 @@ def decompose(problem: cp.Problem) -> Split:
     """
     with np.errstate(all="ignore"), readable_depth():
         check_problem(problem)
-        return Session(problem).decompose(problem, Policy()).split
+        return Session(problem).decompose(Policy()).split
 
 
 def register_methods() -> None:

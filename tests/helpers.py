@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import cvxbundle as cb
 from cvxbundle.cvxpy_internals import stored_value
 from cvxbundle.session import Session
-from cvxbundle.strategy.table import Policy
+from cvxbundle.strategy.attempt import Policy
 
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
 
@@ -33,7 +33,7 @@ def solve_unfinished(problem, *args, **options):
 
 def composite_of(problem, **policy):
     with np.errstate(all="ignore"):
-        return Session(problem).decompose(problem, Policy(**policy)).composite
+        return Session(problem).decompose(Policy(**policy)).composite
 
 
 def assert_close(ours, theirs, tolerance):

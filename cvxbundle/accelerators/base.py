@@ -18,6 +18,7 @@ class View:
     iteration: Iteration
     units: Units
     curvature: Array  # about the diagonal of f's Hessian
+    anchor: Point  # where the units were fitted
     hessian: HessianCache
     y: Array  # the multipliers of the best recent point
     count: int = 0

@@ -12,7 +12,7 @@ FAR_FLATTER, FAR_SMALLER = 1e-3, 1e-2  # past these ratios, old units would loos
 class Rescaling(Accelerator):
     def __init__(self, view: View) -> None:
         super().__init__(view)
-        self._x, self._curvature, self._count = view.iteration.point.x, view.curvature, 0
+        self._x, self._curvature, self._count = view.anchor.x, view.curvature, 0
 
     def after_step(self, point: Point) -> Offer | None:
         """New curvature: at each iteration where that is exact and cheap, else at 1, 2, 4, 8..."""

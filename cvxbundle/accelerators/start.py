@@ -11,16 +11,14 @@ from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 
 
-def starting_point(composite: Composite, guess: Array | None) -> Point | None:
-    for x in _candidates(composite, guess):
+def starting_point(composite: Composite) -> Point | None:
+    for x in _candidates(composite):
         if (point := composite.f.evaluate(composite.with_consistent_slacks(x))).finite:
             return point
     return None
 
 
-def _candidates(composite: Composite, guess: Array | None) -> Iterator[Array]:
-    if guess is not None:
-        yield guess
+def _candidates(composite: Composite) -> Iterator[Array]:
     domain, prox = composite.f.domain(), composite.prox
     origin = prox.project(np.zeros(composite.size))
     if (domain(origin) > 0).all():

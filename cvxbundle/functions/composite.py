@@ -1,6 +1,7 @@
 """The problem in the paper's form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from ..linalg.linear import LinearMap
 from .cones import Cones
 from .prox import Prox
 from .smooth import Point, Smooth
+
+SHIFT_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,8 @@ class Composite:
     A: LinearMap
     b: Array
     slacks: Array
+    unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
+    origin: Array | None = None
 
     @property
     def size(self) -> int:
@@ -44,6 +49,32 @@ class Composite:
     def value(self, point: Point) -> float:
         conic = self.cones.value(point.x) if self.cones else 0.0
         return point.value + self.prox.value(point.x) + conic
+
+    def shifted(self, origin: Array | None) -> "Composite":
+        """The same problem in ``x - origin``."""
+        if origin is None:
+            return self
+        f, prox, b = self.f.shifted(origin), self.prox.shifted(origin), self.b - self.A @ origin
+        cones = self.cones.shifted(origin) if self.cones else None
+        return replace(self, f=f, prox=prox, cones=cones, b=b, unshifted=self, origin=origin)
+
+    def original(self, x: Array) -> Array:
+        return self.unshifted.prox.project(x + self.origin) if self.unshifted else x
+
+    def row_sizes(self, x: Array) -> Array:
+        """The size of the terms in x, in each row of A and then of the cones."""
+        sizes = self.A.row_squares(x * x)
+        if self.cones:
+            labels = self.cones.sizes.labels()
+            sizes = np.append(
+                sizes, np.bincount(labels, self.cones.matrix.power(2) @ (x * x))[labels]
+            )
+        return np.sqrt(sizes)
+
+    @cached_property
+    def row_rounding(self) -> Array | float:
+        """The error that shifting has left in each of those rows."""
+        return 0.0 if self.origin is None else SHIFT_ROUNDING * self.row_sizes(self.origin)
 
     def with_consistent_slacks(self, x: Array) -> Array:
         """Set the lifted variables from the others, then project on the domain of the prox."""

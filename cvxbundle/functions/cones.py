@@ -63,3 +63,7 @@ class Cones:
 
     def gradient(self, x: Array) -> Array:
         return self.cost + self.hessian @ x
+
+    def shifted(self, origin: Array) -> "Cones":
+        offset = self.offset + self.matrix @ origin
+        return replace(self, offset=offset, cost=self.gradient(origin), constant=self.value(origin))

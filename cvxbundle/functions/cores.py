@@ -20,10 +20,10 @@ class OperatorCore:
         self.entries = 50 * sum(self.shape)  # a guess at the cost of a product
 
     def apply(self, x: Array) -> Array:
-        return self._checked(self.operator.matvec(x))
+        return self._checked(self.operator.matvec(x.copy()))
 
     def adjoint(self, y: Array) -> Array:
-        return self._checked(self.operator.rmatvec(y))
+        return self._checked(self.operator.rmatvec(y.copy()))
 
     def _checked(self, product: Array) -> Array:
         if not np.isfinite(product).all():
@@ -31,7 +31,7 @@ class OperatorCore:
                 f"The operator in matvec({self.operator!r}, ...) returned NaN or inf. "
                 "Check its matvec and rmatvec."
             )
-        return np.asarray(product, dtype=float).ravel()
+        return np.array(product, dtype=float).ravel()  # a copy: the operator may reuse its array
 
     @cached_property
     def _mean_square(self) -> float:

@@ -9,6 +9,7 @@ from cvxpy.error import SolverError
 
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, dense
+from ..process import reraise_interruption
 from .terms import Term
 
 REMEMBERED_POINTS = 10
@@ -22,9 +23,10 @@ def call_checked(
     """Call a user's function. The gradient is None outside its domain."""
     try:
         answer = function(array.copy())
-    except SolverError as error:  # from a check further in, as on a shard
-        raise SolverError(f"{name}: {error}") from error
     except Exception as error:
+        reraise_interruption(error)
+        if isinstance(error, SolverError):  # from a check further in, as on a shard
+            raise SolverError(f"{name}: {error}") from error
         raise SolverError(f"{name} raised {type(error).__name__}: {error}") from error
     if not isinstance(answer, tuple | list) or len(answer) != 2:
         raise SolverError(

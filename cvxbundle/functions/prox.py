@@ -125,3 +125,11 @@ class Prox:
 
     def with_bounds(self, lower: Array, upper: Array) -> Prox:
         return replace(self, lower=lower, upper=upper)
+
+    def shifted(self, origin: Array) -> Prox:
+        """``x -> h(origin + x)``."""
+        groups = tuple(replace(g, centre=g.centre - origin[g.columns]) for g in self.groups)
+        kink = np.where(self.below + self.above > 0, self.kink - origin, 0.0)
+        return replace(
+            self, lower=self.lower - origin, upper=self.upper - origin, kink=kink, groups=groups
+        )

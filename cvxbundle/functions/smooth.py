@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import iadd
@@ -25,6 +26,7 @@ class Point:
     gradient: Array
     magnitude: float
     arguments: tuple[Array, ...]
+    opaque_value: float = 0.0  # the share of the user's functions in the value
 
     @property
     def finite(self) -> bool:
@@ -94,7 +96,7 @@ class Smooth:
         started = perf_counter()
         self.evaluations += 1
         value, magnitude = float(self.slope @ x), float(np.abs(self.slope * x).sum())
-        gradient = self.slope.copy()
+        gradient, opaque = self.slope.copy(), 0.0
         arguments = tuple(term.argument(x) for term in self.terms)
         for term, z in zip(self.terms, arguments, strict=True):
             term_value, term_magnitude, slopes = term.evaluate(z)
@@ -102,9 +104,19 @@ class Smooth:
             if not np.isfinite(value):
                 value = np.inf
                 break
+            opaque += 0.0 if isinstance(term, ClosedFormTerm) else term_value
             gradient += term.argument.linear.adjoint(slopes)
         self.seconds += perf_counter() - started
-        return Point(x, value + self.constant, gradient, magnitude + abs(self.constant), arguments)
+        return Point(
+            x, value + self.constant, gradient, magnitude + abs(self.constant), arguments, opaque
+        )
+
+    def shifted(self, origin: Array) -> Smooth:
+        """``x -> f(origin + x)``."""
+        terms = [copy(term) for term in self.terms]
+        for term in terms:
+            term.argument = Affine(term.argument.linear, term.argument(origin))
+        return Smooth(terms, self.slope, self.constant + float(self.slope @ origin))
 
     def typical_curvature(self, point: Point) -> Array:
         """About the diagonal of the Hessian."""

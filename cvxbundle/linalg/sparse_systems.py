@@ -11,6 +11,7 @@ from scipy.linalg import LinAlgError
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..process import reraise_interruption
 from .arrays import Array, Sparse, entry_rows
 
 Solve = Callable[[Array], Array]  # takes right-hand sides as columns
@@ -79,6 +80,7 @@ class SparseSystems:
         try:
             factor = self._numeric_factor(sp.csc_matrix(sp.triu(matrix, format="csc")))
         except (RuntimeError, ValueError) as error:
+            reraise_interruption(error)
             raise LinAlgError(str(error)) from error
 
         def solve(side: Array) -> Array:

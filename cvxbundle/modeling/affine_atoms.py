@@ -13,6 +13,7 @@ from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix, Sparse, dense, selector
 from ..linalg.cores import DenseCore
 from ..linalg.linear import SMALL_ENTRIES
+from . import atoms
 from .layout import flat
 from .validate import check_finite
 
@@ -45,12 +46,15 @@ def grouped_positions(shape: tuple[int, ...], axis: Any) -> Array:
     """Row r lists the entries that a reduction over ``axis`` turns into its r-th result."""
     axes = tuple(range(len(shape))) if axis is None else tuple(np.atleast_1d(axis))
     moved = np.moveaxis(positions(shape), axes, range(len(axes)))
-    return moved.reshape((int(np.prod([shape[a] for a in axes])), -1), order="F").T
+    lengths = moved.shape[: len(axes)], moved.shape[len(axes) :]
+    return moved.reshape([int(np.prod(part)) for part in lengths], order="F").T
 
 
 def _all_affine(inputs: Sequence[Input]) -> tuple[list[Affine], int]:
     width = next(item.linear.shape[1] for item in inputs if isinstance(item, Affine))
-    return [i if isinstance(i, Affine) else Affine.constant(flat(i), width) for i in inputs], width
+    return [
+        i if isinstance(i, Affine) else Affine.constant(flat(i).copy(), width) for i in inputs
+    ], width
 
 
 def _coefficients(value: Matrix, shape: tuple[int, ...]) -> Array:
@@ -123,7 +127,7 @@ def _sum(atom: Any, inputs: Sequence[Input]) -> Affine:
     return inputs[0].premultiplied(sp.csr_array(arrays, shape=(atom.size, groups.size)))
 
 
-@apply_atom.register(cp.cumsum)
+@apply_atom.register(atoms.Cumsum)
 def _cumsum(atom: Any, inputs: Sequence[Input]) -> Affine:
     groups = grouped_positions(atom.args[0].shape, atom.axis)
     if groups.size * groups.shape[1] > MAX_CUMSUM_ENTRIES:
@@ -142,7 +146,7 @@ def _variable_side(inputs: Sequence[Input]) -> int:
     return 0 if isinstance(inputs[0], Affine) else 1
 
 
-@apply_atom.register(cp.multiply)
+@apply_atom.register(atoms.Multiply)
 def _multiply(atom: Any, inputs: Sequence[Input]) -> Affine:
     side = _variable_side(inputs)
     value = broadcast(inputs[side], atom.args[side].shape, atom.shape)

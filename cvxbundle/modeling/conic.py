@@ -6,10 +6,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.transforms import indicator
 
-from ..cvxpy_internals import Compiled, compiling, stored_value
+from ..cvxpy_internals import Compiled, compiling, leaving_no_trace, stored_value
 from ..functions.cones import Cones
 from ..linalg.arrays import Array, selector
+from .inventory import walk
 from .layout import Layout
 from .validate import check_bounds, check_finite, check_not_nan
 
@@ -18,6 +20,21 @@ WHERE = "a nonsmooth term or a constraint"
 
 def is_semidefinite(variable: cp.Variable) -> bool:
     return bool(variable.attributes["PSD"] or variable.attributes["NSD"])
+
+
+def _with_constants(node: Any) -> Any:
+    if isinstance(node, cp.Parameter):
+        return cp.Constant(stored_value(node))
+    if not node.parameters():
+        return node
+    if isinstance(node, cp.Problem):
+        return cp.Problem(
+            _with_constants(node.objective), [*map(_with_constants, node.constraints)]
+        )
+    arguments = [*map(_with_constants, node.args)]
+    return (
+        indicator(arguments, node.err_tol) if isinstance(node, indicator) else node.copy(arguments)
+    )
 
 
 class ConicRest:
@@ -32,16 +49,21 @@ class ConicRest:
     ) -> None:
         pieces = [weights @ cp.vec(atom, order="F") for atom, weights in terms]
         objective = cp.Minimize(cp.sum(cp.hstack(pieces)) if pieces else 0)
-        for item in (objective, *constraints):
-            for leaf in item.constants() + item.parameters():
+        nodes = list(walk([objective, *constraints, *layout.variables]))
+        # CVXPY cannot put values for Parameters inside an indicator or a partial problem.
+        if nested := any(isinstance(node, cp.Problem | indicator) for node in nodes):
+            objective, *constraints = map(_with_constants, (objective, *constraints))
+        for leaf in nodes:
+            if isinstance(leaf, cp.Constant | cp.Parameter):
                 check_not_nan(stored_value(leaf), WHERE)
         used = {v.id for item in (objective, *constraints) for v in item.variables()}
-        variables = [v for v in layout.variables if v.id in used or is_semidefinite(v)]
+        variables = [v for v in layout.variables if v.size and (v.id in used or is_semidefinite(v))]
         # CVXPY renames and reorders variables. One marker row for each free entry shows its column.
         markers = [cp.Zero(cp.vec(v, order="F")[layout.free_entries(v)[1]]) for v in variables]
         with compiling():
             problem = cp.Problem(objective, [*constraints, *markers])
-            self._compiled = compiled = Compiled(problem, cp.CLARABEL, constant=True)
+            with leaving_no_trace(nodes):
+                self._compiled = compiled = Compiled(problem, cp.CLARABEL, constant=not nested)
         matrix, offset = sp.csr_array(-compiled.data["A"]), compiled.data["b"]
         matrix.eliminate_zeros()
 

@@ -10,6 +10,7 @@ from .. import cvxpy_internals as internals
 from ..functions.groups import AbsoluteBalls, EuclideanBalls
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, dense
+from . import atoms
 from .affine_atoms import Unrecognised, broadcast, grouped_positions
 from .extract import constant_value
 from .layout import flat
@@ -36,7 +37,7 @@ def recognise_inequality(constraint: Any, read: Reader) -> Nonpositive | Grouped
 
 def _without_factor(expression: Any) -> tuple[Any, Array]:
     """Split off a positive constant factor."""
-    if isinstance(expression, cp.multiply):
+    if isinstance(expression, atoms.Multiply):
         for factor, rest in (expression.args, expression.args[::-1]):
             if factor.is_constant() and factor.size == rest.size:
                 values = flat(constant_value(factor))
@@ -49,9 +50,9 @@ def _norm_bound(constraint: Any, read: Reader) -> Nonpositive | Grouped:
     (atom, factors), bound = _without_factor(constraint.args[0]), constraint.args[1]
     limit = broadcast(read(bound), bound.shape, constraint.shape).scaled(1 / factors)
     entries = np.arange(constraint.size)
-    if isinstance(atom, cp.abs | cp.norm_inf):
+    if isinstance(atom, atoms.Abs | atoms.NormInf):
         inner = read(atom.args[0])
-        if isinstance(atom, cp.norm_inf):
+        if isinstance(atom, atoms.NormInf):
             groups = grouped_positions(atom.args[0].shape, atom.axis)
             inner, entries = inner.rows(groups.ravel()), np.repeat(entries, groups.shape[1])
         entries = np.tile(entries, 2)
@@ -62,14 +63,14 @@ def _norm_bound(constraint: Any, read: Reader) -> Nonpositive | Grouped:
         owner = Owner(constraint.id, entries, 1 / factors)
         if isinstance(atom, internals.Pnorm) and atom.p == 2:
             return Grouped(by_group(atom, read), EuclideanBalls, limit.offset, owner)
-        if isinstance(atom, cp.norm1):
+        if isinstance(atom, atoms.Norm1):
             return Grouped(by_group(atom, read), AbsoluteBalls, limit.offset, owner)
-        if isinstance(atom, internals.Sum) and isinstance(atom.args[0], cp.abs):
+        if isinstance(atom, internals.Sum) and isinstance(atom.args[0], atoms.Abs):
             groups = grouped_positions(atom.args[0].shape, atom.axis).ravel()
             return Grouped(
                 read(atom.args[0].args[0]).rows(groups), AbsoluteBalls, limit.offset, owner
             )
-        if isinstance(atom, cp.quad_over_lin) and _is_one(atom.args[1]):
+        if isinstance(atom, atoms.QuadOverLin) and _is_one(atom.args[1]):
             radii = np.sqrt(limit.offset)
             owner = Owner(constraint.id, entries, 1 / (2 * radii * factors), boxed=True)
             return Grouped(by_group(atom, read), EuclideanBalls, radii, owner)

@@ -17,16 +17,21 @@ from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import concatenate
 from ..result import Split, SplitRow
-from ..strategy.table import WIDE_ENTRIES, WIDE_ROWS, Policy
+from ..strategy.attempt import Policy
+from ..strategy.table import WIDE_ENTRIES, WIDE_ROWS
+from . import atoms
 from .affine_atoms import Unrecognised
 from .conic import ConicRest, is_semidefinite
 from .constraints import attribute_bounds, is_equality, recognise_inequality
 from .external import refuse_in_h
 from .extract import Extractor
+from .inventory import Inventory, is_infinite_by_convention, walk
 from .objective_atoms import recognise
 from .parts import Grouped, Linear, Losses, Nonpositive, Part, ProxPart
 from .placement import Placement
 from .validate import check_bounds, check_finite
+
+SUMMING_ATOMS = atoms.Norm1, atoms.QuadOverLin, internals.Pnorm  # zero for an empty argument
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Decomposition:
     composite: Composite
     sign: float  # the user's objective is sign * (f + h)
     equalities: list[cp.Constraint]  # in the order of the rows of A
+    constraints: list[cp.Constraint]
     placement: Placement
     conic: ConicRest | None
     split: Split
@@ -47,7 +53,7 @@ def _label(item: Any) -> str:
     name = type(item).__name__
     if isinstance(item, internals.Power):
         name = "square" if internals.exponent(item) == 2 else f"power {internals.exponent(item):g}"
-    elif isinstance(item, cp.quad_over_lin) and item.args[1].is_constant():
+    elif isinstance(item, atoms.QuadOverLin) and item.args[1].is_constant():
         name = "sum_squares"
     elif isinstance(item, internals.Pnorm):
         name = f"norm {float(item.p):g}"
@@ -105,6 +111,8 @@ class _Sorter:
             self.linear.append(Linear(atom, weights))
             return
         try:
+            if isinstance(atom, SUMMING_ATOMS) and atom.args[0].size == 0:
+                return
             parts = recognise(atom, weights, self.read)
             if self.policy.quadratic_only and any(
                 isinstance(part, Losses) and not part.loss.quadratic for part in parts
@@ -161,7 +169,9 @@ class _Sorter:
             self.rest_constraints.append(source)
             return
         self.rest_terms.append((source, weights))
-        for condition in source.domain if isinstance(source, internals.Atom) else []:
+        # Not every expression has a domain that CVXPY can list.
+        plain = all(isinstance(node, internals.Atom) or not node.args for node in walk([source]))
+        for condition in source.domain if plain else []:
             if isinstance(condition, internals.Inequality):
                 with suppress(Unrecognised):
                     self._bound_if_simple(self.read(condition.expr))
@@ -206,18 +216,16 @@ def _smooth(linear: list[Linear], terms: list[Term], width: int) -> Smooth:
     return Smooth(widened, affine.linear.adjoint(weights), float(weights @ affine.offset))
 
 
-def decompose(problem: cp.Problem, extractor: Extractor, policy: Policy) -> Decomposition:
+def decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> Decomposition:
     layout, sorter = extractor.layout, _Sorter(extractor, policy)
-    sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-    extractor.forget_parameters()
+    sign = -1.0 if isinstance(inventory.objective, cp.Maximize) else 1.0
     for variable in layout.variables:
         sorter.add_variable(variable)
-    # A constraint listed twice has one dual, which must carry the whole multiplier.
-    distinct = {constraint.id: (i, constraint) for i, constraint in enumerate(problem.constraints)}
-    for index, constraint in distinct.values():
-        sorter.add_constraint(constraint, f"constraint {index}")
-    for atom, weights in extractor.flatten(problem.objective.expr, np.array([sign])):
-        sorter.add_term(atom, weights)
+    for constraint, name in zip(inventory.constraints, inventory.names, strict=True):
+        sorter.add_constraint(constraint, name)
+    if not is_infinite_by_convention(inventory.objective.expr):
+        for atom, weights in extractor.flatten(inventory.objective.expr, np.array([sign])):
+            sorter.add_term(atom, weights)
     sorter.place_groups()
     terms, placement = sorter.merged_terms(), sorter.placement
 
@@ -249,4 +257,6 @@ def decompose(problem: cp.Problem, extractor: Extractor, policy: Policy) -> Deco
         storage=storage if composite.A.explicit else "operator",
     )
     equalities = [constraint for constraint, _ in sorter.equalities]
-    return Decomposition(composite, sign, equalities, placement, conic, split)
+    return Decomposition(
+        composite, sign, equalities, inventory.constraints, placement, conic, split
+    )

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from ..functions.composite import Multipliers
@@ -25,11 +24,9 @@ def read_multipliers(decomposition: Decomposition) -> Array:
     return np.where(np.isfinite(v), v, 0.0)
 
 
-def constraint_duals(
-    problem: cp.Problem, decomposition: Decomposition, multipliers: Multipliers
-) -> dict[int, Any]:
+def constraint_duals(decomposition: Decomposition, multipliers: Multipliers) -> dict[int, Any]:
     """Each constraint's dual by id, with the sign and shape of a native solve."""
-    constraints = {constraint.id: constraint for constraint in problem.constraints}
+    constraints = {constraint.id: constraint for constraint in decomposition.constraints}
     shapes = {key: constraint.shape for key, constraint in constraints.items()}
     flat_duals: dict[int, Array] = {}
     start = 0

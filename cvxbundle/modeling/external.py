@@ -18,7 +18,7 @@ from .objective_atoms import Reader, recognise
 from .parts import Part
 
 
-class _External:
+class External:
     """What both atoms share: no sign, no monotonicity, and no conic form."""
 
     title: str
@@ -43,7 +43,7 @@ class _External:
         )
 
 
-class Oracle(_External, internals.Atom):
+class Oracle(External, internals.Atom):
     """A smooth convex scalar function, given as ``function(array) -> (value, gradient)``."""
 
     def __init__(self, argument: Any, function: Callable[[Array], Any], title: str) -> None:
@@ -73,7 +73,7 @@ class Oracle(_External, internals.Atom):
         return [None if gradient is None else gradient.reshape((-1, 1), order="F")]
 
 
-class Matvec(_External, internals.AffAtom):
+class Matvec(External, internals.AffAtom):
     """``operator @ x`` for a vector x."""
 
     def __init__(self, argument: Any, core: OperatorCore) -> None:
@@ -99,7 +99,8 @@ def _oracle(atom: Oracle, weights: Array, read: Reader) -> list[Part]:
 
 @apply_atom.register(Matvec)
 def _matvec(atom: Matvec, inputs: Sequence[Input]) -> Affine:
-    return inputs[0].through(atom.core)
+    # A new core, as the operator may have changed since the last solve.
+    return inputs[0].through(OperatorCore(atom.core.operator))
 
 
 def refuse_in_h(item: Any, reason: str) -> None:
@@ -107,7 +108,7 @@ def refuse_in_h(item: Any, reason: str) -> None:
     pending = [item]
     while pending:
         node = pending.pop()
-        if isinstance(node, _External) and node.args[0].variables():
+        if isinstance(node, External) and node.args[0].variables():
             raise SolverError(
                 f"{node.title} sits in a term or constraint that needs a conic form ({reason}). "
                 "Add Python functions to the objective with constant weights, and use matvec "

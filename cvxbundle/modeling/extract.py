@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix
+from . import atoms
 from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, flat
 from .validate import check_size
@@ -18,46 +19,50 @@ from .validate import check_size
 def constant_value(expression: Any) -> Matrix:
     is_parameter = isinstance(expression, cp.Parameter)
     value = internals.stored_value(expression) if is_parameter else expression.value
-    return sp.csr_array(value) if sp.issparse(value) and value.ndim == 2 else value
+    if sp.issparse(value):
+        return sp.csr_array(value) if value.ndim == 2 else value
+    if expression.size == 0:
+        return np.zeros(expression.shape)
+    # Some atoms give a value of another shape than they declare.
+    misshapen = np.shape(value) != expression.shape
+    return np.reshape(value, expression.shape, order="F") if misshapen else value
 
 
 class Extractor:
-    """Turns affine expressions into ``Affine`` maps, remembering those free of Parameters."""
+    """Turns affine expressions into ``Affine`` maps, each kept until a Parameter in it changes."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         # By id; the expression is held so that its id stays taken.
-        self._lasting: dict[int, tuple[Any, Affine]] = {}
-        self._parametric: dict[int, tuple[Any, Affine]] = {}
+        self._known: dict[int, tuple[Any, Affine, frozenset[int]]] = {}
 
-    def forget_parameters(self) -> None:
-        self._parametric.clear()
+    def forget(self, parameters: set[int]) -> None:
+        self._known = {k: v for k, v in self._known.items() if v[2].isdisjoint(parameters)}
 
     def affine(self, expression: Any) -> Affine:
-        key = id(expression)
-        known = self._lasting.get(key) or self._parametric.get(key)
-        if known:
+        if known := self._known.get(id(expression)):
             return known[1]
         check_size(expression)
+        parameters: set[int] = set()
         if expression.size == 0:
-            return Affine.constant(np.zeros(0), self.layout.size)
-        if expression.is_constant():
-            return Affine.constant(flat(constant_value(expression)), self.layout.size)
-        if isinstance(expression, cp.Variable):
-            result, lasting = self.layout.affine(expression), True
+            result = Affine.constant(np.zeros(0), self.layout.size)
+        elif expression.is_constant():
+            return Affine.constant(flat(constant_value(expression)).copy(), self.layout.size)
+        elif isinstance(expression, cp.Variable):
+            result = self.layout.affine(expression)
         elif isinstance(expression, internals.AffAtom):
-            inputs, lasting = [], True
+            inputs = []
             for argument in expression.args:
                 if argument.is_constant():
                     inputs.append(constant_value(argument))
-                    lasting &= not argument.parameters()
+                    parameters.update(map(id, argument.parameters()))
                 else:
                     inputs.append(self.affine(argument))
-                    lasting &= id(argument) in self._lasting
+                    parameters.update(self._known[id(argument)][2])
             result = apply_atom(expression, inputs)
         else:
             raise Unrecognised("its argument is not affine")
-        (self._lasting if lasting else self._parametric)[key] = (expression, result)
+        self._known[id(expression)] = (expression, result, frozenset(parameters))
         return result
 
     def flatten(self, expression: Any, weights: Array) -> Iterator[tuple[Any, Array]]:
@@ -65,6 +70,8 @@ class Extractor:
         pending = [(expression, weights)]
         while pending:
             expression, weights = pending.pop()
+            if expression.size == 0:
+                continue
             try:
                 if expression.is_affine():
                     yield self.affine(expression), weights
@@ -89,7 +96,7 @@ class Extractor:
             argument.size == atom.size for argument in atom.args
         ):
             return 0.0, [(argument, weights) for argument in atom.args]
-        if isinstance(atom, cp.multiply | internals.DivExpression) and atom.size == 1:
+        if isinstance(atom, atoms.Multiply | internals.DivExpression) and atom.size == 1:
             constants = [argument.is_constant() for argument in atom.args]
             if any(constants):  # by far the commonest case, and worth a short cut
                 side = constants.index(True)

@@ -71,12 +71,15 @@ class Layout:
                 x[columns], found = entries[positions], True
         return x if found else None
 
+    def value(self, variable: cp.Variable, x: Array) -> Array:
+        columns = self._columns[variable.id]
+        entries = np.zeros(len(columns))
+        entries[columns >= 0] = x[columns[columns >= 0]]
+        return entries.reshape(variable.shape, order="F")
+
     def write(self, x: Array | None) -> None:
         for variable in self.variables:
-            if x is None:
-                set_unchecked(variable, None)
-                continue
-            columns = self._columns[variable.id]
-            value = np.where(columns >= 0, x[columns], 0.0).reshape(variable.shape, order="F")
-            diagonal = variable.attributes["diag"] and variable.ndim == 2
-            set_unchecked(variable, sp.diags_array(value.diagonal()) if diagonal else value)
+            value = None if x is None else self.value(variable, x)
+            if value is not None and variable.attributes["diag"] and variable.ndim == 2:
+                value = sp.diags_array(value.diagonal())
+            set_unchecked(variable, value)

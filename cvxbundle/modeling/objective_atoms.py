@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import singledispatch
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
@@ -17,6 +16,7 @@ from ..functions.groups import EuclideanNorms, MaximumNorms
 from ..functions.terms import QuadraticFormTerm
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
+from . import atoms
 from .affine_atoms import Unrecognised, broadcast, grouped_positions
 from .extract import constant_value
 from .layout import flat
@@ -67,9 +67,9 @@ def _entry_weights(atom: Any, weights: Array) -> Array:
 
 def _positive_part(expression: Any, read: Reader) -> Affine | None:
     """Return a if the expression is ``pos(a)`` or ``neg(-a)``."""
-    sign, kind = 1.0, cp.maximum
+    sign, kind = 1.0, atoms.Maximum
     if isinstance(expression, internals.NegExpression):
-        sign, kind, expression = -1.0, cp.minimum, expression.args[0]
+        sign, kind, expression = -1.0, atoms.Minimum, expression.args[0]
     if isinstance(expression, kind) and len(expression.args) == 2:
         for zero, other in (expression.args, expression.args[::-1]):
             if zero.is_constant() and not flat(constant_value(zero)).any():
@@ -84,7 +84,7 @@ def _high_power(base: Any, exponent: float, weights: Array, read: Reader) -> lis
     if isinstance(base, internals.Pnorm) and base.p == 2 == exponent:
         base, weights = base.args[0], _entry_weights(base, weights)
     loss = losses.Square() if exponent == 2 else losses.HighPower(exponent, one_sided=False)
-    return weighted(loss, weights, read(base.args[0] if isinstance(base, cp.abs) else base))
+    return weighted(loss, weights, read(base.args[0] if isinstance(base, atoms.Abs) else base))
 
 
 @recognise.register(internals.Power)
@@ -100,7 +100,7 @@ def _power(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return parts
 
 
-@recognise.register(cp.quad_over_lin)
+@recognise.register(atoms.QuadOverLin)
 def _sum_squares(atom: Any, weights: Array, read: Reader) -> list[Part]:
     if not atom.args[1].is_constant() or _scalar(atom.args[1]) <= 0:
         raise Unrecognised("its denominator is not a positive constant")
@@ -111,6 +111,8 @@ def _sum_squares(atom: Any, weights: Array, read: Reader) -> list[Part]:
 def _quad_form(atom: Any, weights: Array, read: Reader) -> list[Part]:
     matrix, argument = constant_value(atom.args[1]).astype(float, copy=False), read(atom.args[0])
     check_finite(matrix, "the matrix of a quad_form")
+    if atom.args[1].parameters():  # a new object, as the same one would count as the same matrix
+        matrix = matrix[:]
     # psd_wrap skips CVXPY's test of symmetry, and only the symmetric part counts.
     probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
     forward, backward = matrix @ probe, matrix.T @ probe
@@ -127,23 +129,23 @@ def _quad_form(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return [QuadraticFormTerm(matrix, float(weights[0]), argument)] if weights[0] else []
 
 
-@recognise.register(cp.huber)
+@recognise.register(atoms.Huber)
 def _huber(atom: Any, weights: Array, read: Reader) -> list[Part]:
     threshold = _scalar(atom.M)
     return weighted(losses.Huber(threshold), weights * (threshold > 0), read(atom.args[0]))
 
 
-@recognise.register(cp.logistic)
+@recognise.register(atoms.Logistic)
 def _logistic(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return weighted(losses.Logistic(), weights, read(atom.args[0]))
 
 
-@recognise.register(cp.exp)
+@recognise.register(atoms.Exp)
 def _exp(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return weighted(losses.Exponential(), weights, read(atom.args[0]))
 
 
-@recognise.register(cp.log_sum_exp)
+@recognise.register(atoms.LogSumExp)
 def _log_sum_exp(atom: Any, weights: Array, read: Reader) -> list[Part]:
     width = atom.args[0].size // atom.size
     if width == 1:
@@ -151,18 +153,18 @@ def _log_sum_exp(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return weighted(losses.LogSumExp(width), weights, by_group(atom, read))
 
 
-@recognise.register(cp.log)
+@recognise.register(atoms.Log)
 def _log(atom: Any, weights: Array, read: Reader) -> list[Part]:
-    argument = read(atom.args[0]).shifted(1.0 if isinstance(atom, cp.log1p) else 0.0)
+    argument = read(atom.args[0]).shifted(1.0 if isinstance(atom, atoms.Log1p) else 0.0)
     return weighted(losses.NegativeLog(), -weights, argument)
 
 
-@recognise.register(cp.entr)
+@recognise.register(atoms.Entr)
 def _entr(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return weighted(losses.NegativeEntropy(), -weights, read(atom.args[0]))
 
 
-@recognise.register(cp.rel_entr)
+@recognise.register(atoms.RelEntr)
 def _rel_entr(atom: Any, weights: Array, read: Reader) -> list[Part]:
     top, bottom = _broadcast_arguments(atom, read)
     if atom.args[0].is_constant() and (top.offset >= 0).all():
@@ -176,24 +178,24 @@ def _rel_entr(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return weighted(losses.RelativeEntropy(), weights, argument)
 
 
-@recognise.register(cp.kl_div)
+@recognise.register(atoms.KlDiv)
 def _kl_div(atom: Any, weights: Array, read: Reader) -> list[Part]:
     top, bottom = _broadcast_arguments(atom, read)
     return [*_rel_entr(atom, weights, read), Linear(top, -weights), Linear(bottom, weights)]
 
 
-@recognise.register(cp.abs)
+@recognise.register(atoms.Abs)
 def _abs(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return [Kinks(read(atom.args[0]), weights, weights)]
 
 
-@recognise.register(cp.norm1)
+@recognise.register(atoms.Norm1)
 def _norm1(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return _abs(atom, _entry_weights(atom, weights), read)
 
 
-@recognise.register(cp.maximum)
-@recognise.register(cp.minimum)
+@recognise.register(atoms.Maximum)
+@recognise.register(atoms.Minimum)
 def _maximum(atom: Any, weights: Array, read: Reader) -> list[Part]:
     if len(atom.args) != 2:
         raise Unrecognised("it has more than two arguments")
@@ -202,7 +204,7 @@ def _maximum(atom: Any, weights: Array, read: Reader) -> list[Part]:
         first, second = second, first
     # max(a, b) = b + pos(a - b), and min(a, b) = b - neg(a - b).
     difference, zero = Affine.total([first, second.scaled(-1.0)]), np.zeros(atom.size)
-    slopes = (zero, weights) if isinstance(atom, cp.maximum) else (-weights, zero)
+    slopes = (zero, weights) if isinstance(atom, atoms.Maximum) else (-weights, zero)
     return [Linear(second, weights), Kinks(difference, *slopes)]
 
 
@@ -213,6 +215,6 @@ def _norm2(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return [Grouped(by_group(atom, read), EuclideanNorms, weights)]
 
 
-@recognise.register(cp.norm_inf)
+@recognise.register(atoms.NormInf)
 def _norm_inf(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return [Grouped(by_group(atom, read), MaximumNorms, weights)]

@@ -12,6 +12,7 @@ from cvxpy.error import SolverError
 from ..extras import require
 from ..functions.oracle import call_checked
 from ..linalg.arrays import Array
+from ..process import reraise_interruption
 from .external import named_oracle
 
 FAN_IN = 16  # partial sums that one task adds up
@@ -104,7 +105,10 @@ class _Cluster:
         while idle_polls < NO_WORKER_POLLS:
             try:
                 return future.result(timeout=POLL_SECONDS)
-            except TimeoutError:
+            except TimeoutError as error:
+                reraise_interruption(error)
+                if future.done():  # so the error may be a shard's own
+                    return future.result()
                 self._check_shards()
                 idle_polls = 0 if self.client.nthreads() else idle_polls + 1
         raise SolverError("the cluster has no workers left. Start some, and solve again.")

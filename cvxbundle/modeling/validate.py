@@ -7,9 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.error import DCPError, DPPError, ParameterError, SolverError
-
-from ..cvxpy_internals import stored_value
+from cvxpy.error import DCPError, DPPError, SolverError
 
 MAX_ENTRIES = 20_000_000
 
@@ -31,11 +29,6 @@ def check_problem(problem: cp.Problem, enforce_dpp: bool = False) -> None:
             f"Expected a cvxpy.Problem, not {type(problem).__name__}. "
             "Build one with cp.Problem(objective, constraints)."
         )
-    for parameter in problem.parameters():
-        if stored_value(parameter) is None:
-            raise ParameterError(
-                f"The Parameter {parameter.name()} has no value. Set its .value before solving."
-            )
     discrete = any(isinstance(constraint, cp.FiniteSet) for constraint in problem.constraints)
     if discrete or problem.is_mixed_integer():
         raise SolverError(

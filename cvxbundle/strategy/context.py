@@ -1,5 +1,6 @@
 """What the stages of one solve share, and what a solve leaves for the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
@@ -12,6 +13,7 @@ from ..methods.bundle import Bundle
 from ..methods.theorems import Constants
 from ..options import Options
 from ..subproblems.backend import Backend
+from ..verdicts.residuals import Gauge, Measurement
 from .monitor import Monitor
 
 
@@ -33,6 +35,7 @@ class Context:
     backend: Backend
     monitor: Monitor
     memory: Memory
+    confirm: Callable[[Measurement, Gauge], None]  # the last check, which may raise ``Doubt``
     # The least unit of the objective so far. Runaway iterates must not loosen the gap's test.
     value_unit: float = inf
 

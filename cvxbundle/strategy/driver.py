@@ -7,42 +7,45 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
-from ..accelerators.start import starting_point
 from ..functions.composite import Composite
 from ..linalg.arrays import Array
 from ..methods.steps import LeftDomain
 from ..options import Options
 from ..subproblems.backend import Backend, SubproblemFailure, TimeUp
 from ..verdicts.certificates import stop_if_bounds_cross
+from ..verdicts.level import better_origin
+from ..verdicts.residuals import Gauge, Leeway, Measurement
 from ..verdicts.stop import Stop
+from .attempt import Attempt, Doubt, Policy, Standing
 from .context import Context, Memory
 from .monitor import Monitor
 from .running import StageRun
-from .table import FALLBACKS, Policy, choose_stages
+from .starts import NoStart, first_start, later_start
+from .table import FALLBACKS, choose_stages
 
 NEARLY_DONE = 1e-3  # an error from which a failed subproblem is no reason to lose the answer
-
-
-class NoStart(SolverError):
-    """No point was found at which f is finite."""
 
 
 class Source(Protocol):
     """The user's problem, as a solve needs it."""
 
-    def composite(self, policy: Policy) -> Composite: ...
+    def composite(self, policy: Policy, reread: bool) -> Composite: ...
 
     def warm_start(self) -> tuple[Array | None, Array, Memory]: ...
 
+    def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]: ...
+
 
 class Driver:
+    context: Context
+
     def __init__(self, source: Source, options: Options, backend: Backend, monitor: Monitor):
         self.source, self.options, self.backend, self.monitor = source, options, backend, monitor
 
     def run(self) -> Stop:
         options, monitor = self.options, self.monitor
         try:
-            self._follow_fallbacks()
+            doubt = self._follow_fallbacks()
         except Stop as verdict:
             return verdict
         except TimeUp:
@@ -50,39 +53,77 @@ class Driver:
         except SubproblemFailure as failure:
             raise SolverError(
                 f"{failure} This was at iteration {monitor.iterations + 1} of {monitor.method}. "
-                "Try without solver and solver_options, or solve the problem directly."
+                f"{failure.remedy}"
             ) from failure
-        return monitor.verdict_on_stall()
+        return monitor.verdict_on_stall(doubt)
 
-    def _follow_fallbacks(self) -> None:
-        options, policy = self.options, Policy.of(self.options)
-        failure = self._attempt(policy, options.warm)
-        for fallback in FALLBACKS:
-            if fallback.applies(self.context.composite, options):
-                self.monitor.notes.append(fallback.note)
-                self.monitor.answer, policy = None, replace(policy, **fallback.change)
-                failure = self._attempt(policy, warm=False)
-        if failure:
-            raise failure
+    def _follow_fallbacks(self) -> Doubt:
+        standing = self._attempt(Attempt(Policy.of(self.options), self.options.warm))
+        left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
+        while fallback := next((item for item in left if item.applies(standing)), None):
+            left.remove(fallback)
+            self.monitor.check_iterations()
+            self.monitor.note(fallback.note.format(standing.doubt))
+            standing = self._attempt(fallback.next(standing), standing)
+        if standing.failure:
+            raise standing.failure
+        return standing.doubt
 
-    def _attempt(self, policy: Policy, warm: bool) -> SolverError | None:
-        """Raise ``Stop`` with the verdict. Return if every stage stalls, or one fails."""
-        composite, options, monitor = self.source.composite(policy), self.options, self.monitor
-        cold = None, np.zeros(len(composite.b)), Memory()
-        guess, v, memory = self.source.warm_start() if warm else cold
-        if guess is not None:
+    def _attempt(self, attempt: Attempt, last: Standing | None = None) -> Standing:
+        """Raise ``Stop`` with the verdict. Return if the stages stall, fail or are in doubt."""
+        composite = self.source.composite(attempt.policy, attempt.reread).shifted(attempt.origin)
+        options, monitor, answer = self.options, self.monitor, self.monitor.answer
+        guess, v, memory = None, np.zeros(len(composite.b)), Memory()
+        if attempt.warm:
+            guess, v, memory = self.source.warm_start()
+        elif (
+            attempt.resume
+            and answer
+            and (len(answer.x), len(answer.candidate.y)) == (composite.size, len(v))
+        ):
+            guess, v = (
+                answer.x - (0 if attempt.origin is None else attempt.origin),
+                answer.candidate.y,
+            )
+        if warm_started := attempt.warm and guess is not None:
             monitor.notes.append("Warm-started from the values in the variables.")
+        if last and (last.composite is not composite or last.doubt.excess):
+            monitor.answer, monitor.ran_away = None, False
+        tolerances = {
+            name: attempt.tightening * getattr(options, name) for name in ("eps_abs", "eps_rel")
+        }
         memory = memory if options.adaptive else Memory()
-        self.context = Context(composite, options, self.backend, monitor, memory)
+        self.context = Context(
+            composite, replace(options, **tolerances), self.backend, monitor, memory, self._confirm
+        )
         composite.f.evaluations, composite.f.seconds = 0, 0.0
+        doubt, failure = Doubt(), None
         try:
             self._run_stages(guess, v)
-        except (NoStart, SubproblemFailure, LeftDomain) as failure:
-            return failure
+        except Doubt as raised:
+            doubt = raised
+        except (NoStart, SubproblemFailure, LeftDomain) as raised:
+            failure = raised
         finally:
             monitor.evaluations += composite.f.evaluations
             monitor.gradient_seconds += composite.f.seconds
-        return None
+        if not doubt.excess and monitor.answer and not monitor.ran_away:
+            doubt = Doubt(self._better_origin(monitor.answer))
+        return Standing(attempt, composite, options, warm_started, doubt, failure)
+
+    def _better_origin(self, answer: Measurement) -> Array | None:
+        composite, options = self.context.composite, self.options
+        shift = better_origin(composite, answer, options.eps_abs, options.eps_rel)
+        return shift if shift is None or composite.origin is None else shift + composite.origin
+
+    def _confirm(self, answer: Measurement, gauge: Gauge) -> None:
+        """Raise ``Doubt`` unless a point that meets the tolerances may be called optimal."""
+        leeway = gauge.leeway(answer, self.options.eps_abs, self.options.eps_rel)
+        excess, objection = self.source.objection(answer, leeway)
+        if (origin := self._better_origin(answer)) is not None:
+            raise Doubt(origin, "a large level in the data may hide an error", max(excess, 1))
+        if excess > 1:
+            raise Doubt(None, objection, excess)
 
     def _run_stages(self, guess: Array | None, v: Array) -> None:
         context, composite, monitor = self.context, self.context.composite, self.monitor
@@ -90,23 +131,14 @@ class Driver:
         stages = choose_stages(composite, self.options)
         monitor.method, monitor.form = stages[0].method, stages[0].form
         stop_if_bounds_cross(composite)
-        if self.options.adaptive:
-            start = starting_point(composite, guess)
-        else:
-            start = composite.f.evaluate(np.zeros(composite.size) if guess is None else guess)
-        if start is None or not start.finite:
-            raise NoStart(
-                "f is infinite at every starting point that was tried. Set each variable's .value "
-                "to a point inside the domain of f, and pass warm_start=True."
-            )
+        start = first_start(context, guess, v)
         for number, stage in enumerate(stages, 1):
             monitor.method, monitor.form = stage.method, stage.form
             monitor.notes.append(f"From iteration {monitor.iterations + 1}, {stage}.")
             if number > 1:
                 context.memory = Memory()
-            if number > 1 and monitor.answer:
-                start, v = monitor.answer.candidate.point, monitor.answer.candidate.y
-            current = StageRun(context, stage, start, v)
+                start = later_start(composite, monitor.answer) if monitor.answer else start
+            current = StageRun(context, stage, start)
             try:
                 current.run(alone=len(stages) == 1)
             except (SubproblemFailure, LeftDomain) as failure:

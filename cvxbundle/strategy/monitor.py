@@ -9,6 +9,7 @@ import numpy as np
 from ..result import HISTORY, Iterate
 from ..verdicts.residuals import FEASIBLE, Measurement
 from ..verdicts.stop import Stop
+from .attempt import Doubt
 
 INACCURATE_EXCESS = 100.0  # times the tolerances
 CLEARLY_LOWER = 1e-3  # relative, in the value
@@ -32,10 +33,6 @@ class Monitor:
         self.method = self.form = ""
         self.ran_away = False  # whether x has grown far past its natural size
 
-    @property
-    def passes(self) -> bool:
-        return self.answer is not None and self.answer.passes
-
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
@@ -55,7 +52,7 @@ class Monitor:
             feasibility=measured.feasibility,
             stationarity=measured.stationarity,
             gap=measured.gap,
-            x=_read_only(candidate.point.x),
+            x=_read_only(measured.x),
             v=_read_only(candidate.y),
         )
         for name, column in self.history.items():
@@ -63,14 +60,24 @@ class Monitor:
         answers = [observer(iterate) for observer in self.observers]
         return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
 
-    def verdict_on_stall(self) -> Stop:
+    def verdict_on_stall(self, doubt: Doubt) -> Stop:
+        if doubt.excess:
+            return Stop(
+                cp.OPTIMAL_INACCURATE if doubt.excess <= INACCURATE_EXCESS else cp.USER_LIMIT,
+                f"The residuals are small, but {doubt.objection}. Centre and rescale the data, or "
+                "solve directly.",
+            )
         if self.ran_away:
             return Stop(
                 cp.USER_LIMIT,
                 "The iterates grew very large. The problem may be unbounded along a curve, or "
                 "never attain its optimum. Bound the variables, or add a small ridge term.",
             )
-        close = self.answer is not None and self.answer.excess <= INACCURATE_EXCESS
+        close = (
+            self.answer is not None
+            and self.answer.excess <= INACCURATE_EXCESS
+            and doubt.origin is None
+        )
         return Stop(
             cp.OPTIMAL_INACCURATE if close else cp.USER_LIMIT,
             "Progress stopped short of the tolerances. Loosen eps_rel, or solve directly.",

@@ -4,9 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..accelerators.base import Offer, View
-from ..accelerators.scaling import find_units
-from ..functions.smooth import Point
-from ..linalg.arrays import Array
+from ..accelerators.guard import Guarded
 from ..methods.steps import AdaptiveSteps
 from ..verdicts.certificates import Certificates
 from ..verdicts.residuals import Candidate, Gauge, Measurement
@@ -15,6 +13,7 @@ from .assembly import assemble
 from .context import Context
 from .progress import Progress
 from .stage import Stage
+from .starts import Start
 from .table import ACCELERATORS, patience
 from .watch import Watch
 
@@ -26,25 +25,26 @@ PROBE_STEP = 1e-4  # of the way back to the start; only a short step exposes a w
 
 
 class StageRun:
-    def __init__(self, context: Context, stage: Stage, start: Point, v: Array) -> None:
+    def __init__(self, context: Context, stage: Stage, start: Start) -> None:
         self.context, self.stage, self.monitor = context, stage, context.monitor
         self.composite, self.options = composite, options = context.composite, context.options
-        memory, f = context.memory, composite.f
-        curvature = f.typical_curvature(start) if memory.curvature is None else memory.curvature
-        settled = self.monitor.iterations > 0
-        units = memory.units or find_units(composite, start, curvature, settled=settled)
+        point, v, units, curvature = start.point, start.v, start.units, start.curvature
         context.value_unit = min(context.value_unit, units.objective)
         tolerances = options.eps_abs, options.eps_rel
         interior = stage.form == "full"
         self.gauge = Gauge(composite, units, curvature, *tolerances, interior, context.value_unit)
         certificates = Certificates(composite, units, context.backend)
-        self.iteration = assemble(context, stage, self.gauge, certificates, start, v)
+        self.iteration = assemble(context, stage, self.gauge, certificates, point, v)
         self.watch = Watch(context, self.iteration, certificates)
-        self.view = View(self.iteration, units, curvature, memory.hessian, v)
-        self.accelerators = [kind(self.view) for kind in ACCELERATORS if kind.suits(self.iteration)]
-        self._start, self.progress = start.x, Progress()
+        self.view = View(self.iteration, units, curvature, start.anchor, context.memory.hessian, v)
+        self.accelerators = [
+            Guarded(kind, self.view, self.monitor.note)
+            for kind in ACCELERATORS
+            if kind.suits(self.iteration)
+        ]
+        self._start, self.progress = point.x, Progress()
         cone_rows = np.zeros(len(units.cone_rows))
-        self.latest = self._measure(Candidate(start, v, cone_rows, cone_rows))
+        self.latest = self._measure(Candidate(point, v, cone_rows, cone_rows))
         self.monitor.offer(self.latest)
 
     def run(self, *, alone: bool) -> None:
@@ -104,7 +104,8 @@ class StageRun:
         asked_to_stop = monitor.record(measured)
         monitor.offer(measured, regardless=asked_to_stop or not self.options.adaptive)
         wait = 1 if self.stage.soars(self.options) else max(SETTLING[0], view.count // SETTLING[1])
-        if monitor.passes and progress.converged(wait):
+        if monitor.answer and monitor.answer.passes and progress.converged(wait):
+            self.context.confirm(monitor.answer, self.gauge)
             if self.composite.f.opaque:
                 nearby = (1 - PROBE_STEP) * measured.candidate.point.x + PROBE_STEP * self._start
                 self.composite.f.evaluate(self.composite.prox.project(nearby))
@@ -122,10 +123,10 @@ class StageRun:
                 closer = measured.error < CLEARLY_CLOSER * min(best.error, self.progress.least)
                 lower = measured.feasibility < NEARLY_FEASIBLE and measured.value < best.value
                 if closer or lower or measured.passes:
-                    self.monitor.note(accelerator.note)
+                    self.monitor.note(accelerator.inner.note)
                     best, misses = measured, 0
                     self._record(measured, work=1)
-                elif (misses := misses + 1) > accelerator.patience:
+                elif (misses := misses + 1) > accelerator.inner.patience:
                     break
             if best is not self.latest:
                 self.latest = best

@@ -1,7 +1,7 @@
 """What runs first, and what next: the first route that applies, then each fallback that does."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..accelerators.rescaling import Rescaling
 from ..functions.composite import Composite
 from ..methods.bundle import bundle_size
 from ..options import Options
+from .attempt import Attempt, Standing
 from .stage import Stage
 
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
@@ -23,21 +24,8 @@ WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap
 # A stage has stalled when this much work brings little. A full subproblem costs a direct solve.
 EXACT_PATIENCE, FULL_PATIENCE, REDUCED_PATIENCE = 3, 20, (40, 400)
 ENTRIES_PER_PATIENCE = 1000  # the larger the data, the more the next stage would cost
+TIGHTER = 0.03  # the tolerances, after the last check has objected
 ACCELERATORS: tuple[type[Accelerator], ...] = (Momentum, Finisher, Rescaling)
-
-
-@dataclass(frozen=True)
-class Policy:
-    """What the chosen method lets the decomposition do."""
-
-    lift: bool = True  # add variables for nonsmooth functions of an affine argument
-    lift_wide: bool = True  # and for the short argument of a loss with very many features
-    quadratic_only: bool = False  # leave every other smooth term in h
-
-    @staticmethod
-    def of(options: Options) -> "Policy":
-        lift = options.adaptive and options.augmented
-        return Policy(lift=lift, lift_wide=lift and options.chooses_model)
 
 
 class Route(NamedTuple):
@@ -48,8 +36,9 @@ class Route(NamedTuple):
 
 class Fallback(NamedTuple):
     note: str
-    applies: Callable[[Composite, Options], object]
-    change: dict[str, bool]  # to the policy
+    applies: Callable[[Standing], object]
+    next: Callable[[Standing], Attempt]
+    times: int = 1
 
 
 def _exact_is_cheap(composite: Composite, options: Options) -> bool:
@@ -72,8 +61,9 @@ def _cuts_are_costly(composite: Composite, options: Options) -> bool:
     return composite.size > max(LARGE_SIZE, composite.f.entries / CHEAP_ENTRIES)
 
 
-def _may_keep_terms_in_h(composite: Composite, options: Options) -> bool:
+def _may_keep_terms_in_h(standing: Standing) -> bool:
     """For a solution on the edge of f's domain, where it has no gradient."""
+    composite, options = standing.composite, standing.options
     free = options.chooses_model and options.solver != "OSQP" and options.subproblem != "reduced"
     return free and composite.explicit and not composite.f.quadratic
 
@@ -90,9 +80,32 @@ ROUTES = (
 )
 FALLBACKS = (
     Fallback(
+        "The data lie around a large level, so the origin was moved there.",
+        lambda standing: standing.doubt.origin is not None,
+        lambda s: replace(s.attempt, warm=False, resume=True, reread=False, origin=s.doubt.origin),
+        times=3,  # each gains about seven digits
+    ),
+    Fallback(
+        "The last check found that {.objection}, so the solve went on.",
+        lambda standing: standing.doubt.excess,
+        lambda s: replace(
+            s.attempt,
+            warm=False,
+            resume=True,
+            reread=True,
+            tightening=s.attempt.tightening * TIGHTER,
+        ),
+        times=2,
+    ),
+    Fallback(
+        "The warm start led nowhere, so the solve began again without it.",
+        lambda standing: standing.warm_started and standing.options.adaptive,
+        lambda standing: Attempt(standing.attempt.policy),
+    ),
+    Fallback(
         "Gradients did not settle it, so f's curved terms moved to h.",
         _may_keep_terms_in_h,
-        {"quadratic_only": True},
+        lambda standing: Attempt(replace(standing.attempt.policy, quadratic_only=True)),
     ),
 )
 
@@ -104,6 +117,8 @@ def choose_stages(composite: Composite, options: Options) -> list[Stage]:
     form = "full" if composite.cones or options.subproblem == "full" else "reduced"
     usual = bundle_size(options.primal_model, options.primal_bundle_size)
     with_cuts = Stage(method, form, usual, "keeping f exact made too little progress")
+    if not composite.size:
+        return [replace(with_cuts, form="reduced", cuts=1, reason="there are no variables")]
     exact = replace(EXACT, method=method) if options.exact_primal else EXACT
     stages = [exact if n == 0 else replace(with_cuts, cuts=n or usual) for n in route.cuts]
     first = replace(stages[0], reason=route.reason)

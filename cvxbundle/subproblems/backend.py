@@ -13,6 +13,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from ..cvxpy_internals import Compiled, compiling
+from ..process import reraise_interruption, silenced
 
 # Settings to try in order. Clarabel's first asks for more than it can often reach, and counts
 # "almost solved" at its usual accuracy.
@@ -59,6 +60,8 @@ class TimeUp(Exception):
 
 class SubproblemFailure(SolverError):
     """No solver and no settings gave an answer."""
+
+    remedy = "Try without solver and solver_options, or solve the problem directly."
 
 
 @dataclass
@@ -160,9 +163,10 @@ class Backend:
         try:
             raw = self._run(compiled, settings, warm)
             answer = Answer(compiled.invert(raw), raw, compiled)
-        except (KeyboardInterrupt, SystemExit, TimeUp):
+        except TimeUp:
             raise
         except BaseException as error:  # a panic inside Clarabel is not an Exception
+            reraise_interruption(error)
             return None, f"{type(error).__name__}: {error}"
         values = answer.solution.primal_vars or {}
         if not all(np.isfinite(value).all() for value in values.values()):
@@ -171,7 +175,7 @@ class Backend:
 
     def _run(self, compiled: Compiled, settings: dict[str, Any], warm: bool) -> Any:
         if compiled.solver == cp.OSQP:
-            with _OSQP_LOCK:
+            with _OSQP_LOCK, nullcontext() if settings.get("verbose") else silenced():
                 raw = compiled.run(settings, warm=warm)
             if raw.info.status == "interrupted":
                 raise KeyboardInterrupt
@@ -190,7 +194,8 @@ class Backend:
             except BaseException as error:
                 future.set_exception(error)
 
-        threading.Thread(target=deliver, daemon=True).start()
+        # Not a daemon: one that is still inside Clarabel when Python exits aborts the process.
+        threading.Thread(target=deliver).start()
         while not wait([future], timeout=0.05).done:
             self.check_time()
         return future.result()
@@ -212,8 +217,9 @@ def _rejection(solver: str, options: Mapping[str, Any]) -> str | None:
     x = cp.Variable()
     trivial = Program(cp.Problem(cp.Minimize(cp.square(x)), [x >= 1]))
     try:
-        with _OSQP_LOCK:
+        with _OSQP_LOCK, silenced():
             trivial.compile(solver).run({**options, "verbose": False})
     except Exception as error:
+        reraise_interruption(error)
         return str(error)
     return None

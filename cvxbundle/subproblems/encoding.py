@@ -167,7 +167,14 @@ def _nonlinear_cones(cones: Cones, take: Any) -> Iterator[cp.Constraint]:
         yield cp.PowCone3D(block[::3], block[1::3], block[2::3], np.array(sizes.power))
     for exponents in sizes.general_power:
         block = take(len(exponents) + 1)
-        yield cp.PowConeND(block[:-1], block[-1], np.array(exponents))
+        yield cp.PowConeND(block[:-1], block[-1], _summing_to_one(exponents))
+
+
+def _summing_to_one(exponents: list[float]) -> Array:
+    """CVXPY allows a sum that is 1e-6 off, and Clarabel none. Multiples of 2^-50 add exactly."""
+    shares = np.maximum(np.round(np.divide(exponents, sum(exponents)) * 2.0**50), 1) / 2.0**50
+    shares[shares.argmax()] += 1 - shares.sum()
+    return shares
 
 
 def _unpacking(order: int) -> Any:

@@ -7,11 +7,12 @@ from ..cvxpy_internals import compiling, set_unchecked
 from ..functions.composite import Composite, Units
 from .backend import Backend, Program
 from .encoding import Encoding, needs_cones
+from .memory import check_fits
 from .request import Proposal, Request
 
 # CVXPY's parametrised form can allocate (variables) x (parameter entries). Past this product
 # the problem is rebuilt from constants at each solve.
-MAX_PARAMETRISED = 3 * 10**8
+MAX_PARAMETRISED = 5 * 10**5
 
 
 class FullForm:
@@ -71,6 +72,7 @@ class FullForm:
 
     def solve(self, request: Request) -> Proposal:
         if self._program is None:
+            check_fits(self.composite, with_f=not self.capacity)
             with compiling():
                 self._program = self._build(request)
         self._load(request)

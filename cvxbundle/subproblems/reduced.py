@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from ..functions.composite import Composite
 from ..functions.prox import Prox
-from ..linalg.arrays import Array, DiagonalPlusLowRank
+from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
 from ..linalg.normal import NormalSystem
 from .backend import Backend, SubproblemFailure
 from .request import Cuts, Proposal, Request
@@ -128,7 +128,7 @@ class _Newton:
     @staticmethod
     def _only_rounding(before: _DualPoint, after: _DualPoint) -> bool:
         return bool(
-            np.abs(after.z - before.z).max() <= 1e-14 * np.abs(before.z).max()
+            largest(after.z - before.z) <= 1e-14 * largest(before.z)
             and np.abs(after.y - before.y).sum() <= 1e-9 * np.abs(before.y).sum()
         )
 

@@ -10,12 +10,16 @@ from ..functions.composite import Composite, Multipliers, Units
 from ..linalg.arrays import Array, largest
 from ..subproblems.backend import Answer, Backend, Program, SubproblemFailure
 from ..subproblems.encoding import Encoding, needs_cones
+from ..subproblems.memory import fits
 from .residuals import FEASIBLE, Measurement
 from .stop import Stop
 
 # A certificate must rule out everything within this many natural units of the origin.
 FARKAS_RADIUS = 1e6
+USER_RADIUS = 1e3  # the same in the user's units, where those are all that there is to go by
 RAY_RADIUS = 1e8
+CANCELLED = 1e-7  # of its terms: a slope this small is zero
+DUST = 1e-10  # of the largest multiplier: what a solver leaves on rows that play no part
 
 
 def stop_if_bounds_cross(composite: Composite) -> None:
@@ -37,6 +41,14 @@ class Certificates:
         self.known_feasible |= measured.feasibility <= FEASIBLE
 
     def farkas(self, y: Array, z: Array) -> Multipliers | None:
+        """A checked certificate from these multipliers, as they are or without their dust."""
+        sizes = np.abs(y) * self.units.rows, np.abs(z) * self.units.cone_rows
+        least, cones = DUST * max(map(largest, sizes)), self.composite.cones
+        labels = cones.sizes.labels() if cones else np.zeros(0, int)
+        used = np.bincount(labels, sizes[1] > least)[labels] > 0
+        return self._checked(y * (sizes[0] > least), z * used) or self._checked(y, z)
+
+    def _checked(self, y: Array, z: Array) -> Multipliers | None:
         """Check that ``y @ (A x - b) - z @ (G x + g)`` is positive wherever the prox is finite."""
         composite, prox, cones = self.composite, self.composite.prox, self.composite.cones
         slope, constants = composite.A.adjoint(y), -y * composite.b
@@ -49,12 +61,16 @@ class Certificates:
             corner[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
         held = np.abs(corner) <= FARKAS_RADIUS * self.units.columns
         terms = np.append(constants, slope[held] * corner[held])
-        # Where nothing holds x, the slope must vanish: against the entries that cancel in it,
-        # and against the margin. The first test does not rest on the estimated size of x.
-        leftover = np.abs(slope * self.units.columns)[~held]
-        sizes = np.sqrt(squares) * self.units.columns
-        cancels = (leftover <= 1e-7 * sizes[~held] + 1e-10 * largest(sizes)).all()
-        doubt = FARKAS_RADIUS * largest(leftover) + 1e-9 * np.abs(terms).sum()
+        # Where nothing holds x, the slope must vanish: against the entries that cancel in it, and
+        # against the margin. Where only the units say that it is small, so must the user's own.
+        cancelled = np.abs(slope) <= CANCELLED * np.sqrt(squares)
+        reach = np.where(cancelled, self.units.columns, np.maximum(self.units.columns, USER_RADIUS / FARKAS_RADIUS))
+        small = np.abs(slope) * self.units.columns <= DUST * largest(
+            np.sqrt(squares) * self.units.columns
+        )
+        cancels = (held | cancelled | small).all()
+        doubt = FARKAS_RADIUS * largest((slope * reach)[~held]) + 1e-9 * np.abs(terms).sum()
+        doubt += float((np.abs(np.append(y, z)) * composite.row_rounding).sum())
         if not (cancels and terms.sum() > doubt):
             return None
         return Multipliers.with_normal(
@@ -75,7 +91,7 @@ class Certificates:
     @cached_property
     def _feasibility(self) -> tuple[Array | None, Multipliers | None]:
         composite, units = self.composite, self.units
-        if not composite.A.explicit:
+        if not composite.A.explicit or not fits(composite):
             return None, None
         encoding = Encoding(composite, units)
         equalities = [cp.Zero(encoding.equalities())] if len(composite.b) else []
@@ -108,7 +124,11 @@ class Certificates:
         composite, units = self.composite, self.units
         f, prox, cones = composite.f, composite.prox, composite.cones
         boxed = np.isfinite(prox.lower).all() and np.isfinite(prox.upper).all()
-        if boxed or not composite.explicit or (f.lower_bound > -np.inf and not cones):
+        if (
+            boxed
+            or not (composite.explicit and fits(composite))
+            or (f.lower_bound > -np.inf and not cones)
+        ):
             return False
         encoding = Encoding(composite, units, recession=True)
         direction = encoding.variable

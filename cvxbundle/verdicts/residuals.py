@@ -5,6 +5,7 @@ plus the natural unit of that entry (``eps_abs``). Neither depends on the user's
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..linalg.arrays import Array, concatenate, largest
 FEASIBILITY_FACTOR = 0.1  # constraints are held to a tighter relative tolerance
 REPORTED_FLOOR = 1e-3  # eps_abs / eps_rel by default, so reported residuals pass at eps_rel
 SHARP_FLOOR = 1e-5
+ROUNDING = 1e-14  # of the terms of a sum
 FEASIBLE = 1e-8  # a relative violation that settles the question, whatever the tolerances
 # An interior-point solver leaves entries near a bound, not on it. A longer prox step finds them.
 INTERIOR_STRETCH = 1e3
@@ -45,6 +47,11 @@ class Measurement:
     excess: float
     sharp_excess: float
     multipliers: Multipliers
+    x: Array  # with any shift undone
+    violations: Array  # of the rows of A and of the cones
+    row_sizes: Array
+    shortfall: float  # the gap, in the objective's own unit
+    slopes: Array  # the size of the terms of the Lagrangian's gradient
 
     @property
     def passes(self) -> bool:
@@ -53,6 +60,13 @@ class Measurement:
     @property
     def error(self) -> float:
         return max(self.feasibility, self.stationarity, self.gap)
+
+
+class Leeway(NamedTuple):
+    """How far the tolerances let each entry of x, and the value, be off."""
+
+    x: Array
+    value: float
 
 
 def _worst(sizes: Array, tolerances: Array) -> float:
@@ -100,6 +114,8 @@ class Gauge:
             pull_size += np.abs(cones.gradient(x)) + np.sqrt(squares.T @ (z * z))
             gap += np.abs(np.bincount(labels, z * inside)).sum()
 
+        violation = np.maximum(violation - composite.row_rounding, 0)
+
         # The prox gives a subgradient of h at a nearby point; the gap pays for the distance.
         prox = composite.prox
         steps = units.columns / np.maximum(slope_unit, pull_size)
@@ -127,7 +143,28 @@ class Gauge:
         )
         normal = prox.normal_part(near, subgradient)
         multipliers = Multipliers.with_normal(y, candidate.cone_multipliers, normal)
-        feasibility, stationarity, gap = relative
+        feasibility, stationarity, relative_gap = relative
         return Measurement(
-            candidate, value, feasibility, stationarity, gap, excess, sharp_excess, multipliers
+            candidate,
+            value,
+            feasibility,
+            stationarity,
+            relative_gap,
+            excess,
+            sharp_excess,
+            multipliers,
+            composite.original(x),
+            violation,
+            row_size,
+            gap,
+            pull_size,
         )
+
+    def leeway(self, measured: Measurement, eps_abs: float, eps_rel: float) -> Leeway:
+        point, units = measured.candidate.point, self.units
+        rounding = ROUNDING * np.abs(measured.x)
+        size = min(units.objective, self.value_unit) + point.magnitude
+        value = eps_rel * abs(measured.value) + (eps_abs + ROUNDING) * size
+        slopes = measured.slopes + self.composite.prox.slopes()
+        value += float(slopes @ rounding + self.curvature @ rounding**2)
+        return Leeway(eps_rel * np.abs(point.x) + eps_abs * units.columns + rounding, value)

@@ -102,3 +102,11 @@ def test_a_worker_is_lost_in_mid_solve(optimum, recomputable):
             with pytest.raises(cp.SolverError, match=r"sharded\[loss\].*cannot recompute"):
                 problem.solve(method="bundle", callback=kill_a_worker)
         assert killed
+
+
+def test_a_shard_that_times_out_does_not_hang_the_solve():
+    def load():
+        raise TimeoutError("the store did not answer")
+
+    with cluster(), pytest.raises(cp.SolverError, match="the store did not answer"):
+        cb.solve(problem_with(lambda w: cb.sharded(loss, [dask.delayed(load)()], w)))

@@ -85,10 +85,13 @@ def test_a_named_solver_is_not_replaced(solver_calls):
 
 
 def test_sloppy_subproblems_never_give_a_wrong_optimum():
-    loose = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 0.1)
-    result = solve_unfinished(build(), "BMM-D", solver_options=loose)
-    optimum = build().solve(solver="CLARABEL")
-    assert result.status != "optimal" or result.value == pytest.approx(optimum, rel=1e-5)
+    optimum, values = build().solve(solver="CLARABEL"), []
+    for tolerance in 0.1 ** np.arange(1, 9):
+        loose = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+        result = solve_unfinished(build(), "BMM-D", solver_options=loose)
+        values += [result.value] * (result.status == "optimal")
+    assert 0 < len(values) < 8
+    np.testing.assert_allclose(values, optimum, rtol=1e-5)
 
 
 @pytest.mark.parametrize("solver", ["OSQP", "CLARABEL"])

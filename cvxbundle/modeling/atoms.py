@@ -1,0 +1,28 @@
+"""The classes of CVXPY's atoms, each found from an instance.
+
+A name such as ``cp.huber`` is a class in one version of CVXPY and a function in the next.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+
+_x = cp.Variable(3, nonneg=True)
+
+Abs: Any = type(cp.abs(_x))
+Cumsum: Any = type(cp.cumsum(_x))
+Entr: Any = type(cp.entr(_x))
+Exp: Any = type(cp.exp(_x))
+Huber: Any = type(cp.huber(_x))
+KlDiv: Any = type(cp.kl_div(_x, _x))
+Log: Any = type(cp.log(_x))
+Log1p: Any = type(cp.log1p(_x))
+Logistic: Any = type(cp.logistic(_x))
+LogSumExp: Any = type(cp.log_sum_exp(_x))
+Maximum: Any = type(cp.maximum(_x, 0))
+Minimum: Any = type(cp.minimum(_x, 0))
+Multiply: Any = type(cp.multiply(_x, 2))
+Norm1: Any = type(cp.norm1(_x))
+NormInf: Any = type(cp.norm_inf(_x))
+QuadOverLin: Any = type(cp.quad_over_lin(_x, 1))
+RelEntr: Any = type(cp.rel_entr(_x, _x))

@@ -1,0 +1,136 @@
+"""The last check: the user's own expressions at the answer, with no scaling and no lifting."""
+
+from contextlib import suppress
+from functools import cache, cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from .. import cvxpy_internals as internals
+from ..linalg.arrays import Array, dense, largest
+from ..process import reraise_interruption
+from ..verdicts.residuals import ROUNDING, Leeway
+from .constraints import is_equality
+from .external import Oracle
+from .inventory import Inventory
+from .layout import Layout
+
+PROBES = 3  # random moves of x, by which a constraint's sensitivity is seen
+SLACK = 10  # times the tolerances, before the two accounts are said to differ
+
+
+class _Unknown(Exception):
+    """CVXPY would have to solve a problem to evaluate this."""
+
+
+class _Values:
+    """Expressions at one x. Python functions count as zero, so that they are not called again."""
+
+    def __init__(self, layout: Layout, x: Array) -> None:
+        self._layout, self._x = layout, x
+        self._known: dict[int, Any] = {}
+
+    def __call__(self, expression: Any) -> Any:
+        if id(expression) not in self._known:
+            self._known[id(expression)] = self._evaluate(expression)
+        return self._known[id(expression)]
+
+    def _evaluate(self, node: Any) -> Any:
+        if isinstance(node, cp.Variable):
+            return self._layout.value(node, self._x)
+        if node.size == 0:
+            return np.zeros(node.shape)
+        if not node.args:
+            return internals.stored_value(node) if isinstance(node, cp.Parameter) else node.value
+        if isinstance(node, Oracle) and not node.is_constant():
+            return np.float64(0)
+        if not hasattr(node, "numeric") or hasattr(node, "f"):  # "f" marks a perspective
+            raise _Unknown
+        values = [self(argument) for argument in node.args]
+        if not isinstance(node, internals.MulExpression | internals.QuadForm):
+            values = [dense(value) for value in values]
+        try:
+            value = node.numeric(values)
+            return value if sp.issparse(value) else np.reshape(value, node.shape, order="F")
+        except (ValueError, TypeError, ArithmeticError) as error:  # just outside an atom's domain
+            reraise_interruption(error)
+            raise _Unknown from error
+
+
+def _violation(constraint: Any, sides: list[Array]) -> float:
+    if isinstance(constraint, cp.SOC):
+        return float(
+            (
+                np.linalg.norm(
+                    np.atleast_1d(sides[1]), axis=constraint.axis if sides[1].ndim > 1 else 0
+                )
+                - sides[0]
+            ).max()
+        )
+    if isinstance(constraint, cp.PSD):
+        return -float(np.linalg.eigvalsh(sides[0] + sides[0].swapaxes(-1, -2)).min()) / 2
+    if is_equality(constraint) or isinstance(constraint, internals.Inequality | cp.NonPos):
+        excess = sides[0] - sides[1] if len(sides) == 2 else sides[0]
+        return largest(excess) if is_equality(constraint) else float(np.max(excess))
+    if isinstance(constraint, cp.NonNeg):
+        return -float(sides[0].min())
+    raise _Unknown
+
+
+class Audit:
+    """Compares the user's problem at a point with what a solve believes of that point."""
+
+    def __init__(self, inventory: Inventory, layout: Layout, x: Array) -> None:
+        self._inventory, self._layout, self._x = inventory, layout, x[: layout.size]
+        self._values = _Values(layout, self._x)
+
+    @cached_property
+    def value(self) -> float:
+        """The objective without its Python functions; NaN if it cannot be evaluated."""
+        try:
+            return float(dense(self._values(self._inventory.objective.expr)).item())
+        except _Unknown:
+            return np.nan
+
+    def objection(self, believed: float, leeway: Leeway) -> tuple[float, str]:
+        """The worst disagreement as a multiple of what is allowed, and what it is about."""
+        generator = np.random.default_rng(0)
+        moves = leeway.x[: len(self._x)]
+        probes = cache(
+            lambda: [
+                _Values(self._layout, self._x + moves * generator.standard_normal(len(moves)))
+                for _ in range(PROBES)
+            ]
+        )
+
+        def sensitivity(expressions: list[Any]) -> float:
+            changes = (
+                dense(at(e)) - dense(self._values(e)) for at in probes() for e in expressions
+            )
+            return max(
+                largest(np.nan_to_num(change, nan=0, posinf=0, neginf=0)) for change in changes
+            )
+
+        findings = [(0.0, "")]
+        if np.isfinite(error := abs(self.value - believed)):
+            text = f"the objective is {self.value:.10g}, not {believed:.10g}"
+            findings.append((error / max(leeway.value, 1e-300), text))
+        for name, constraint in zip(
+            self._inventory.names, self._inventory.constraints, strict=True
+        ):
+            with suppress(_Unknown):
+                sides = [dense(self._values(side)) for side in constraint.args]
+                if (
+                    all(side.size for side in sides)
+                    and 0 < (error := _violation(constraint, sides)) < np.inf
+                ):
+                    allowed = ROUNDING * max(largest(side[np.isfinite(side)]) for side in sides)
+                    if error > allowed:
+                        allowed += sensitivity(constraint.args)
+                    findings.append(
+                        (error / max(allowed, 1e-300), f"{name} is violated by {error:.3g}")
+                    )
+        ratio, text = max(findings)
+        return ratio / SLACK, text

@@ -1,0 +1,90 @@
+"""What a problem is made of, including what CVXPY's own lists leave out."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from hashlib import blake2b
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.error import ParameterError
+
+from .. import cvxpy_internals as internals
+from ..linalg.arrays import dense
+from .external import External
+
+
+def _children(node: Any) -> list[Any]:
+    if isinstance(node, cp.Variable):
+        return [bound for bound in node.bounds or () if isinstance(bound, cp.Expression)]
+    if isinstance(node, cp.Problem):
+        return [node.objective, *node.constraints]
+    hidden = (getattr(node, name, None) for name in internals.HIDDEN_ARGUMENTS)
+    return [*node.args, *(item for item in hidden if isinstance(item, cp.Expression))]
+
+
+def walk(roots: Iterable[Any]) -> Iterator[Any]:
+    """Every expression and constraint under the roots, once."""
+    pending, seen = list(roots), set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            pending.extend(_children(node))
+
+
+def _state(parameter: cp.Parameter) -> tuple[Any, bytes]:
+    """The array matters as well as its contents: it is used in place, and may be reused."""
+    value, digest = internals.stored_value(parameter), blake2b()
+    if value is None:
+        raise ParameterError(
+            f"The Parameter {parameter.name()} has no value. Set its .value before solving."
+        )
+    for array in sp.find(value) if sp.issparse(value) else [value]:
+        digest.update(np.ascontiguousarray(array, dtype=float).data)
+    return value if np.ndim(value) > 1 else None, digest.digest()
+
+
+class Inventory:
+    """The parts of a problem. It must not refer to the problem, which would never be freed."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        nodes = list(walk([problem.objective, *problem.constraints]))
+        self.objective = problem.objective
+        self.parameters = [node for node in nodes if isinstance(node, cp.Parameter)]
+        # A user's function or operator may behave differently in each solve.
+        self.volatile = any(isinstance(node, External) for node in nodes)
+        internals.reserve_ids(node.id for node in nodes if hasattr(node, "id"))
+        # A constraint listed twice has one dual. Copies share an id, so they get stand-ins.
+        self._originals = list({id(item): item for item in problem.constraints}.values())
+        counts = Counter(constraint.id for constraint in self._originals)
+        self.constraints = [
+            internals.with_new_id(item) if counts[item.id] > 1 else item for item in self._originals
+        ]
+        places = {id(item): index for index, item in enumerate(problem.constraints)}
+        self.names = [f"constraint {places[id(item)]}" for item in self._originals]
+        self._states: dict[int, tuple[Any, bytes]] = {}
+
+    def changed_parameters(self) -> set[int]:
+        """The ``id()`` of each Parameter that differs from the last call."""
+        old, new = self._states, {id(item): _state(item) for item in self.parameters}
+        self._states = new
+        return {
+            key
+            for key, (array, digest) in new.items()
+            if key not in old or old[key][0] is not array or old[key][1] != digest
+        }
+
+    def pair(self, duals: dict[int, Any]) -> list[tuple[cp.Constraint, Any]]:
+        """Each of the user's constraints with its dual, or None."""
+        pairs = zip(self._originals, self.constraints, strict=True)
+        return [(original, duals.get(ours.id)) for original, ours in pairs]
+
+
+def is_infinite_by_convention(expression: Any) -> bool:
+    """Whether it is a constant such as ``log(0)``: finite data outside an atom's domain."""
+    if not (expression.is_constant() and np.isinf(dense(expression.value)).any()):
+        return False
+    return all(np.isfinite(dense(node.value)).all() for node in walk([expression]) if not node.args)

@@ -1,0 +1,57 @@
+"""One pass through the stages: how it starts, and how it stands when it ends with no verdict."""
+
+from dataclasses import dataclass
+
+from cvxpy.error import SolverError
+
+from ..functions.composite import Composite
+from ..linalg.arrays import Array
+from ..options import Options
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What the chosen method lets the decomposition do."""
+
+    lift: bool = True  # add variables for nonsmooth functions of an affine argument
+    lift_wide: bool = True  # and for the short argument of a loss with very many features
+    quadratic_only: bool = False  # leave every other smooth term in h
+
+    @staticmethod
+    def of(options: Options) -> "Policy":
+        lift = options.adaptive and options.augmented
+        return Policy(lift=lift, lift_wide=lift and options.chooses_model)
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """``warm`` starts from the variables, and ``resume`` from the last answer."""
+
+    policy: Policy
+    warm: bool = False
+    resume: bool = False
+    reread: bool = False  # trust nothing that was remembered of the problem
+    origin: Array | None = None
+    tightening: float = 1.0  # multiplies the tolerances
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    attempt: Attempt
+    composite: Composite
+    options: Options
+    warm_started: bool
+    doubt: "Doubt"
+    failure: SolverError | None
+
+
+@dataclass(eq=False)
+class Doubt(Exception):
+    """Why a point is not called optimal: a level may hide errors, or the user's problem disagrees.
+
+    ``excess`` is the disagreement, as a multiple of what is allowed.
+    """
+
+    origin: Array | None = None
+    objection: str = ""
+    excess: float = 0.0

@@ -1,0 +1,75 @@
+"""Where a stage starts. The units come from the data alone, so no guess can change a verdict."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from cvxpy.error import SolverError
+
+from ..accelerators.scaling import find_units
+from ..accelerators.start import starting_point
+from ..functions.composite import Composite, Units
+from ..functions.smooth import Point
+from ..linalg.arrays import Array, largest
+from ..verdicts.residuals import Measurement
+from .context import Context, Memory
+
+FAR = 1e5  # natural units; a guess beyond this is worse than none
+
+
+class NoStart(SolverError):
+    """No point was found at which f is finite."""
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """``anchor`` is the point at which the units were fitted."""
+
+    point: Point
+    v: Array
+    units: Units
+    curvature: Array
+    anchor: Point
+
+
+def first_start(context: Context, guess: Array | None, v: Array) -> Start:
+    composite, memory, f = context.composite, context.memory, context.composite.f
+    if context.options.adaptive:
+        warm = None if guess is None else f.evaluate(composite.with_consistent_slacks(guess))
+    else:
+        warm = f.evaluate(np.zeros(composite.size) if guess is None else guess)
+        if not warm.finite:
+            raise NoStart(NO_START)
+    warm = warm if warm and warm.finite and np.isfinite(warm.gradient).all() else None
+    if warm and memory.units and memory.curvature is not None and _near(warm, v, memory.units):
+        return Start(warm, v, memory.units, memory.curvature, warm)
+    # A user's function may fail anywhere but near the values that they set.
+    trusted = warm and (f.opaque or guess is None)
+    cold = warm if trusted else starting_point(composite) or warm
+    if cold is None:
+        raise NoStart(NO_START)
+    curvature = f.typical_curvature(cold)
+    units = find_units(composite, cold, curvature)
+    if warm and (warm is cold or not context.options.adaptive or _near(warm, v, units)):
+        if not (f.quadratic or warm is cold):
+            curvature = f.typical_curvature(warm) if memory.curvature is None else memory.curvature
+        return Start(warm, v, units, curvature, cold)
+    context.memory = Memory()
+    return Start(cold, 0 * v, units, curvature, cold)
+
+
+def later_start(composite: Composite, answer: Measurement) -> Start:
+    point = answer.candidate.point
+    curvature = composite.f.typical_curvature(point)
+    units = find_units(composite, point, curvature, settled=True)
+    return Start(point, answer.candidate.y, units, curvature, point)
+
+
+def _near(point: Point, v: Array, units: Units) -> bool:
+    slopes = largest(point.gradient * units.columns), largest(v * units.rows)
+    return largest(point.x / units.columns) < FAR and max(slopes) < FAR**2 * units.objective
+
+
+NO_START = (
+    "f is infinite at every starting point that was tried. Set each variable's .value to a point "
+    "inside the domain of f, and pass warm_start=True."
+)
