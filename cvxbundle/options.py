@@ -86,6 +86,12 @@ class Options:
         return self.method.endswith("-P")
 
     @property
+    def chooses_all(self) -> bool:
+        """Whether nothing of the method is named, so that the package may also rewrite h."""
+        named = (self.c_p, self.c_d, self.rho, self.dual_model, self.dual_bundle_size)
+        return self.chooses_model and self.subproblem == "auto" and not any(named)
+
+    @property
     def chooses_model(self) -> bool:
         """Whether the package is free to model f as it sees fit."""
         named = any(getattr(self, name) is not None for name in PRIMAL_OPTIONS if name != "c_p")

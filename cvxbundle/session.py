@@ -22,14 +22,17 @@ from .verdicts.stop import Stop
 
 SIMILAR = 0.7  # the relative change in data that the old units still serve
 
+STRAYS = 0.05  # the share of entries that may change by more, as those near zero do
+
 
 def _similar(old: Composite, new: Composite) -> bool:
     if old.cones or new.cones or not old.A.same_as(new.A):
         return False
     sizes = [(c.b, c.f.slope, c.prox.slopes(), c.prox.lower, c.prox.upper) for c in (old, new)]
     return all(
-        np.allclose(a, b, SIMILAR, 0) and np.allclose(b, a, SIMILAR, 0)
+        np.mean(~(np.isclose(a, b, SIMILAR, 0) & np.isclose(b, a, SIMILAR, 0))) <= STRAYS
         for a, b in zip(*sizes, strict=True)
+        if len(a)
     )
 
 
@@ -83,7 +86,9 @@ class Session:
         ):
             return np.append(values, np.zeros(composite.size - len(values))), v, Memory()
         old, new = previous.composite.f, composite.f
-        memory = Memory(steps=previous.memory.steps)
+        memory = Memory(
+            steps=previous.memory.steps, system=previous.memory.system, trail=previous.memory.trail
+        )
         if new.same_terms(old):
             memory.curvature, memory.hessian = previous.memory.curvature, previous.memory.hessian
             if _similar(previous.composite, composite):
@@ -92,9 +97,15 @@ class Session:
                 memory.bundle = previous.memory.bundle
         return previous.x, previous.v, memory
 
+    def show(self, x: Array) -> None:
+        self.layout.write(self.current.completed(x))
+
     def _audit(self, answer: Measurement) -> Audit:
         if not (self._audited and self._audited[0] is answer):
-            self._audited = answer, Audit(self.inventory, self.layout, answer.x)
+            self._audited = (
+                answer,
+                Audit(self.inventory, self.layout, self.current.completed(answer.x)),
+            )
         return self._audited[1]
 
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]:
@@ -106,19 +117,20 @@ class Session:
     ) -> tuple[float, dict[int, Any]]:
         """Give the variables their values. Return the objective's value, and the duals by id."""
         current, composite = self.current, self.current.composite
-        self.layout.write(answer.x if answer else None)
-        if answer is None:
+        x = current.completed(answer.x) if answer else None
+        self.layout.write(x)
+        if answer is None or x is None:
             proof = ending.certificate
             value = {cp.INFEASIBLE: np.inf, cp.UNBOUNDED: -np.inf}.get(ending.status, np.nan)
-            return current.sign * value, constraint_duals(current, proof) if proof else {}
+            return current.sign * value, constraint_duals(current, proof, None) if proof else {}
         memory = context.memory if context.composite is composite else Memory()
-        self._previous = _Previous(composite, answer.x, answer.candidate.y, memory)
+        self._previous = _Previous(composite, x, answer.candidate.y, memory)
         # Lifted and epigraph variables match the terms they stand for only to the tolerance.
         value = self._audit(answer).value + current.sign * answer.candidate.point.opaque_value
         self._audited = None
         known = np.isfinite(value) or self.inventory.objective.expr.is_constant()
         value = value if known else current.sign * answer.value
-        return value, constraint_duals(current, answer.multipliers)
+        return value, constraint_duals(current, answer.multipliers, x)
 
 
 _sessions: WeakKeyDictionary[cp.Problem, Session] = WeakKeyDictionary()

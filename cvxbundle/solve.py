@@ -75,7 +75,7 @@ def _solve(problem: cp.Problem, options: Options, started: float) -> Result:
         session = session_of(problem)
         session.decompose(Policy.of(options))
     setup, before = perf_counter() - started, internals.Snapshot(problem)
-    with Display(options, session.current.split, session.layout.write) as display:
+    with Display(options, session.current.split, session.show) as display:
         monitor = Monitor(session.current.sign, started, options.max_iter, display.observers)
         driver = Driver(session, options, backend, monitor)
         try:

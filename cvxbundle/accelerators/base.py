@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf
+from typing import Any, NamedTuple
 
 from ..functions.composite import Units
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
 from ..methods.iteration import Iteration
+from ..subproblems.request import Guide
 from .newton import HessianCache
 
 
@@ -20,10 +22,18 @@ class View:
     curvature: Array  # about the diagonal of f's Hessian
     anchor: Point  # where the units were fitted
     hessian: HessianCache
+    trail: list[Any]  # waypoints of the smoothed problem's path, kept between solves
     y: Array  # the multipliers of the best recent point
     count: int = 0
     work: float = 0.0
     left: float = inf  # an estimate of the work still to do
+
+
+class Hints(NamedTuple):
+    """Guesses at certificates of infeasibility, and at rays of descent."""
+
+    multipliers: list[Array]
+    rays: list[Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +44,10 @@ class Offer:
     curvature: Array | None = None
     units: Units | None = None
     gain: float = 0.0
+    multipliers: Array | None = None
+    guide: Guide | None = None
+    draft: tuple[Point, Array] | None = None  # an answer, should the solve be cut short
+    hints: Hints | None = None
 
 
 class Accelerator:
@@ -48,6 +62,10 @@ class Accelerator:
     @staticmethod
     def suits(iteration: Iteration) -> bool:
         return True
+
+    def before_step(self) -> Iterator[Offer]:
+        """Prepare the next step. The stage may end the solve at any offer."""
+        return iter(())
 
     def after_step(self, point: Point) -> Offer | None:
         """See the point that a step has moved to, before it is measured."""

@@ -1,5 +1,6 @@
 """An accelerator only proposes, so its failure must not end a solve."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -29,8 +30,14 @@ class Guarded:
             raise
         except Exception as error:
             reraise_interruption(error)
+            if os.environ.get("DBG"):
+                raise
             self.inner = self._idle
             self._note(f"{self._name} was turned off after {type(error).__name__}: {error}")
+
+    def before_step(self) -> Iterator[Offer]:
+        with self._watch():
+            yield from self.inner.before_step()
 
     def after_step(self, point: Point) -> Offer | None:
         with self._watch():

@@ -60,8 +60,7 @@ class NewtonStep:
         self._plain_slack = np.zeros(composite.size, bool)
         self._plain_slack[composite.slacks] = True
         self._plain_slack &= ~composite.f.curved & ~composite.prox.grouped
-        self._row_of = np.zeros(composite.size, int)
-        self._row_of[composite.slacks] = composite.slack_rows
+        self._row_of = composite.row_of
         self.least_curvature = 0.0  # on the last face, relative to the metric; from the pivots
         height, width = composite.A.shape
         self._small_A = dense(composite.A.to_matrix()) if height * width <= 10**6 else None

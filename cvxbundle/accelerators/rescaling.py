@@ -17,7 +17,11 @@ class Rescaling(Accelerator):
     def after_step(self, point: Point) -> Offer | None:
         """New curvature: at each iteration where that is exact and cheap, else at 1, 2, 4, 8..."""
         f = self.composite.f
-        if f.quadratic or not (f.separable or (self.view.count + 1).bit_count() == 1):
+        if (
+            f.quadratic
+            or self.iteration.steps.guide
+            or not (f.separable or (self.view.count + 1).bit_count() == 1)
+        ):
             return None
         return Offer(curvature=f.typical_curvature(point))
 

@@ -11,10 +11,12 @@ from scipy.sparse.linalg import cg
 
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
-from ..linalg.arrays import Array, entry_rows
+from ..linalg.arrays import Array, Sparse, dense, entry_rows, selector
 
 BOUND_WEIGHT = 1e-3  # bounds are often loose, so they decide only when nothing else does
 OUTLIER = 5.0  # a misfit of this many e-folds halves the weight of a datum
+FEW_CURVES = 20
+SAMPLED_ROWS, PROPAGATIONS = 1000, 5
 DUST = 1e-11  # real data is full of right-hand sides that are zero but for rounding
 DIRECT_BELOW = 300  # unknowns
 
@@ -22,8 +24,9 @@ DIRECT_BELOW = 300  # unknowns
 class _Fit:
     """Equations ``log|datum| + a * unknown[i] + b * unknown[j] = 0``."""
 
-    def __init__(self) -> None:
+    def __init__(self, left_out: Array) -> None:
         self._parts: list[list[Array]] = []
+        self._kept = ~left_out
 
     def add(
         self,
@@ -32,7 +35,8 @@ class _Fit:
         second: tuple[Array | int, float] = (0, 0.0),
         weight: Array | float = 1.0,
     ) -> None:
-        usable = np.isfinite(data) & (data != 0)
+        usable = np.isfinite(data) & (data != 0) & self._kept[first[0]]
+        usable &= self._kept[second[0]] | (second[1] == 0)
         fields = (np.abs(data), *first, *second, weight)
         self._parts.append([np.broadcast_to(field, data.shape)[usable] for field in fields])
 
@@ -40,11 +44,14 @@ class _Fit:
         """The matrix, the logarithms and the weights. The parts are large, so they are let go."""
         data, first, a, second, b, prior = map(np.concatenate, zip(*self._parts, strict=True))
         self._parts.clear()
-        arrays = (np.column_stack([a, b]).ravel(), np.column_stack([first, second]).ravel())
+        places = np.maximum(np.cumsum(self._kept) - 1, 0)[np.column_stack([first, second]).ravel()]
+        arrays = (np.column_stack([a, b]).ravel(), places)
         starts = 2 * np.arange(len(data) + 1)
         return sp.csr_array((*arrays, starts), shape=(len(data), size)), np.log(data), prior
 
-    def solve(self, size: int) -> Array:
+    def solve(self) -> Array:
+        """Unknowns that are left out come back as NaN."""
+        size, result = int(self._kept.sum()), np.full(len(self._kept), np.nan)
         design, logs, prior = self._take_equations(size)
         solution, weights = np.zeros(size), prior
         for _ in range(4):
@@ -55,7 +62,8 @@ class _Fit:
             if not (np.abs(misfit) > 1.5).any():
                 break
             weights = prior / (1 + misfit**2)
-        return np.exp(np.clip(solution, -150, 150))
+        result[self._kept] = np.exp(np.clip(solution, -150, 150))
+        return result
 
 
 def _solve_normal(matrix: sp.csr_array, side: Array, guess: Array) -> Array:
@@ -67,6 +75,54 @@ def _solve_normal(matrix: sp.csr_array, side: Array, guess: Array) -> Array:
     return cg(matrix, side, guess, rtol=0, atol=1e-2, maxiter=300, M=jacobi)[0]
 
 
+def _curvatures(composite: Composite, x: Array) -> dict[int, Array]:
+    """About the diagonal of the Hessian of each curved row that sums many terms."""
+    found: dict[int, Array] = {}
+    for curve in composite.curves.curves if composite.curves else ():
+        term, rows = curve.term, np.flatnonzero(np.diff(curve.rows.indptr))
+        for row in rows.tolist() if len(rows) <= FEW_CURVES else ():
+            weights = np.repeat(
+                np.abs(dense(curve.rows[[row]])[0]), term.argument.size // len(term.weights)
+            )
+            bend = term.argument.linear.column_squares(
+                weights * term.typical_curvature(term.argument(x))
+            )
+            found[row] = found.get(row, 0) + bend
+    return found
+
+
+def _left_out(composite: Composite, sketch: Sparse) -> tuple[Array, Array]:
+    """Of very many data rows a sample will do. Mask the others, and the columns only they have."""
+    A, (height, width) = composite.A, composite.A.shape
+    data = np.zeros(height, bool)
+    data[composite.slack_rows] = True
+    for product in A.products:
+        data |= np.diff(product.left.indptr) > 0
+    rows = data & (np.random.default_rng(0).random(height) * data.sum() > SAMPLED_ROWS)
+    if data.sum() < 2 * SAMPLED_ROWS:
+        return np.zeros(height, bool), np.zeros(width, bool)
+    kept = (data & ~rows & (np.diff(sketch.indptr) < SAMPLED_ROWS)) @ sketch
+    columns = (rows @ sketch > 0) & (kept == 0) & ~composite.f.curved
+    for groups in composite.prox.groups:
+        columns[groups.columns[groups.starts]] &= groups.lengths < SAMPLED_ROWS
+    return rows, columns
+
+
+def _propagate(sizes: Array, sketch: Sparse, rows: Array, columns: Array) -> None:
+    """Give each unknown that was left out the unit that suits its known neighbours."""
+    width, logs, used = len(columns), np.log(sizes), sketch.data > 0
+    data, ends = np.log(sketch.data[used]), (width + entry_rows(sketch)[used], sketch.indices[used])
+    for _ in range(PROPAGATIONS):
+        for own, other, sign in ((*ends, 1), (*ends[::-1], -1)):
+            useful = np.isnan(logs)[own] & ~np.isnan(logs)[other]
+            own, votes = own[useful], logs[other[useful]] + sign * data[useful]
+            counts = np.bincount(own, minlength=len(logs))
+            logs[counts > 0] = np.bincount(own, votes, len(logs))[counts > 0] / counts[counts > 0]
+        if not np.isnan(logs).any():
+            break
+    sizes[:] = np.exp(np.nan_to_num(logs))
+
+
 def find_units(
     composite: Composite, point: Point, curvature: Array, *, settled: bool = False
 ) -> Units:
@@ -74,6 +130,8 @@ def find_units(
 
     A ``settled`` point comes from earlier iterations, so its size counts as well.
     """
+    bends = _curvatures(composite, point.x)
+    composite = composite.tangent(point.x)
     prox, cones = composite.prox, composite.cones
     size, height = composite.size, len(composite.b)
     columns = np.arange(size)
@@ -83,8 +141,15 @@ def find_units(
     cone_rows = size + height + (cones.sizes.labels() if cones else np.zeros(0, int))
     objective = size + height + len(cone_rows)
 
-    fit = _Fit()
-    blocks = [(composite.A.sketch(), composite.b, rows)]
+    sketch = composite.A.sketch()
+    for row, bend in bends.items():  # where a curve is flat, its slope is only rounding
+        sketch = sketch + selector(np.array([row]), height).T @ sp.csr_array(
+            (bend * np.abs(point.x))[None]
+        )
+    sketch = sp.csr_array(sketch)
+    late_rows, late_columns = _left_out(composite, sketch)
+    fit = _Fit(np.concatenate([late_columns, late_rows, np.zeros(len(cone_rows) + 1, bool)]))
+    blocks = [(sketch, composite.b, rows)]
     slopes = np.abs(point.gradient) + curvature * np.abs(point.x) + prox.slopes()
     if cones:
         blocks.append((cones.matrix, cones.offset, cone_rows))
@@ -92,6 +157,8 @@ def find_units(
     for matrix, offset, unknowns in blocks:
         fit.add(matrix.data, (columns[matrix.indices], 1), (unknowns[entry_rows(matrix)], -1))
         fit.add(offset, (unknowns, -1), weight=np.where(np.abs(offset) < DUST, 1e-7, 1.0))
+    for row, bend in bends.items():
+        fit.add(np.sqrt(bend), (columns, 1), (rows[row], -0.5))
     fit.add(slopes, (columns, 1), (objective, -1))
     fit.add(np.sqrt(curvature), (columns, 1), (objective, -0.5))
     for limits in (prox.lower, prox.upper, prox.kink):
@@ -101,7 +168,10 @@ def find_units(
     for balls in prox.balls:
         fit.add(balls.sizes, (columns[balls.columns[balls.starts]], -1), weight=BOUND_WEIGHT)
 
-    sizes = fit.solve(objective + 1)
+    sizes = fit.solve()
+    if late_rows.any():
+        _propagate(sizes, sketch, late_rows, late_columns)
+        sizes[:size] = sizes[columns]
     # The fit follows the typical right-hand side, but the large ones decide how large x is.
     own_rows = slice(height - len(composite.slacks))
     ratios = (composite.b[own_rows] / sizes[rows[own_rows]], point.x / sizes[columns])

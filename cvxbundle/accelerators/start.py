@@ -13,13 +13,21 @@ from ..linalg.arrays import Array
 
 def starting_point(composite: Composite) -> Point | None:
     for x in _candidates(composite):
-        if (point := composite.f.evaluate(composite.with_consistent_slacks(x))).finite:
+        if point := usable_point(composite, x):
             return point
     return None
 
 
+def usable_point(composite: Composite, x: Array) -> Point | None:
+    point = composite.f.evaluate(composite.with_consistent_slacks(x))
+    finite = point.finite and np.isfinite(point.gradient).all()
+    return (
+        point if finite and (not composite.curves or composite.curves.at(point.x).finite) else None
+    )
+
+
 def _candidates(composite: Composite) -> Iterator[Array]:
-    domain, prox = composite.f.domain(), composite.prox
+    domain, prox = composite.domain(), composite.prox
     origin = prox.project(np.zeros(composite.size))
     if (domain(origin) > 0).all():
         yield origin

@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
+from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from ..linalg.linear import LinearMap
 from .cones import Cones
+from .curves import Bend, Curves
 from .prox import Prox
 from .smooth import Point, Smooth
 
 SHIFT_ROUNDING = 1e-15
+MOST_NESTING = 3  # deeper definitions are left to the iteration
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,7 @@ class Composite:
     """Minimise ``f(x) + h(x)`` subject to ``A @ x == b``, where h is ``prox`` plus ``cones``.
 
     The entries ``slacks`` of x are lifted variables, defined in order by the last rows of A.
+    With ``curves``, some of those rows also hold a smooth convex or concave function of x.
     """
 
     f: Smooth
@@ -27,6 +31,7 @@ class Composite:
     A: LinearMap
     b: Array
     slacks: Array
+    curves: Curves | None = None
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
 
@@ -37,6 +42,13 @@ class Composite:
     @property
     def slack_rows(self) -> Array:
         return np.arange(len(self.b) - len(self.slacks), len(self.b))
+
+    @cached_property
+    def row_of(self) -> Array:
+        """For each entry of x, the row that defines it; -1 if it is not lifted."""
+        rows = np.full(self.size, -1)
+        rows[self.slacks] = self.slack_rows
+        return rows
 
     @property
     def explicit(self) -> bool:
@@ -56,7 +68,10 @@ class Composite:
             return self
         f, prox, b = self.f.shifted(origin), self.prox.shifted(origin), self.b - self.A @ origin
         cones = self.cones.shifted(origin) if self.cones else None
-        return replace(self, f=f, prox=prox, cones=cones, b=b, unshifted=self, origin=origin)
+        curves = self.curves.shifted(origin) if self.curves else None
+        return replace(
+            self, f=f, prox=prox, cones=cones, curves=curves, b=b, unshifted=self, origin=origin
+        )
 
     def original(self, x: Array) -> Array:
         return self.unshifted.prox.project(x + self.origin) if self.unshifted else x
@@ -76,11 +91,37 @@ class Composite:
         """The error that shifting has left in each of those rows."""
         return 0.0 if self.origin is None else SHIFT_ROUNDING * self.row_sizes(self.origin)
 
+    def tangent(self, x: Array) -> "Composite":
+        """The problem with each curve replaced by its cut at x."""
+        if not self.curves:
+            return self
+        bend = self.curves.at(x)
+        A = LinearMap.total([self.A, *self.curves.jacobian(bend)])
+        return replace(self, A=A, b=A @ x - self.residual(x, bend), curves=None)
+
+    def residual(self, x: Array, bend: Bend | None = None) -> Array:
+        linear = self.A @ x - self.b
+        return linear + (bend or self.curves.at(x)).values if self.curves else linear
+
+    def domain(self) -> Affine:
+        """What must be positive for f and the curves to be finite."""
+        curved = [curve.term for curve in self.curves.curves] if self.curves else []
+        parts = [term.argument for term in (*self.f.terms, *curved) if term.positive_domain]
+        return Affine.stack(parts, self.size)
+
+    @cached_property
+    def depth(self) -> int:
+        """How many passes settle the lifted variables, which may be defined by one another."""
+        reads = self.A.column_counts[self.slacks] > 1
+        return MOST_NESTING if self.curves or reads.any() else min(len(self.slacks), 1)
+
     def with_consistent_slacks(self, x: Array) -> Array:
         """Set the lifted variables from the others, then project on the domain of the prox."""
         x = self.prox.project(x)
-        if len(self.slacks):
-            x[self.slacks] += (self.A @ x - self.b)[self.slack_rows]
+        for _ in range(self.depth):
+            x[self.slacks] += np.nan_to_num(
+                self.residual(x)[self.slack_rows], nan=0, posinf=0, neginf=0
+            )
         return self.prox.project(x)
 
 

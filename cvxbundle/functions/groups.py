@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.arrays import Array, DiagonalPlusLowRank
+from ..linalg.arrays import Array, DiagonalPlusLowRank, selector
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,3 +172,68 @@ class AbsoluteBalls(Balls):
     def farthest(self, direction: Array) -> Array:
         peaks = np.abs(direction) == self.spread(self._dual.norms(direction))
         return np.sign(direction) * peaks * self.spread(self.sizes / self.sums(1.0 * peaks))
+
+
+class SecondOrderCones(Groups):
+    """The constraint ||z[1:]||_2 <= z[0]. ``sizes`` play no part."""
+
+    def tails(self, z: Array) -> Array:
+        """z without the first entry of each group."""
+        tails = z.copy()
+        tails[self.starts] = 0
+        return tails
+
+    def axes(self, z: Array) -> tuple[Array, Array, Array]:
+        """The two eigenvalues of each group, smaller first, and the unit direction of its tail."""
+        tails = self.tails(z)
+        norms = self.norms(tails)
+        return (
+            z[self.starts] - norms,
+            z[self.starts] + norms,
+            tails / self.spread(np.maximum(norms, 1e-150)),
+        )
+
+    def compose(self, small: Array, large: Array, direction: Array) -> Array:
+        """The inverse of ``axes``."""
+        z = direction * self.spread((large - small) / 2)
+        z[self.starts] = (large + small) / 2
+        return z
+
+    def scaling(
+        self, middle: Array, small: Array, large: Array, direction: Array
+    ) -> DiagonalPlusLowRank:
+        """The matrix with eigenvalues ``small`` and ``large`` on the axes, else ``middle``."""
+        one, starts = np.full(len(middle), np.sqrt(2)), np.append(self.starts, len(direction))
+        axes = (self.compose(one, 0 * one, direction), self.compose(0 * one, one, direction))
+        vectors = sp.vstack([sp.csr_array((axis, np.arange(len(axis)), starts)) for axis in axes])
+        return DiagonalPlusLowRank(
+            self.spread(middle), vectors.tocsr(), np.append(small - middle, large - middle)
+        )
+
+    def embedded(self, matrix: DiagonalPlusLowRank, others: Array) -> DiagonalPlusLowRank:
+        """The matrix on the cones' entries, and the diagonal ``others`` on the rest of x."""
+        whole = others.copy()
+        whole[self.columns] = matrix.diagonal
+        return DiagonalPlusLowRank(
+            whole, matrix.vectors @ selector(self.columns, len(whole)), matrix.weights
+        )
+
+    def value(self, z: Array) -> float:
+        return 0.0
+
+    def project(self, z: Array) -> Array:
+        small, large, direction = self.axes(z)
+        inside = self.spread(small >= 0)
+        return np.where(
+            inside, z, self.compose(np.maximum(small, 0), np.maximum(large, 0), direction)
+        )
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        return self.project(z)
+
+    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
+        small, large, direction = self.axes(z)
+        middle = np.where(small >= 0, 1, np.maximum(large, 0) / np.maximum(large - small, 1e-150))
+        return self.scaling(
+            middle, 1.0 * (small >= 0), 1.0 * ((large > 0) | (small >= 0)), direction
+        )

@@ -308,3 +308,32 @@ class LogSumExp(Loss):
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return weights @ cp.max(self._groups(direction), axis=0), []
+
+
+@dataclass(frozen=True)
+class EuclideanNorm(Loss):
+    """The norm of each group of ``width`` entries, which is smooth wherever it is not zero."""
+
+    width: int
+
+    def _norms(self, z: Array) -> Array:
+        return np.linalg.norm(z.reshape(-1, self.width), axis=1)
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        return self._norms(z), z * self.curvature(z)
+
+    def curvature(self, z: Array) -> Array:
+        return np.repeat(1 / np.maximum(self._norms(z), 1e-100), self.width)
+
+    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
+        inverse = self.curvature(z)
+        diagonal = np.repeat(weights, self.width) * inverse
+        return DiagonalPlusLowRank(
+            diagonal, self._row_vectors(z * inverse), -diagonal[:: self.width]
+        )
+
+    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
+        return weights @ cp.norm(cp.reshape(z, (self.width, len(weights)), order="F"), 2, axis=0)
+
+    def recession(self, direction: cp.Expression, weights: Array) -> Recession:
+        return self.expression(direction, weights), []

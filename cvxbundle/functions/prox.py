@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.arrays import Array, DiagonalPlusLowRank, selector
-from .groups import Balls, Groups
+from .groups import Balls, Groups, SecondOrderCones
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,10 @@ class Prox:
     def balls(self) -> list[Balls]:
         return [groups for groups in self.groups if isinstance(groups, Balls)]
 
+    @property
+    def cones(self) -> SecondOrderCones | None:
+        return next((g for g in self.groups if isinstance(g, SecondOrderCones)), None)
+
     def value(self, x: Array) -> float:
         """The value at a point of the domain."""
         offset = x - self.kink
@@ -53,8 +57,9 @@ class Prox:
 
     def project(self, x: Array) -> Array:
         result = np.clip(x, self.lower, self.upper)
-        for g in self.balls:
-            result[g.columns] = g.centre + g.project(x[g.columns] - g.centre)
+        for g in self.groups:
+            if isinstance(g, Balls | SecondOrderCones):
+                result[g.columns] = g.centre + g.project(x[g.columns] - g.centre)
         return result
 
     def _shrink(self, z: Array, steps: Array) -> Array:
@@ -103,7 +108,7 @@ class Prox:
         """The steepest slope in each entry."""
         result = np.maximum(self.below, self.above)
         for g in self.groups:
-            if not isinstance(g, Balls):
+            if not isinstance(g, Balls | SecondOrderCones):
                 result[g.columns] = g.spread(g.sizes / np.sqrt(g.lengths))
         return result
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import iadd
@@ -11,9 +10,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ..linalg.affine import Affine
 from ..linalg.arrays import Array
-from ..linalg.linear import LinearMap
 from .terms import ClosedFormTerm, Term
 
 
@@ -113,9 +110,7 @@ class Smooth:
 
     def shifted(self, origin: Array) -> Smooth:
         """``x -> f(origin + x)``."""
-        terms = [copy(term) for term in self.terms]
-        for term in terms:
-            term.argument = Affine(term.argument.linear, term.argument(origin))
+        terms = [term.shifted(origin) for term in self.terms]
         return Smooth(terms, self.slope, self.constant + float(self.slope @ origin))
 
     def typical_curvature(self, point: Point) -> Array:
@@ -129,11 +124,3 @@ class Smooth:
         pairs = zip(self.closed_forms, point.arguments, strict=True)
         parts = (term.hessian(z, columns) for term, z in pairs)
         return reduce(iadd, parts) if self.terms else np.zeros((len(columns), len(columns)))
-
-    def domain(self) -> Affine:
-        """What must be positive for f to be finite."""
-        parts = [term.argument for term in self.terms if term.positive_domain]
-        width = len(self.slope)
-        return (
-            Affine.stack(parts, width) if parts else Affine(LinearMap.zero(0, width), np.zeros(0))
-        )

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import copy
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +12,8 @@ import scipy.sparse as sp
 
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix, dense, scaled
+from ..linalg.convolution import ConvolutionCore
+from ..linalg.factored import DenseGram, Factored
 from ..linalg.linear import LinearMap
 from .losses import Loss, Recession
 
@@ -37,11 +41,20 @@ class Term(ABC):
 
     @property
     def dense(self) -> bool:
-        return bool(self.argument.linear.products)
+        return any(not isinstance(p.core, ConvolutionCore) for p in self.argument.linear.products)
 
     def live_argument(self) -> LinearMap:
         """The rows of the argument that the term depends on."""
         return self.argument.linear
+
+    def shifted(self, origin: Array) -> Self:
+        """``x -> term(origin + x)``."""
+        return self.of(Affine(self.argument.linear, self.argument(origin)))
+
+    def of(self, argument: Affine) -> Self:
+        result = copy(self)
+        result.argument = argument
+        return result
 
     def same_as(self, other: Term) -> bool:
         """True only if the two are certainly the same function."""
@@ -57,7 +70,17 @@ class Term(ABC):
 
 
 class ClosedFormTerm(Term):
-    """A term whose formula is known."""
+    """A term whose formula is known: ``weights @ summands(z)``."""
+
+    weights: Array
+
+    @abstractmethod
+    def summands(self, z: Array) -> tuple[Array, Array]:
+        """Their values (inf outside the domain), and the derivative in each entry of z."""
+
+    @abstractmethod
+    def bend(self, z: Array, step: Array, weights: Array) -> float:
+        """The second derivative of ``weights @ summands`` along a step in x."""
 
     @abstractmethod
     def hessian(self, z: Array, columns: Array) -> Array:
@@ -101,19 +124,32 @@ class LossTerm(ClosedFormTerm):
             and self.argument.same_as(other.argument)
         )
 
-    def evaluate(self, z: Array) -> tuple[float, float, Array]:
+    def summands(self, z: Array) -> tuple[Array, Array]:
         if self.positive_domain and z.min() <= 0:
-            return np.inf, np.inf, z
-        values, slopes = self.loss.evaluate(z)
+            return np.full(len(self.weights), np.inf), z
+        return self.loss.evaluate(z)
+
+    def evaluate(self, z: Array) -> tuple[float, float, Array]:
+        values, slopes = self.summands(z)
         values = self.weights * values
         return float(values.sum()), float(np.abs(values).sum()), self._entry_weights * slopes
 
     def typical_curvature(self, z: Array) -> Array:
         return self._entry_weights * self.loss.typical_curvature(z)
 
+    def bend(self, z: Array, step: Array, weights: Array) -> float:
+        change = self.argument.linear @ step
+        return float(change @ (self.loss.hessian(z, weights) @ change))
+
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)
-        result = linear.gram(inner.diagonal)
+        repeated = any(getattr(product.core, "copies", 1) > 1 for product in linear.products)
+        # The Gram matrix of X @ W is made of those of X.
+        result = (
+            DenseGram(Factored.of(linear))(inner.diagonal)
+            if repeated
+            else linear.gram(inner.diagonal)
+        )
         if inner.weights is not None:
             sign = np.sign(inner.weights[0])
             result += sign * linear.premultiplied(inner.vectors).gram(sign * inner.weights)
@@ -122,7 +158,8 @@ class LossTerm(ClosedFormTerm):
     def hessian_flops(self, size: int) -> float:
         linear = self.argument.linear
         height = linear.shape[0] if linear.products else linear.entries / max(linear.shape[1], 1)
-        return height * size * (size + 100.0)
+        copies = max((getattr(product.core, "copies", 1) for product in linear.products), default=1)
+        return height * size * (size + 100.0) / copies ** (1 + self.elementwise)
 
     def curvature_bound(self, direction: Array) -> Array:
         return self.loss.smoothness * self._entry_weights * direction
@@ -144,6 +181,11 @@ class QuadraticFormTerm(ClosedFormTerm):
 
     def __init__(self, matrix: Matrix, weight: float, argument: Affine) -> None:
         self.matrix, self.weight, self.argument = matrix, weight, argument
+        self.weights = np.array([weight])
+
+    def summands(self, z: Array) -> tuple[Array, Array]:
+        half = self.matrix @ z
+        return np.array([z @ half]), 2 * half
 
     @property
     def entries(self) -> int:
@@ -171,6 +213,9 @@ class QuadraticFormTerm(ClosedFormTerm):
 
     def typical_curvature(self, z: Array) -> Array:
         return np.maximum(2 * self.weight * self.matrix.diagonal(), 0)
+
+    def bend(self, z: Array, step: Array, weights: Array) -> float:
+        return 2 * float(weights @ self.summands(self.argument.linear @ step)[0])
 
     def hessian(self, z: Array, columns: Array) -> Array:
         linear = self.argument.linear.columns(columns)

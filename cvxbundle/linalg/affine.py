@@ -29,19 +29,14 @@ class Affine:
 
     @staticmethod
     def stack(parts: Sequence[Affine], width: int) -> Affine:
-        if len(parts) == 1:
-            return Affine(parts[0].linear.widened(width), parts[0].offset)
-        starts = np.cumsum([0, *(part.size for part in parts)])
-        pieces = [(start, part.linear) for start, part in zip(starts, parts, strict=False)]
         offset = concatenate([part.offset for part in parts])
-        return Affine(LinearMap.overlay(pieces, len(offset), width), offset)
+        return Affine(LinearMap.stack([part.linear for part in parts], width), offset)
 
     @staticmethod
     def total(parts: Sequence[Affine]) -> Affine:
         if len(parts) == 1:
             return parts[0]
-        width = max(part.linear.shape[1] for part in parts)
-        linear = LinearMap.overlay([(0, part.linear) for part in parts], parts[0].size, width)
+        linear = LinearMap.total([part.linear for part in parts])
         return Affine(linear, np.sum([part.offset for part in parts], axis=0))
 
     @property

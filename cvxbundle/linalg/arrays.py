@@ -1,6 +1,6 @@
 """Array types, and small sparse matrices that the rest is built from."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -27,6 +27,13 @@ def concatenate(arrays: Sequence[Array], dtype: type = float) -> Array:
 
 def largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0.0))
+
+
+def as_slice(indices: Array) -> Array | slice:
+    """Sorted indices as a slice where possible, so that indexing makes no copy."""
+    if len(indices) and indices[-1] - indices[0] + 1 == len(indices):
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices
 
 
 def selector(columns: Array, width: int, values: Array | None = None) -> Sparse:
@@ -57,6 +64,26 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
         return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
     result = matrix if rows is None else matrix * rows[:, None]
     return result if columns is None else result * columns
+
+
+def multiplier(matrix: Sparse) -> Callable[[Array], Array]:
+    """``x -> matrix @ x``. Most sparse factors only scale a range of x, at which SciPy is slow."""
+    height, data = matrix.shape[0], matrix.data
+    if not matrix.nnz:
+        return lambda x: np.zeros((height, *x.shape[1:]))
+    rows, columns = entry_rows(matrix), matrix.indices
+    if not ((np.diff(rows) == 1).all() and (np.diff(columns) == 1).all()):
+        return matrix.__matmul__
+    source, target = as_slice(columns), as_slice(rows)
+    if matrix.nnz == height:
+        return lambda x: (data * x[source].T).T
+
+    def multiply(x: Array) -> Array:
+        result = np.zeros((height, *x.shape[1:]))
+        np.multiply(data, x[source].T, out=result[target].T)
+        return result
+
+    return multiply
 
 
 def nearly_all(some: Array, everything: Array) -> bool:

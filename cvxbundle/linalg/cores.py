@@ -6,17 +6,10 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, Matrix, Sparse, blocks
+from .arrays import Array, Matrix, Sparse, as_slice, blocks
 
 SKETCH_ENTRIES = 6  # kept in each row and column
 SAMPLED_ABOVE = 10**7  # entries, past which column norms come from a sample of the rows
-
-
-def _as_slice(indices: Array) -> Array | slice:
-    """Sorted indices as a slice where possible, so that indexing makes no copy."""
-    if len(indices) and indices[-1] - indices[0] + 1 == len(indices):
-        return slice(indices[0], indices[-1] + 1)
-    return indices
 
 
 def sketch_pattern(height: int, width: int) -> tuple[Array, Array]:
@@ -28,8 +21,9 @@ def sketch_pattern(height: int, width: int) -> tuple[Array, Array]:
 
 
 def from_entries(values: Array, rows: Array, columns: Array, shape: tuple[int, ...]) -> Sparse:
-    _, first = np.unique(rows * shape[1] + columns, return_index=True)
-    return sp.csr_array((values[first], (rows[first], columns[first])), shape=shape)
+    """The magnitudes, with an entry that is listed twice counted once."""
+    total = sp.csr_array((np.abs(values) + 1j, (rows, columns)), shape=shape)
+    return sp.csr_array((total.data.real / total.data.imag, total.indices, total.indptr), shape)
 
 
 class DenseCore:
@@ -79,7 +73,7 @@ class DenseCore:
     def block(self, rows: Array, columns: Array) -> Matrix:
         """The submatrix on sorted indices; it may be a view of the user's data."""
         if self.copies == 1:
-            row_key, column_key = _as_slice(rows), _as_slice(columns)
+            row_key, column_key = as_slice(rows), as_slice(columns)
             if isinstance(row_key, slice) or isinstance(column_key, slice):
                 return self.matrix[row_key, column_key]
             return self.matrix[np.ix_(rows, columns)]

@@ -3,24 +3,28 @@
 from functools import partial
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import LinAlgError, cho_factor
+from scipy.linalg.lapack import dpotrs
 
 from .arrays import Array
 from .gram import UpdatedGram
 from .linear import LinearMap
 from .sparse_systems import Solve
 
+JITTERS = 0, 1e-13, 1e-10, 1e-7, 1e-4  # shares of the diagonal, tried in turn
+LEAST_JITTER = 1e-15
+
 
 def cholesky(matrix: Array) -> Solve:
     """Factor a semidefinite matrix, raising its diagonal as little as rounding demands."""
     diagonal = matrix.diagonal()
-    for jitter in (0, 1e-13, 1e-10, 1e-7, 1e-4):
+    for jitter in JITTERS:
         attempt = matrix + np.diag(jitter * diagonal) if jitter else matrix
         try:
             factor = cho_factor(attempt.T, lower=True, check_finite=False)
         except LinAlgError:
             continue
-        return partial(cho_solve, factor, check_finite=False)
+        return lambda sides: dpotrs(factor[0], sides, lower=True)[0] if len(sides) else sides
     raise LinAlgError("the matrix is not positive definite")
 
 

@@ -18,6 +18,7 @@ from .arrays import (
     dense,
     entry_rows,
     identity,
+    multiplier,
     scaled,
     selector,
 )
@@ -35,15 +36,6 @@ def _is_diagonal(matrix: Matrix) -> bool:
         and np.array_equal(matrix.indices, np.arange(size))
         and np.array_equal(matrix.indptr[:-1], matrix.indices)
     )
-
-
-def _multiplier(matrix: Sparse, *, transposed: bool = False) -> Callable[[Array], Array]:
-    """``x -> matrix @ x``. Most sparse factors are empty or diagonal, and SciPy is slow at both."""
-    if not matrix.nnz:
-        return lambda x: np.zeros(matrix.shape[transposed])
-    if _is_diagonal(matrix):
-        return lambda x: matrix.data * x
-    return (matrix.T if transposed else matrix).__matmul__
 
 
 def _squared(matrix: Sparse) -> Sparse:
@@ -77,11 +69,11 @@ class Product:
 
     @cached_property
     def apply_left(self) -> Callable[[Array], Array]:
-        return _multiplier(self.left)
+        return multiplier(self.left)
 
     @cached_property
     def adjoint_left(self) -> Callable[[Array], Array]:
-        return _multiplier(self.left, transposed=True)
+        return multiplier(self.left.T.tocsr())
 
     def to_matrix(self) -> Matrix:
         right = self.right.to_matrix()
@@ -125,6 +117,18 @@ class LinearMap:
         sparse = _overlay([(start, piece.sparse) for start, piece in pieces], (height, width))
         return LinearMap(sparse, products)
 
+    @staticmethod
+    def stack(maps: Sequence[LinearMap], width: int) -> LinearMap:
+        if len(maps) == 1:
+            return maps[0].widened(width)
+        starts = np.cumsum([0, *(item.shape[0] for item in maps)])
+        return LinearMap.overlay(list(zip(starts, maps, strict=False)), starts[-1], width)
+
+    @staticmethod
+    def total(maps: Sequence[LinearMap]) -> LinearMap:
+        width = max(item.shape[1] for item in maps)
+        return LinearMap.overlay([(0, item) for item in maps], maps[0].shape[0], width)
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.sparse.shape
@@ -141,11 +145,11 @@ class LinearMap:
 
     @cached_property
     def _apply_sparse(self) -> Callable[[Array], Array]:
-        return _multiplier(self.sparse)
+        return multiplier(self.sparse)
 
     @cached_property
     def _adjoint_sparse(self) -> Callable[[Array], Array]:
-        return _multiplier(self.sparse, transposed=True)
+        return multiplier(self.sparse.T.tocsr())
 
     def __matmul__(self, x: Array) -> Array:
         result = self._apply_sparse(x)
@@ -160,7 +164,7 @@ class LinearMap:
         return result
 
     def same_as(self, other: LinearMap) -> bool:
-        return (
+        return self is other or (
             _equal(self.sparse, other.sparse)
             and len(self.products) == len(other.products)
             and all(

@@ -6,7 +6,7 @@ from ..subproblems.backend import SubproblemFailure
 from ..subproblems.request import PrimalSubproblem, Proposal, Request
 from .bundle import Bundle
 from .dual import DualModel
-from .steps import Steps, Trial
+from .steps import AdaptiveSteps, Steps, Trial
 
 
 class Iteration:
@@ -41,7 +41,7 @@ class Iteration:
         self.previous, self.point, self.centre = self.point, trial.point, trial.point
         if len(self.v):
             # Dual model: q^ gains the plane L(x, .).
-            residual = self.composite.A @ self.point.x - self.composite.b
+            residual = self.composite.residual(self.point.x)
             self.dual.update(request, self.composite.value(self.point), residual)
             # Dual step: v = argmax q^(v) - c_d/2 |v - v_k|^2.
             self.v = self.dual.step(request, c_d, proposal.y if steps.adaptive else None)
@@ -50,7 +50,7 @@ class Iteration:
     def _primal_step(self) -> tuple[Request, Proposal]:
         while True:
             cuts = self.bundle.cuts() if self.bundle else None
-            request = self.steps.request(self.centre.x, self.v, cuts)
+            request = self.steps.request(self.centre, self.v, cuts)
             try:
                 return request, self.primal.solve(request)
             except SubproblemFailure:
@@ -72,7 +72,7 @@ class Iteration:
     def first_order(self) -> bool:
         """Whether adaptive steps lack curvature. With a separable f, BMM's are Newton steps."""
         newton = self.composite.f.separable and self.steps.rho > 0
-        return self.steps.adaptive and self.bundle is not None and not newton
+        return isinstance(self.steps, AdaptiveSteps) and self.bundle is not None and not newton
 
     def move_centre(self, centre: Point) -> None:
         if self.bundle:

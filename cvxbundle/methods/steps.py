@@ -8,7 +8,7 @@ from cvxpy.error import SolverError
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
-from ..subproblems.request import Cuts, Proposal, Request
+from ..subproblems.request import Cuts, Guide, Proposal, Request
 
 # Newton steps in a subproblem, by which the next one is made harder or not, and by how much.
 EASY_EFFORT, HARD_EFFORT, BOLDNESS = 5, 20, (10, 4, 1)
@@ -54,15 +54,18 @@ class Steps:
 
     adaptive = False
     tolerance = 0.0
+    guide: Guide | None = None
 
     def __init__(self, composite: Composite, c_p: float, c_d: float, rho: float) -> None:
         self.composite, self.c_p, self.c_d, self.rho = composite, c_p, c_d, rho
         self.metric, self.row_weights = np.ones(composite.size), np.ones(len(composite.b))
         self.natural_metric = self.metric  # the metric before any of it is relaxed
 
-    def request(self, centre: Array, v: Array, cuts: Cuts | None) -> Request:
+    def request(self, centre: Point, v: Array, cuts: Cuts | None) -> Request:
         weights = self.metric, self.row_weights
-        return Request(centre, v, cuts, self.c_p, self.rho, *weights, self.tolerance)
+        return Request(
+            centre.x, v, cuts, self.c_p, self.rho, *weights, self.tolerance, centre, self.guide
+        )
 
     def land(self, centre: Point, request: Request, proposal: Proposal) -> Trial:
         """Evaluate f at the proposal. Adaptive steps retreat from outside its domain."""
@@ -231,3 +234,12 @@ class ExactSteps(AdaptiveSteps):
 
     def rebalance(self, feasibility: float, stationarity: float) -> None:
         pass
+
+
+class GuidedSteps(Steps):
+    """For a row-wise model: f's Hessian and a guide make the metric, and rho is huge."""
+
+    adaptive = True
+
+    def __init__(self, composite: Composite) -> None:
+        super().__init__(composite, 1.0, 1 / EXACT_RHO[1], EXACT_RHO[1])

@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix, Sparse, dense, selector
+from ..linalg.convolution import ConvolutionCore
 from ..linalg.cores import DenseCore
+from ..linalg.elimination import LONG
 from ..linalg.linear import SMALL_ENTRIES
 from . import atoms
 from .layout import flat
@@ -50,8 +52,21 @@ def grouped_positions(shape: tuple[int, ...], axis: Any) -> Array:
     return moved.reshape([int(np.prod(part)) for part in lengths], order="F").T
 
 
+def interleaved(pieces: Sequence[Affine], count: int) -> Affine:
+    """The first ``count``-th of each piece, then the second of each, and so on."""
+    starts = np.cumsum([0, *(piece.size for piece in pieces)])
+    places = [np.arange(a, b).reshape(count, -1) for a, b in zip(starts, starts[1:], strict=False)]
+    width = max(piece.linear.shape[1] for piece in pieces)
+    return Affine.stack(pieces, width).rows(np.hstack(places).ravel())
+
+
+def both_signs(argument: Affine) -> Affine:
+    twice = argument.rows(np.arange(2 * argument.size) // 2)
+    return twice.scaled(np.tile([1.0, -1.0], argument.size))
+
+
 def _all_affine(inputs: Sequence[Input]) -> tuple[list[Affine], int]:
-    width = next(item.linear.shape[1] for item in inputs if isinstance(item, Affine))
+    width = max(item.linear.shape[1] for item in inputs if isinstance(item, Affine))
     return [
         i if isinstance(i, Affine) else Affine.constant(flat(i).copy(), width) for i in inputs
     ], width
@@ -138,6 +153,16 @@ def _cumsum(atom: Any, inputs: Sequence[Input]) -> Affine:
         where = (later, positions(atom.args[0].shape).ravel()[earlier])
     matrix = sp.csr_array((np.ones(len(where[0])), where), shape=(atom.size, atom.size))
     return inputs[0].premultiplied(matrix)
+
+
+@apply_atom.register(atoms.Convolve)
+def _convolve(atom: Any, inputs: Sequence[Input]) -> Affine:
+    side = _variable_side(inputs)
+    value, core = inputs[side], ConvolutionCore(flat(inputs[1 - side]).copy(), inputs[side].size)
+    check_finite(core.kernel, "the kernel of a convolution")
+    if len(core.kernel) > LONG and value.size > len(core.kernel):
+        return value.through(core)
+    return value.premultiplied(core.block(*map(np.arange, core.shape)))
 
 
 def _variable_side(inputs: Sequence[Input]) -> int:

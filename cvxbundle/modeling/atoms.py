@@ -6,6 +6,7 @@ A name such as ``cp.huber`` is a class in one version of CVXPY and a function in
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 _x = cp.Variable(3, nonneg=True)
 
@@ -26,3 +27,10 @@ Norm1: Any = type(cp.norm1(_x))
 NormInf: Any = type(cp.norm_inf(_x))
 QuadOverLin: Any = type(cp.quad_over_lin(_x, 1))
 RelEntr: Any = type(cp.rel_entr(_x, _x))
+
+
+Convolve: Any = type(cp.convolve(np.ones(2), _x))
+Cummax: Any = type(cp.cummax(_x))
+Max: Any = type(cp.max(_x))
+Min: Any = type(cp.min(_x))
+SumLargest: Any = type(cp.sum_largest(_x, 2))

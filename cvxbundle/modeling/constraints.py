@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
-from ..functions.groups import AbsoluteBalls, EuclideanBalls
+from ..functions.groups import AbsoluteBalls, EuclideanBalls, SecondOrderCones
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, dense
 from . import atoms
-from .affine_atoms import Unrecognised, broadcast, grouped_positions
+from .affine_atoms import Unrecognised, broadcast, grouped_positions, interleaved
 from .extract import constant_value
 from .layout import flat
 from .objective_atoms import Reader, by_group
@@ -35,7 +35,37 @@ def recognise_inequality(constraint: Any, read: Reader) -> Nonpositive | Grouped
     raise Unrecognised("it is not affine, a bound on abs or norm_inf, or a ball")
 
 
-def _without_factor(expression: Any) -> tuple[Any, Array]:
+def recognise_limit(constraint: Any, read: Reader) -> Nonpositive | Grouped:
+    """A second-order cone, or any convex inequality, for a reader that rewrites."""
+    if isinstance(constraint, cp.SOC):
+        heads, tails = constraint.args
+        axis = constraint.axis if tails.ndim > 1 else None
+        pieces = [read(heads), read(tails).rows(grouped_positions(tails.shape, axis).ravel())]
+        owner = Owner(constraint.id, np.arange(heads.size), np.ones(heads.size))
+        return Grouped(
+            interleaved(pieces, heads.size), SecondOrderCones, np.ones(heads.size), owner
+        )
+    if not isinstance(constraint, internals.Inequality | cp.NonPos | cp.NonNeg):
+        raise Unrecognised("it is a cone constraint")
+    sign = -1.0 if isinstance(constraint, cp.NonNeg) else 1.0
+    excess = read(constraint.expr).scaled(sign)
+    boxed = any(
+        isinstance(node, atoms.QuadOverLin | internals.QuadForm)
+        for node in _top_atoms(constraint.expr)
+    )
+    return Nonpositive(
+        excess, Owner(constraint.id, np.arange(excess.size), np.ones(excess.size), boxed)
+    )
+
+
+def _top_atoms(expression: Any) -> Iterator[Any]:
+    yield expression
+    if isinstance(expression, internals.AffAtom) and not isinstance(expression, internals.Sum):
+        for argument in expression.args:
+            yield from _top_atoms(argument)
+
+
+def without_factor(expression: Any) -> tuple[Any, Array]:
     """Split off a positive constant factor."""
     if isinstance(expression, atoms.Multiply):
         for factor, rest in (expression.args, expression.args[::-1]):
@@ -43,11 +73,20 @@ def _without_factor(expression: Any) -> tuple[Any, Array]:
                 values = flat(constant_value(factor))
                 if (values > 0).all() and np.isfinite(values).all():
                     return rest, values
+    if (
+        isinstance(expression, internals.DivExpression)
+        and expression.args[0].size == expression.size
+    ):
+        values = flat(np.broadcast_to(dense(constant_value(expression.args[1])), expression.shape))
+        if (values > 0).all() and np.isfinite(values).all():
+            return expression.args[0], 1 / values
     return expression, np.ones(expression.size)
 
 
 def _norm_bound(constraint: Any, read: Reader) -> Nonpositive | Grouped:
-    (atom, factors), bound = _without_factor(constraint.args[0]), constraint.args[1]
+    (atom, factors), bound = without_factor(constraint.args[0]), constraint.args[1]
+    if not isinstance(atom, atoms.Abs | atoms.NormInf) and not bound.is_constant():
+        raise Unrecognised("it is not affine, a bound on abs or norm_inf, or a ball")
     limit = broadcast(read(bound), bound.shape, constraint.shape).scaled(1 / factors)
     entries = np.arange(constraint.size)
     if isinstance(atom, atoms.Abs | atoms.NormInf):
@@ -56,8 +95,8 @@ def _norm_bound(constraint: Any, read: Reader) -> Nonpositive | Grouped:
             groups = grouped_positions(atom.args[0].shape, atom.axis)
             inner, entries = inner.rows(groups.ravel()), np.repeat(entries, groups.shape[1])
         entries = np.tile(entries, 2)
-        both_signs = Affine.stack([inner, inner.scaled(-1.0)], inner.linear.shape[1])
-        excess = Affine.total([both_signs, limit.rows(entries).scaled(-1.0)])
+        twice = Affine.stack([inner, inner.scaled(-1.0)], inner.linear.shape[1])
+        excess = Affine.total([twice, limit.rows(entries).scaled(-1.0)])
         return Nonpositive(excess, Owner(constraint.id, entries, 1 / factors[entries]))
     if bound.is_constant() and (limit.offset > 0).all() and np.isfinite(limit.offset).all():
         owner = Owner(constraint.id, entries, 1 / factors)

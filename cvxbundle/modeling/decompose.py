@@ -2,8 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,26 +10,41 @@ import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..functions.composite import Composite
-from ..functions.losses import Loss
+from ..functions.curves import Curve, Curves
+from ..functions.groups import Balls, EuclideanNorms, SecondOrderCones
+from ..functions.losses import EuclideanNorm, Loss, Square
 from ..functions.smooth import Smooth
 from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
-from ..linalg.arrays import concatenate
+from ..linalg.arrays import Array, Sparse, concatenate, selector
 from ..result import Split, SplitRow
 from ..strategy.attempt import Policy
 from ..strategy.table import WIDE_ENTRIES, WIDE_ROWS
 from . import atoms
-from .affine_atoms import Unrecognised
+from .affine_atoms import Unrecognised, both_signs
 from .conic import ConicRest, is_semidefinite
-from .constraints import attribute_bounds, is_equality, recognise_inequality
+from .constraints import attribute_bounds, is_equality, recognise_inequality, recognise_limit
+from .disguises import Disguise, find_disguises
 from .external import refuse_in_h
 from .extract import Extractor
 from .inventory import Inventory, is_infinite_by_convention, walk
-from .objective_atoms import recognise
-from .parts import Grouped, Linear, Losses, Nonpositive, Part, ProxPart
+from .objective_atoms import recognise, weighted
+from .parts import (
+    Grouped,
+    Kinks,
+    Largest,
+    Linear,
+    Losses,
+    Nonpositive,
+    Part,
+    ProxPart,
+    RewrittenPart,
+)
 from .placement import Placement
+from .rewrites import Rewriter
 from .validate import check_bounds, check_finite
 
+REWRITTEN = "rewritten with an epigraph or a curved row"
 SUMMING_ATOMS = atoms.Norm1, atoms.QuadOverLin, internals.Pnorm  # zero for an empty argument
 
 
@@ -45,6 +59,14 @@ class Decomposition:
     placement: Placement
     conic: ConicRest | None
     split: Split
+    disguises: list[Disguise]
+
+    def completed(self, x: Array) -> Array:
+        """x with the values of the variables that a rewrite removed."""
+        x = x.copy() if self.disguises else x
+        for found in self.disguises:
+            found.restore(x)
+        return x
 
 
 def _label(item: Any) -> str:
@@ -69,8 +91,10 @@ class _Sorter:
     """Sends each term and constraint to f, to the prox of h, to its cones, or to A."""
 
     def __init__(self, extractor: Extractor, policy: Policy) -> None:
-        self.read, self.policy = extractor.affine, policy
+        self.policy, self.read_affine = policy, extractor.affine
         self.placement = Placement(extractor.layout.size, policy.lift)
+        self.rewriter = Rewriter(extractor, self.placement)
+        self.read = self.rewriter.read if policy.rewrite else extractor.affine
         self.linear: list[Linear] = []
         self.losses: dict[Loss, list[Losses]] = {}
         self.terms: list[Term] = []
@@ -78,6 +102,7 @@ class _Sorter:
         self.rest_terms: list[tuple[Any, Any]] = []
         self.rest_constraints: list[cp.Constraint] = []
         self.rows: Counter[tuple[str, str, str]] = Counter()
+        self._rewritten: set[int] = set()
         self._grouped: list[tuple[Any, Any, list[Part]]] = []
 
     def add_variable(self, variable: cp.Variable) -> None:
@@ -96,13 +121,22 @@ class _Sorter:
                 self.equalities.append((constraint, residual))
                 self.rows["A", _label(constraint), "affine"] += 1
                 return
-            part = recognise_inequality(constraint, self.read)
+            part = self._inequality(constraint)
         except Unrecognised as reason:
             self._leave_in_h(constraint, None, reason)
         else:
             check = check_bounds if isinstance(part, Nonpositive) else check_finite
             check(part.argument.offset, where)
             self._add_parts(constraint, None, [part])
+
+    def _inequality(self, constraint: cp.Constraint) -> Nonpositive | Grouped:
+        try:
+            return recognise_inequality(constraint, self.read_affine)
+        except Unrecognised:
+            if not self.policy.rewrite:
+                raise
+        self._rewritten.add(id(constraint))
+        return recognise_limit(constraint, self.read)
 
     def add_term(self, atom: Any, weights: Any) -> None:
         check_finite(weights, "the objective")
@@ -113,7 +147,7 @@ class _Sorter:
         try:
             if isinstance(atom, SUMMING_ATOMS) and atom.args[0].size == 0:
                 return
-            parts = recognise(atom, weights, self.read)
+            parts = self._parts(atom, weights)
             if self.policy.quadratic_only and any(
                 isinstance(part, Losses) and not part.loss.quadratic for part in parts
             ):
@@ -125,6 +159,46 @@ class _Sorter:
                 check_finite(part.argument.offset, "the objective")
             self._add_parts(atom, weights, parts)
 
+    def add_disguised(self, found: Disguise) -> None:
+        check_finite(found.argument.offset, "a cone constraint")
+        self.losses.setdefault(Square(), []).append(found.part())
+        self.rows["f", _label(found.constraint), "rewritten: its bound stands for the norm"] += 1
+        # The variable is left out of every term, so it is held still.
+        entry = Affine.of_columns(np.array([found.column]), self.placement.width)
+        self.placement.place(Nonpositive(both_signs(entry)))
+
+    def _parts(self, atom: Any, weights: Array) -> list[Part]:
+        width = self.placement.width
+        if self.policy.rewrite and isinstance(atom, atoms.Cummax):
+            parts: list[Part] = [Linear(self.read(atom), weights)]
+        else:
+            parts = recognise(atom, weights, self.read)
+        result: list[Part] = []
+        for part in parts:
+            if self.policy.rewrite and not self.policy.cones and _is_smooth_norm(part):
+                assert isinstance(part, Grouped)
+                result += weighted(
+                    EuclideanNorm(part.argument.size // len(part.sizes)), part.sizes, part.argument
+                )
+            elif not isinstance(part, RewrittenPart):
+                result.append(part)
+            elif not self.policy.rewrite:
+                raise Unrecognised("it has no gradient or prox rule")
+            elif isinstance(part, Largest):
+                level, excess = self.rewriter.level(part)
+                slopes = np.repeat(part.weights, excess.size // level.size)
+                result += [
+                    Linear(level, part.count * part.weights),
+                    Kinks(excess, 0 * slopes, slopes),
+                ]
+            else:
+                result.append(Linear(self.rewriter.summands(part).affine, part.weights))
+        if self.placement.width > width:
+            self._rewritten.add(id(atom))
+            if all(isinstance(part, Linear) for part in result):
+                self.rows["h", _label(atom), REWRITTEN] += 1
+        return result
+
     def _add_parts(self, source: Any, weights: Any, parts: list[Part]) -> None:
         if any(isinstance(part, Grouped) for part in parts):
             self._grouped.append((source, weights, parts))
@@ -133,14 +207,38 @@ class _Sorter:
 
     def place_groups(self) -> None:
         """A group needs its entries to itself, so groups wait until the rest is placed."""
-        for waiting in self._grouped:
-            self._place(*waiting)
+        groups = [
+            part for *_, parts in self._grouped for part in parts if isinstance(part, Grouped)
+        ]
+        keeps_prox = (
+            self.placement.is_direct(part) or (part.kind is not SecondOrderCones and _is_wide(part))
+            for part in groups
+        )
+        rewrite = self.policy.rewrite and (
+            self.policy.cones or len(self.placement.slacks) > 0 or not all(keeps_prox)
+        )
+        for source, weights, parts in self._grouped:
+            if rewrite:
+                self._rewritten.add(id(source))
+                parts = [self._without_prox(part, source) for part in parts]
+            self._place(source, weights, parts)
+
+    def _without_prox(self, part: Part, source: Any) -> Part:
+        """Groups have no place in a row-wise model, except as cones."""
+        if not isinstance(part, Grouped) or part.kind is SecondOrderCones:
+            return part
+        norms = self.rewriter.norms(part)
+        if issubclass(part.kind, Balls):
+            return Nonpositive(norms.shifted(-part.sizes), part.owner)
+        self.rows["h", _label(source), REWRITTEN] += 1
+        return Linear(norms, part.sizes)
 
     def _place(self, source: Any, weights: Any, parts: list[Part]) -> None:
         try:
             for part in parts:
                 if isinstance(part, ProxPart):
                     how = "prox of a lifted variable" if self.placement.place(part) else "prox"
+                    how = REWRITTEN if id(source) in self._rewritten else how
                     self.rows["h", _label(source), how] += 1
         except Unrecognised as reason:
             self._leave_in_h(source, weights, reason)
@@ -151,18 +249,15 @@ class _Sorter:
             elif isinstance(part, Losses):
                 self.losses.setdefault(part.loss, []).append(part)
                 if part.loss.positive_domain:
-                    self._bound_if_simple(part.argument.scaled(-1.0))
+                    self.placement.bound_if_simple(part.argument.scaled(-1.0))
             elif isinstance(part, Term):
                 self.terms.append(part)
         if any(isinstance(part, Losses | Term) for part in parts):
             self.rows["f", _label(source), "smooth"] += 1
 
-    def _bound_if_simple(self, excess: Affine) -> None:
-        """State an implied bound outright, so that the answer obeys it to the last bit."""
-        rows = np.flatnonzero(excess.linear.single_entry_rows)
-        self.placement.place(Nonpositive(excess.rows(rows)))
-
     def _leave_in_h(self, source: Any, weights: Any, reason: Unrecognised) -> None:
+        if self.policy.rewrite:
+            raise reason
         refuse_in_h(source, str(reason))
         self.rows["h", _label(source), f"full form: {reason}"] += 1
         if weights is None:
@@ -174,12 +269,16 @@ class _Sorter:
         for condition in source.domain if plain else []:
             if isinstance(condition, internals.Inequality):
                 with suppress(Unrecognised):
-                    self._bound_if_simple(self.read(condition.expr))
+                    self.placement.bound_if_simple(self.read(condition.expr))
 
     def merged_terms(self) -> list[Term]:
         """One term for each loss, however many atoms used it."""
-        terms, size = list(self.terms), self.placement.size
-        may_lift = self.policy.lift_wide and all(term.explicit for term in terms)
+        terms = list(self.terms)
+        may_lift = (
+            self.policy.lift_wide
+            and not self.rewriter.curves
+            and all(term.explicit for term in terms)
+        )
         for loss, parts in self.losses.items():
             wide = [may_lift and _is_wide(part) for part in parts]
             arguments = [part.argument for part in parts]
@@ -187,45 +286,86 @@ class _Sorter:
                 columns = self.placement.lift(arguments[i])
                 arguments[i] = Affine.of_columns(columns, self.placement.width)
                 self.rows["A", "argument of a loss with many features", "lifted"] += 1
-            argument = Affine.stack(arguments, self.placement.width if any(wide) else size)
+            argument = Affine.stack(arguments, self.placement.width)
             terms.append(LossTerm(loss, concatenate([part.weights for part in parts]), argument))
         return terms
 
 
-def _is_wide(part: Losses) -> bool:
+def _is_smooth_norm(part: Part) -> bool:
+    """Whether it is the norm of a residual with more rows than unknowns, so unlikely to vanish."""
+    if not (isinstance(part, Grouped) and part.kind is EuclideanNorms):
+        return False
+    argument, count = part.argument, len(part.sizes)
+    long = argument.size / count > np.count_nonzero(argument.linear.column_counts)
+    return bool(long and argument.offset.reshape(count, -1).any(axis=1).all())
+
+
+def _is_wide(part: Losses | Grouped) -> bool:
     """Whether the loss is flat in most directions, so that its few rows belong in A."""
     linear = part.argument.linear
     return (
         bool(linear.products)
         and linear.explicit
-        and part.loss.width == 1
-        and not part.loss.positive_domain
+        and (isinstance(part, Grouped) or (part.loss.width == 1 and not part.loss.positive_domain))
         and linear.shape[0] <= min(WIDE_ROWS, np.count_nonzero(linear.column_counts) / 2)
         and linear.entries >= WIDE_ENTRIES
     )
 
 
+def _widened(term: Any, width: int) -> Any:
+    return term.of(Affine(term.argument.linear.widened(width).compacted(), term.argument.offset))
+
+
+def _curves(curves: list[Curve], first_row: int, shape: tuple[int, int]) -> Curves | None:
+    def placed(rows: Sparse) -> Sparse:
+        return (selector(first_row + np.arange(rows.shape[0]), shape[0]).T @ rows).tocsr()
+
+    whole = [Curve(_widened(curve.term, shape[1]), placed(curve.rows)) for curve in curves]
+    return Curves(whole) if whole else None
+
+
 def _smooth(linear: list[Linear], terms: list[Term], width: int) -> Smooth:
     affine = Affine.stack([part.argument for part in linear], width)
     weights = concatenate([part.weights for part in linear])
-    widened = [copy(term) for term in terms]
-    for term in widened:
-        term.argument = Affine(
-            term.argument.linear.widened(width).compacted(), term.argument.offset
-        )
+    widened = [_widened(term, width) for term in terms]
     return Smooth(widened, affine.linear.adjoint(weights), float(weights @ affine.offset))
 
 
 def decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> Decomposition:
+    """Rewrites pay only if they leave nothing for the full form, and need every entry of A."""
+    if policy.rewrite and not (
+        inventory.volatile or any(map(is_semidefinite, extractor.layout.variables))
+    ):
+        with suppress(Unrecognised):
+            return _decompose(inventory, extractor, policy)
+    return _decompose(inventory, extractor, replace(policy, rewrite=False))
+
+
+def _decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> Decomposition:
     layout, sorter = extractor.layout, _Sorter(extractor, policy)
     sign = -1.0 if isinstance(inventory.objective, cp.Maximize) else 1.0
     for variable in layout.variables:
         sorter.add_variable(variable)
+    objective = inventory.objective.expr
+    summands = (
+        []
+        if is_infinite_by_convention(objective)
+        else list(extractor.flatten(objective, np.array([sign])))
+    )
+    disguises = (
+        list(find_disguises(inventory.constraints, summands, extractor.affine))
+        if policy.rewrite
+        else []
+    )
+    removed = {id(item) for found in disguises for item in (found.constraint, *found.terms)}
     for constraint, name in zip(inventory.constraints, inventory.names, strict=True):
-        sorter.add_constraint(constraint, name)
-    if not is_infinite_by_convention(inventory.objective.expr):
-        for atom, weights in extractor.flatten(inventory.objective.expr, np.array([sign])):
+        if id(constraint) not in removed:
+            sorter.add_constraint(constraint, name)
+    for atom, weights in summands:
+        if id(atom) not in removed:
             sorter.add_term(atom, weights)
+    for found in disguises:
+        sorter.add_disguised(found)
     sorter.place_groups()
     terms, placement = sorter.merged_terms(), sorter.placement
 
@@ -234,16 +374,17 @@ def decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> Dec
         conic = ConicRest(sorter.rest_terms, sorter.rest_constraints, layout, width)
         width += conic.cones.auxiliary
 
-    slacks = np.arange(layout.size, placement.width)
+    slacks = np.array(placement.slacks, int)
     residuals = [residual for _, residual in sorter.equalities]
     if len(slacks):
         definitions = Affine.stack(placement.lifted, width)
         residuals.append(Affine.total([definitions, Affine.of_columns(slacks, width).scaled(-1.0)]))
     residual = Affine.stack(residuals, width)
     f, cones = _smooth(sorter.linear, terms, width), conic.cones if conic else None
-    composite = Composite(
-        f, placement.build(width), cones, residual.linear, -residual.offset, slacks
-    )
+    check_finite(residual.offset, "a term or a constraint")
+    A = residual.linear
+    curves = _curves(sorter.rewriter.curves, residual.size - len(slacks), A.shape)
+    composite = Composite(f, placement.build(width), cones, A, -residual.offset, slacks, curves)
 
     if f.slope.any():
         sorter.rows["f", "affine terms", "smooth"] += 1
@@ -252,11 +393,11 @@ def decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> Dec
         sense="maximize" if sign < 0 else "minimize",
         rows=tuple(SplitRow(*key, count) for key, count in sorter.rows.items()),
         variables=layout.size,
-        lifted=len(slacks),
+        lifted=placement.width - layout.size,
         shape=(len(composite.b), placement.width),
         storage=storage if composite.A.explicit else "operator",
     )
     equalities = [constraint for constraint, _ in sorter.equalities]
     return Decomposition(
-        composite, sign, equalities, inventory.constraints, placement, conic, split
+        composite, sign, equalities, inventory.constraints, placement, conic, split, disguises
     )

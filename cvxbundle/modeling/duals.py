@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..functions.composite import Multipliers
-from ..functions.groups import Balls
+from ..functions.groups import Balls, SecondOrderCones
 from ..linalg.arrays import Array, concatenate
 from .decompose import Decomposition
 from .layout import flat
@@ -24,7 +24,9 @@ def read_multipliers(decomposition: Decomposition) -> Array:
     return np.where(np.isfinite(v), v, 0.0)
 
 
-def constraint_duals(decomposition: Decomposition, multipliers: Multipliers) -> dict[int, Any]:
+def constraint_duals(
+    decomposition: Decomposition, multipliers: Multipliers, x: Array | None
+) -> dict[int, Any]:
     """Each constraint's dual by id, with the sign and shape of a native solve."""
     constraints = {constraint.id: constraint for constraint in decomposition.constraints}
     shapes = {key: constraint.shape for key, constraint in constraints.items()}
@@ -41,7 +43,15 @@ def constraint_duals(decomposition: Decomposition, multipliers: Multipliers) -> 
         shapes[owner.constraint_id] = shapes[owner.constraint_id] or (1,) * owner.boxed
         totals = np.bincount(owner.entries, owner.factors * values, size)
         flat_duals[owner.constraint_id] = totals.astype(float)
+    normals = multipliers.lower - multipliers.upper
     duals = decomposition.conic.duals(multipliers.cones) if decomposition.conic else {}
+    for entries, part in decomposition.placement.groups:
+        if part.owner and part.kind is SecondOrderCones:
+            duals[part.owner.constraint_id] = normals[entries.columns]
+    for found in decomposition.disguises:  # such a constraint has no part in a certificate
+        duals[found.constraint.id] = (
+            found.dual(np.zeros(len(normals))) * 0 if x is None else found.dual(x)
+        )
     for key, values in flat_duals.items():
         shape = shapes[key]
         duals[key] = values.reshape(shape, order="F") if shape else float(values[0])

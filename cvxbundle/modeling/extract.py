@@ -28,6 +28,28 @@ def constant_value(expression: Any) -> Matrix:
     return np.reshape(value, expression.shape, order="F") if misshapen else value
 
 
+def is_linear_in_arguments(atom: Any) -> bool:
+    """An affine atom, or abs or norm1 of a nonnegative function, as in ``mixed_norm``."""
+    if isinstance(atom, atoms.Abs | atoms.Norm1):
+        return atom.args[0].is_nonneg() and not atom.args[0].is_affine()
+    return isinstance(atom, internals.AffAtom)
+
+
+def local_map(atom: Any) -> tuple[Affine, list[Any]]:
+    """Such an atom as a map of the entries of its variable arguments, and those arguments."""
+    children = [argument for argument in atom.args if not argument.is_constant()]
+    ends = np.cumsum([child.size for child in children])
+    slots = iter(np.split(np.arange(ends[-1]), ends[:-1]))
+    inputs = [
+        constant_value(a) if a.is_constant() else Affine.of_columns(next(slots), ends[-1])
+        for a in atom.args
+    ]
+    if isinstance(atom, atoms.Abs):
+        return inputs[0], children
+    rule = apply_atom.dispatch(internals.Sum if isinstance(atom, atoms.Norm1) else type(atom))
+    return rule(atom, inputs), children
+
+
 class Extractor:
     """Turns affine expressions into ``Affine`` maps, each kept until a Parameter in it changes."""
 
@@ -90,7 +112,7 @@ class Extractor:
     @staticmethod
     def _distribute(atom: Any, weights: Array) -> tuple[float, list[tuple[Any, Array]]]:
         """Push weights through an affine atom, by applying its adjoint."""
-        if not isinstance(atom, internals.AffAtom):
+        if not is_linear_in_arguments(atom):
             raise Unrecognised
         if isinstance(atom, internals.AddExpression) and all(
             argument.size == atom.size for argument in atom.args
@@ -105,13 +127,7 @@ class Extractor:
                 return 0.0, [
                     (atom.args[1 - side], weights / factor if divides else weights * factor)
                 ]
-        children = [argument for argument in atom.args if not argument.is_constant()]
+        local, children = local_map(atom)
         ends = np.cumsum([child.size for child in children])
-        slots = iter(np.split(np.arange(ends[-1]), ends[:-1]))
-        inputs = [
-            constant_value(a) if a.is_constant() else Affine.of_columns(next(slots), ends[-1])
-            for a in atom.args
-        ]
-        local = apply_atom(atom, inputs)
         shares = np.split(local.linear.adjoint(weights), ends[:-1])
         return float(weights @ local.offset), list(zip(children, shares, strict=True))

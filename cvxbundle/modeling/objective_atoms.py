@@ -17,10 +17,10 @@ from ..functions.terms import QuadraticFormTerm
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from . import atoms
-from .affine_atoms import Unrecognised, broadcast, grouped_positions
+from .affine_atoms import Unrecognised, both_signs, broadcast, grouped_positions, interleaved
 from .extract import constant_value
 from .layout import flat
-from .parts import Grouped, Kinks, Linear, Losses, Nonpositive, Part
+from .parts import Grouped, Kinks, Largest, Linear, Losses, Nonpositive, Part, Peaks, Ratios
 from .validate import check_finite
 
 Reader = Callable[[Any], Affine]
@@ -102,7 +102,10 @@ def _power(atom: Any, weights: Array, read: Reader) -> list[Part]:
 
 @recognise.register(atoms.QuadOverLin)
 def _sum_squares(atom: Any, weights: Array, read: Reader) -> list[Part]:
-    if not atom.args[1].is_constant() or _scalar(atom.args[1]) <= 0:
+    if not atom.args[1].is_constant():
+        below = read(atom.args[1]).rows(np.zeros(atom.size, int))
+        return [Ratios(by_group(atom, read), weights, below)]
+    if _scalar(atom.args[1]) <= 0:
         raise Unrecognised("its denominator is not a positive constant")
     return _high_power(atom.args[0], 2, _entry_weights(atom, weights) / _scalar(atom.args[1]), read)
 
@@ -173,8 +176,7 @@ def _rel_entr(atom: Any, weights: Array, read: Reader) -> list[Part]:
     if atom.args[1].is_constant() and (bottom.offset > 0).all():
         linear = Linear(top, -weights * np.log(bottom.offset))
         return [linear, *weighted(losses.NegativeEntropy(), weights, top)]
-    pairs = np.arange(2 * atom.size).reshape(2, -1).T.ravel()
-    argument = Affine.stack([top, bottom], top.linear.shape[1]).rows(pairs)
+    argument = interleaved([top, bottom], atom.size)
     return weighted(losses.RelativeEntropy(), weights, argument)
 
 
@@ -198,7 +200,9 @@ def _norm1(atom: Any, weights: Array, read: Reader) -> list[Part]:
 @recognise.register(atoms.Minimum)
 def _maximum(atom: Any, weights: Array, read: Reader) -> list[Part]:
     if len(atom.args) != 2:
-        raise Unrecognised("it has more than two arguments")
+        sign = 1.0 if isinstance(atom, atoms.Maximum) else -1.0
+        pieces = interleaved(_broadcast_arguments(atom, read), atom.size)
+        return [Peaks(pieces.scaled(sign), sign * weights)]
     first, second = _broadcast_arguments(atom, read)
     if atom.args[0].is_constant():
         first, second = second, first
@@ -218,3 +222,25 @@ def _norm2(atom: Any, weights: Array, read: Reader) -> list[Part]:
 @recognise.register(atoms.NormInf)
 def _norm_inf(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return [Grouped(by_group(atom, read), MaximumNorms, weights)]
+
+
+@recognise.register(atoms.Max)
+def _max(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    if isinstance(inner := atom.args[0], atoms.Abs) and inner.args[0].is_affine():
+        entries = read(inner.args[0]).rows(grouped_positions(inner.shape, atom.axis).ravel())
+        return [Peaks(both_signs(entries), weights)]
+    return [Peaks(by_group(atom, read), weights)]
+
+
+@recognise.register(atoms.Min)
+def _min(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    return [Peaks(by_group(atom, read).scaled(-1.0), -weights)]
+
+
+@recognise.register(atoms.SumLargest)
+def _sum_largest(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    groups = grouped_positions(atom.args[0].shape, getattr(atom, "axis", None))
+    entries, count = read(atom.args[0]).rows(groups.ravel()), float(atom.k)
+    if count >= groups.shape[1]:
+        return [Linear(entries, np.repeat(weights, groups.shape[1]))]
+    return [Largest(entries, weights, count)]

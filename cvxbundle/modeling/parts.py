@@ -59,5 +59,32 @@ class Grouped:
     owner: Owner | None = None
 
 
+@dataclass(frozen=True)
+class Peaks:
+    """``weights @`` the largest entry in each ``len(weights)``-th of the argument."""
+
+    argument: Affine
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Largest:
+    """The same for the sum of the ``count`` largest entries, which need not be a whole number."""
+
+    argument: Affine
+    weights: Array
+    count: float
+
+
+@dataclass(frozen=True)
+class Ratios:
+    """The same for the sum of squares, divided by that entry of ``denominator``."""
+
+    argument: Affine
+    weights: Array
+    denominator: Affine
+
+
+RewrittenPart = Peaks | Largest | Ratios
 ProxPart = Kinks | Nonpositive | Grouped
-Part = Linear | Losses | Term | ProxPart
+Part = Linear | Losses | Term | ProxPart | RewrittenPart

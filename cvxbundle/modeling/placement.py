@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..functions.groups import Balls, Groups
+from ..functions.groups import Balls, Groups, SecondOrderCones
 from ..functions.prox import Prox
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate
@@ -36,7 +36,7 @@ class Entries:
 
 @dataclass
 class Placement:
-    """Collects the prox of h. ``lifted`` lists what the entries past ``size`` stand for."""
+    """Collects the prox of h. ``lifted`` lists what the entries ``slacks`` of x stand for."""
 
     size: int
     may_lift: bool
@@ -45,7 +45,7 @@ class Placement:
     groups: list[tuple[Entries, Grouped]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.width = self.size
+        self.width, self.slacks = self.size, list[int]()
         self._kinks: list[tuple[Entries, Array, Array]] = []
         self._last_kinks: Affine | None = None
         self._kink_at = np.full(self.size, np.nan)
@@ -56,8 +56,21 @@ class Placement:
         if not self.may_lift:
             raise Unrecognised(NEEDS_LIFTING)
         self.lifted.append(argument)
-        self.width += argument.size
-        return np.arange(self.width - argument.size, self.width)
+        columns = self.add_columns(argument.size)
+        self.slacks += columns.tolist()
+        return columns
+
+    def add_columns(self, count: int) -> Array:
+        self.width += count
+        if (missing := self.width - len(self._taken)) > 0:
+            missing = max(missing, len(self._taken))  # doubling keeps many small additions linear
+            self._kink_at = np.append(self._kink_at, np.full(missing, np.nan))
+            self._taken = np.append(self._taken, np.zeros(missing, bool))
+        return np.arange(self.width - count, self.width)
+
+    def bound_if_simple(self, excess: Affine) -> None:
+        """State an implied bound outright, so that the answer obeys it to the last bit."""
+        self.place(Nonpositive(excess.rows(np.flatnonzero(excess.linear.single_entry_rows))))
 
     def place(self, part: ProxPart) -> bool:
         """Add a part, and say whether it was lifted. Groups must come after everything else."""
@@ -86,7 +99,7 @@ class Placement:
         if len(rows):
             entries.columns[rows] = self.lift(argument.rows(rows))
             entries.coefficients[rows], entries.roots[rows] = 1.0, 0.0
-        self._taken[entries.columns[direct]] = True
+        self._taken[entries.columns] = True
 
     def _place_bounds(self, part: Nonpositive) -> None:
         present = np.flatnonzero(part.argument.offset > -np.inf)
@@ -94,7 +107,9 @@ class Placement:
         entries, direct = self._read(argument)
         self._lift_others(argument, entries, direct)
         if owner:
-            owner = Owner(owner.constraint_id, owner.entries[present], owner.factors[present])
+            owner = Owner(
+                owner.constraint_id, owner.entries[present], owner.factors[present], owner.boxed
+            )
         self.bounds.append((entries, owner))
 
     def _place_kinks(self, part: Kinks) -> None:
@@ -116,16 +131,21 @@ class Placement:
         self._kinks.append((entries, part.below, part.above))
         self._last_kinks = part.argument
 
-    def _place_groups(self, part: Grouped) -> None:
+    def is_direct(self, part: Grouped) -> bool:
+        """Whether the groups can have entries of x to themselves."""
         entries, direct = self._read(part.argument)
         sizes = np.abs(entries.coefficients).reshape(len(part.sizes), -1)
-        usable = (
-            direct.all()
+        return bool(
+            part.kind is not SecondOrderCones
+            and direct.all()
             and (sizes == sizes[:, :1]).all()
             and not self._taken[entries.columns].any()
             and len(np.unique(entries.columns)) == len(direct)
         )
-        self._lift_others(part.argument, entries, np.full(len(direct), usable))
+
+    def _place_groups(self, part: Grouped) -> None:
+        entries, direct = self._read(part.argument)
+        self._lift_others(part.argument, entries, direct & self.is_direct(part))
         self.groups.append((entries, part))
 
     def build(self, width: int) -> Prox:

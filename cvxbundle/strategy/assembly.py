@@ -8,11 +8,12 @@ from ..linalg.arrays import Array
 from ..methods.bundle import Bundle, Model, bundle_size
 from ..methods.dual import DualModel
 from ..methods.iteration import Iteration
-from ..methods.steps import AdaptiveSteps, ExactSteps, Steps
+from ..methods.steps import AdaptiveSteps, ExactSteps, GuidedSteps, Steps
 from ..methods.theorems import MARGIN
 from ..subproblems.full import FullForm
 from ..subproblems.reduced import ReducedForm
 from ..subproblems.request import PrimalSubproblem
+from ..subproblems.rows import RowForm
 from ..verdicts.certificates import Certificates
 from ..verdicts.residuals import Gauge
 from .context import Context
@@ -26,6 +27,10 @@ def assemble(
 ) -> Iteration:
     composite, backend = context.composite, context.backend
     bundle = _primal_bundle(context, stage, start) if stage.cuts else None
+    if stage.form == "rows":
+        form = RowForm(composite, gauge.units, backend, context.system)
+        plain = DualModel(Model("linear", 1), backend, sliding=False)
+        return Iteration(GuidedSteps(composite), form, plain, bundle, start, v)
     capacity = bundle.model.rows if bundle else 0
     primal: PrimalSubproblem = (
         ReducedForm(composite, backend, capacity)

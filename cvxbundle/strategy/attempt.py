@@ -7,6 +7,7 @@ from cvxpy.error import SolverError
 from ..functions.composite import Composite
 from ..linalg.arrays import Array
 from ..options import Options
+from .stage import Stage
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,15 @@ class Policy:
     lift: bool = True  # add variables for nonsmooth functions of an affine argument
     lift_wide: bool = True  # and for the short argument of a loss with very many features
     quadratic_only: bool = False  # leave every other smooth term in h
+    rewrite: bool = True  # add epigraph variables and curved rows, for the row-wise model
+    cones: bool = False  # do so for every norm and ball too, and take that model in any case
 
     @staticmethod
     def of(options: Options) -> "Policy":
         lift = options.adaptive and options.augmented
-        return Policy(lift=lift, lift_wide=lift and options.chooses_model)
+        return Policy(
+            lift=lift, lift_wide=lift and options.chooses_model, rewrite=options.chooses_all
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,7 @@ class Standing:
     composite: Composite
     options: Options
     warm_started: bool
+    last_stage: Stage | None
     doubt: "Doubt"
     failure: SolverError | None
 

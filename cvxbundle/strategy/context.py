@@ -6,6 +6,7 @@ from functools import cached_property
 from math import inf
 
 from ..accelerators.newton import HessianCache
+from ..accelerators.path_starts import Waypoint
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
@@ -13,6 +14,7 @@ from ..methods.bundle import Bundle
 from ..methods.theorems import Constants
 from ..options import Options
 from ..subproblems.backend import Backend
+from ..subproblems.system import NewtonSystem
 from ..verdicts.residuals import Gauge, Measurement
 from .monitor import Monitor
 
@@ -25,6 +27,8 @@ class Memory:
     units: Units | None = None
     curvature: Array | None = None
     hessian: HessianCache = field(default_factory=HessianCache)
+    system: NewtonSystem | None = None
+    trail: list[Waypoint] = field(default_factory=list)
     bundle: tuple[Bundle, Point] | None = None
 
 
@@ -38,6 +42,11 @@ class Context:
     confirm: Callable[[Measurement, Gauge], None]  # the last check, which may raise ``Doubt``
     # The least unit of the objective so far. Runaway iterates must not loosen the gap's test.
     value_unit: float = inf
+
+    @cached_property
+    def system(self) -> NewtonSystem:
+        kept = self.memory.system
+        return kept if kept and kept.serves(self.composite) else NewtonSystem(self.composite)
 
     @cached_property
     def constants(self) -> Constants:

@@ -1,6 +1,7 @@
 """Follow the table of stages and fallbacks until there is a verdict."""
 
 from dataclasses import replace
+from math import inf
 from typing import Protocol
 
 import cvxpy as cp
@@ -20,8 +21,9 @@ from .attempt import Attempt, Doubt, Policy, Standing
 from .context import Context, Memory
 from .monitor import Monitor
 from .running import StageRun
+from .stage import Stage
 from .starts import NoStart, first_start, later_start
-from .table import FALLBACKS, choose_stages
+from .table import FALLBACKS, Facts, choose_stages
 
 NEARLY_DONE = 1e-3  # an error from which a failed subproblem is no reason to lose the answer
 
@@ -72,6 +74,8 @@ class Driver:
     def _attempt(self, attempt: Attempt, last: Standing | None = None) -> Standing:
         """Raise ``Stop`` with the verdict. Return if the stages stall, fail or are in doubt."""
         composite = self.source.composite(attempt.policy, attempt.reread).shifted(attempt.origin)
+        self._policy = attempt.policy
+        self._last_stage: Stage | None = None
         options, monitor, answer = self.options, self.monitor, self.monitor.answer
         guess, v, memory = None, np.zeros(len(composite.b)), Memory()
         if attempt.warm:
@@ -87,6 +91,8 @@ class Driver:
             )
         if warm_started := attempt.warm and guess is not None:
             monitor.notes.append("Warm-started from the values in the variables.")
+        # A guess counts as one for as long as the attempts go on from it.
+        warm_started |= bool(attempt.resume and last and last.warm_started)
         if last and (last.composite is not composite or last.doubt.excess):
             monitor.answer, monitor.ran_away = None, False
         tolerances = {
@@ -109,7 +115,7 @@ class Driver:
             monitor.gradient_seconds += composite.f.seconds
         if not doubt.excess and monitor.answer and not monitor.ran_away:
             doubt = Doubt(self._better_origin(monitor.answer))
-        return Standing(attempt, composite, options, warm_started, doubt, failure)
+        return Standing(attempt, composite, options, warm_started, self._last_stage, doubt, failure)
 
     def _better_origin(self, answer: Measurement) -> Array | None:
         composite, options = self.context.composite, self.options
@@ -128,19 +134,22 @@ class Driver:
     def _run_stages(self, guess: Array | None, v: Array) -> None:
         context, composite, monitor = self.context, self.context.composite, self.monitor
         context.constants.check_convexity(self.options.method)
-        stages = choose_stages(composite, self.options)
-        monitor.method, monitor.form = stages[0].method, stages[0].form
+        stages = choose_stages(Facts(composite, self.options, self._policy, lambda: context.system))
+        monitor.method, monitor.form = stages[0].method, stages[0].public_form
+        self._last_stage = stages[-1]
         stop_if_bounds_cross(composite)
+        if stages[0].form == "rows" and context.system.saddle.flops == inf:
+            raise SubproblemFailure("The row-wise model would need too large a dense factor.")
         start = first_start(context, guess, v)
         for number, stage in enumerate(stages, 1):
-            monitor.method, monitor.form = stage.method, stage.form
+            monitor.method, monitor.form = stage.method, stage.public_form
             monitor.notes.append(f"From iteration {monitor.iterations + 1}, {stage}.")
             if number > 1:
                 context.memory = Memory()
                 start = later_start(composite, monitor.answer) if monitor.answer else start
             current = StageRun(context, stage, start)
             try:
-                current.run(alone=len(stages) == 1)
+                current.run(alone=len(stages) == 1 and stage.budget == inf)
             except (SubproblemFailure, LeftDomain) as failure:
                 nearly_done = number > 1 and monitor.answer and monitor.answer.error < NEARLY_DONE
                 if number == len(stages) and not (nearly_done or monitor.ran_away):

@@ -1,11 +1,16 @@
 """Run one stage: iterate, hear the accelerators, and measure what comes of both."""
 
+from math import inf
+
 import cvxpy as cp
 import numpy as np
 
 from ..accelerators.base import Offer, View
 from ..accelerators.guard import Guarded
+from ..functions.smooth import Point
+from ..linalg.arrays import Array
 from ..methods.steps import AdaptiveSteps
+from ..subproblems.backend import TimeUp
 from ..verdicts.certificates import Certificates
 from ..verdicts.residuals import Candidate, Gauge, Measurement
 from ..verdicts.stop import Stop
@@ -36,23 +41,45 @@ class StageRun:
         certificates = Certificates(composite, units, context.backend)
         self.iteration = assemble(context, stage, self.gauge, certificates, point, v)
         self.watch = Watch(context, self.iteration, certificates)
-        self.view = View(self.iteration, units, curvature, start.anchor, context.memory.hessian, v)
+        self.view = View(
+            self.iteration,
+            units,
+            curvature,
+            start.anchor,
+            context.memory.hessian,
+            context.memory.trail,
+            v,
+        )
         self.accelerators = [
             Guarded(kind, self.view, self.monitor.note)
             for kind in ACCELERATORS
             if kind.suits(self.iteration)
         ]
         self._start, self.progress = point.x, Progress()
+        self._draft: tuple[Point, Array] | None = None
         cone_rows = np.zeros(len(units.cone_rows))
         self.latest = self._measure(Candidate(point, v, cone_rows, cone_rows))
         self.monitor.offer(self.latest)
 
     def run(self, *, alone: bool) -> None:
         """Iterate until ``Stop`` is raised. Return on a stall, unless nothing else can be tried."""
-        if self.context.memory.steps:
+        try:
+            self._iterate(alone)
+        except (TimeUp, KeyboardInterrupt):
+            if self._draft:
+                self.monitor.offer(self.gauge.measure(Candidate(*self._draft)))
+            raise
+
+    def _iterate(self, alone: bool) -> None:
+        if self.context.memory.steps and self.iteration.first_order:
             self._try_points()
         while True:
             self.context.backend.check_time()
+            for accelerator in self.accelerators:
+                for offer in accelerator.before_step():
+                    self._take(offer)
+                    self.monitor.note(accelerator.inner.note)
+                    self.context.backend.check_time()
             if candidate := self.watch.advance():
                 for accelerator in self.accelerators:
                     self._take(accelerator.after_step(candidate.point))
@@ -63,22 +90,36 @@ class StageRun:
             self._record(self.latest, max(1, self.iteration.effort / EFFORT_PER_ITERATION))
             self.watch.check_growth(self.gauge.units)
             self._try_points()
+            budget = self.stage.budget
+            if self.view.work > budget and self.view.left > budget and not self.latest.passes:
+                return
             if self.progress.stalled(patience(self.stage, self.composite, self.options)):
-                self.watch.look_for_certificates(ray=True)
+                if budget == inf:  # otherwise the row-wise model will find them sooner
+                    self.watch.look_for_certificates(ray=True)
                 if not alone or self.stage.soars(self.options):
                     return
 
     def remember(self) -> None:
         memory, iteration = self.context.memory, self.iteration
         memory.curvature, memory.units = self.gauge.curvature, self.gauge.units
+        memory.system = vars(self.context).get("system")
         if isinstance(iteration.steps, AdaptiveSteps) and iteration.bundle:
             memory.steps = iteration.steps.for_restart()
             memory.bundle = (iteration.bundle, iteration.centre)
 
     def _take(self, offer: Offer | None) -> None:
-        if offer and offer.centre:
+        if offer is None:
+            return
+        self._draft = offer.draft or self._draft
+        if offer.draft and offer.hints:
+            self.watch.certificates.stop_if_proven(offer.draft[0].x, offer.hints)
+        if offer.centre and offer.multipliers is not None:
+            self.iteration.jump(offer.centre, offer.multipliers)
+        elif offer.centre:
             self.iteration.move_centre(offer.centre)
-        if offer and offer.curvature is not None:
+        if offer.guide:
+            self.iteration.steps.guide = offer.guide
+        if offer.curvature is not None:
             self.gauge.curvature = self.view.curvature = offer.curvature
             if offer.units:
                 self.gauge.units = self.view.units = offer.units

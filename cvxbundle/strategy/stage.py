@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from math import inf
 
 from cvxpy.error import SolverError
 
@@ -18,19 +19,27 @@ class Stage:
     form: str
     cuts: int
     reason: str
+    budget: float = inf  # the work after which the row-wise model would have been cheaper
+
+    @property
+    def public_form(self) -> str:
+        """The row-wise subproblem is solved through its dual too."""
+        return "reduced" if self.form == "rows" else self.form
 
     def __str__(self) -> str:
+        if self.form == "rows":
+            return f"{self.method} keeps a row-wise model: {self.reason}"
         model = f"{self.cuts} cut{'s' * (self.cuts > 1)}" if self.cuts else "f exact"
         return f"{self.method} in {self.form} form keeps {model}: {self.reason}"
 
     def soars(self, options: Options) -> bool:
         """Whether rho grows so fast that a few iterations settle the matter."""
-        return options.adaptive and options.augmented and not self.cuts
+        return options.adaptive and options.augmented and (not self.cuts or self.form == "rows")
 
     def can_run(self, composite: Composite, options: Options) -> bool:
         with suppress(SolverError, ValueError):
             self.check(composite, options)
-            return self.form == "reduced" or options.subproblem != "reduced"
+            return self.form != "full" or options.subproblem != "reduced"
         return False
 
     def check(self, composite: Composite, options: Options) -> None:
@@ -39,7 +48,7 @@ class Stage:
                 "subproblem='reduced' needs an h with a prox, and part of this h has none "
                 "(print cb.decompose(problem) to see which). Use subproblem='auto'."
             )
-        if self.form == "reduced":
+        if self.form != "full":
             return
         hidden = [term.name or "matvec" for term in composite.f.terms if not term.explicit]
         if hidden and not self.cuts:

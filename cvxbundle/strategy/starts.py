@@ -6,7 +6,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from ..accelerators.scaling import find_units
-from ..accelerators.start import starting_point
+from ..accelerators.start import starting_point, usable_point
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
@@ -34,12 +34,11 @@ class Start:
 def first_start(context: Context, guess: Array | None, v: Array) -> Start:
     composite, memory, f = context.composite, context.memory, context.composite.f
     if context.options.adaptive:
-        warm = None if guess is None else f.evaluate(composite.with_consistent_slacks(guess))
+        warm = None if guess is None else usable_point(composite, guess)
     else:
         warm = f.evaluate(np.zeros(composite.size) if guess is None else guess)
         if not warm.finite:
             raise NoStart(NO_START)
-    warm = warm if warm and warm.finite and np.isfinite(warm.gradient).all() else None
     if warm and memory.units and memory.curvature is not None and _near(warm, v, memory.units):
         return Start(warm, v, memory.units, memory.curvature, warm)
     # A user's function may fail anywhere but near the values that they set.

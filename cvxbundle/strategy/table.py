@@ -2,18 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from ..accelerators.base import Accelerator
-from ..accelerators.finishing import Finisher
+from ..accelerators.finishing import (
+    ENTRIES_PER_SECOND,
+    FLOPS,
+    OVERHEAD_SECONDS,
+    READS_OF_A,
+    READS_OF_X,
+    Finisher,
+)
 from ..accelerators.momentum import Momentum
 from ..accelerators.rescaling import Rescaling
+from ..accelerators.smoothing import Smoother
 from ..functions.composite import Composite
+from ..linalg.normal import DENSE_ROWS
 from ..methods.bundle import bundle_size
 from ..options import Options
-from .attempt import Attempt, Standing
+from ..subproblems.system import NewtonSystem
+from .attempt import Attempt, Policy, Standing
 from .stage import Stage
 
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
@@ -21,17 +32,28 @@ CHEAP_ENTRIES = 500  # of data for each variable, in such an f
 COSTLY_ENTRIES = 50_000  # dense data from which a solve with f exact is slow,
 COSTLY_RATIO = 20  # if it is also this many times the data of the cones
 WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
+SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
+FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
+SMOOTHING_STEPS = 15  # in a typical solve with the row-wise model
 # A stage has stalled when this much work brings little. A full subproblem costs a direct solve.
 EXACT_PATIENCE, FULL_PATIENCE, REDUCED_PATIENCE = 3, 20, (40, 400)
 ENTRIES_PER_PATIENCE = 1000  # the larger the data, the more the next stage would cost
 TIGHTER = 0.03  # the tolerances, after the last check has objected
-ACCELERATORS: tuple[type[Accelerator], ...] = (Momentum, Finisher, Rescaling)
+ACCELERATORS: tuple[type[Accelerator], ...] = (Smoother, Momentum, Finisher, Rescaling)
+USUAL, KEEP_F, ROWS = "the usual number of cuts", "f exact", "row-wise"
+
+
+class Facts(NamedTuple):
+    composite: Composite
+    options: Options
+    policy: Policy
+    system: Callable[[], NewtonSystem]
 
 
 class Route(NamedTuple):
     reason: str
-    applies: Callable[[Composite, Options], object]
-    cuts: tuple[int | None, ...]  # in each stage: zero keeps f exact, and None is the usual number
+    applies: Callable[[Facts], object]
+    models: tuple[int | str, ...]  # of each stage: a number of cuts, or one of the names above
 
 
 class Fallback(NamedTuple):
@@ -41,7 +63,49 @@ class Fallback(NamedTuple):
     times: int = 1
 
 
-def _exact_is_cheap(composite: Composite, options: Options) -> bool:
+def _needs_rows(facts: Facts) -> bool:
+    return bool(facts.composite.curves or facts.composite.prox.cones or facts.policy.cones)
+
+
+def _may_rewrite(facts: Facts) -> bool:
+    return facts.policy.rewrite and facts.composite.explicit and not facts.composite.cones
+
+
+def _row_seconds(composite: Composite) -> float:
+    """About what the row-wise model takes, if the data is dense."""
+    entries, rows = composite.f.entries / 2 + composite.A.entries, len(composite.b)
+    side = min(
+        composite.size - len(composite.slacks),
+        rows + sum(t.argument.size for t in composite.f.terms),
+    )
+    return SMOOTHING_STEPS * (OVERHEAD_SECONDS + (entries * side + side**3 / 3) / FLOPS)
+
+
+def _budget(composite: Composite) -> float:
+    """The same, in iterations with cuts."""
+    reads = composite.f.entries + READS_OF_A * composite.A.entries + READS_OF_X * composite.size
+    return _row_seconds(composite) / (OVERHEAD_SECONDS + reads / ENTRIES_PER_SECOND)
+
+
+def _rows_pay(facts: Facts) -> bool:
+    composite, f, A = facts.composite, facts.composite.f, facts.composite.A
+    if not _may_rewrite(facts) or composite.prox.groups:
+        return False
+    own = composite.row_of < 0
+    lifted = np.count_nonzero(~f.curved[composite.slacks])
+    flat = ~f.curved & own & (composite.prox.lower < composite.prox.upper)
+    if not (A.products or any(term.dense for term in f.terms)):
+        chained = not f.separable and f.entries < SPARSE_SHARE * composite.size**2
+        pays = lifted or chained or (len(composite.b) > (0 if flat.any() else DENSE_ROWS))
+    else:
+        # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
+        unheld = flat & (composite.prox.below + composite.prox.above == 0)
+        pays = lifted > FEW_LIFTED * own.sum() or (unheld.any() and len(composite.b) > 0)
+    return bool(pays) and facts.system().saddle.flops < inf
+
+
+def _exact_is_cheap(facts: Facts) -> bool:
+    composite, options = facts.composite, facts.options
     f, cones = composite.f, composite.cones
     dense_f = sum(term.entries for term in f.terms if term.dense)
     if not EXACT.can_run(composite, options):
@@ -52,13 +116,20 @@ def _exact_is_cheap(composite: Composite, options: Options) -> bool:
     return flat and not dense_f and not composite.A.products and len(composite.b) > 0
 
 
-def _one_cut_serves(composite: Composite, options: Options) -> bool:
+def _one_cut_serves(facts: Facts) -> bool:
+    composite, options = facts.composite, facts.options
     diagonal = composite.f.separable or not composite.A.explicit
     return diagonal and not composite.cones and options.subproblem != "full"
 
 
-def _cuts_are_costly(composite: Composite, options: Options) -> bool:
-    return composite.size > max(LARGE_SIZE, composite.f.entries / CHEAP_ENTRIES)
+def _cuts_are_costly(facts: Facts) -> bool:
+    return facts.composite.size > max(LARGE_SIZE, facts.composite.f.entries / CHEAP_ENTRIES)
+
+
+def _warm_start_failed(standing: Standing) -> bool:
+    """Cuts that only ran out of budget say nothing against their start."""
+    budgeted = standing.last_stage and standing.last_stage.budget < inf
+    return standing.warm_started and standing.options.adaptive and not budgeted
 
 
 def _may_keep_terms_in_h(standing: Standing) -> bool:
@@ -70,13 +141,20 @@ def _may_keep_terms_in_h(standing: Standing) -> bool:
 
 EXACT = Stage("BMM-D", "full", 0, "cutting planes made too little progress")
 ROUTES = (
-    Route("as asked", lambda _, options: options.exact_primal, (0,)),
-    Route("as asked", lambda _, options: not options.chooses_model, (None,)),
-    Route("f is cheap or flat, so cuts would gain nothing", _exact_is_cheap, (0, None, 0)),
-    Route("one cut and a diagonal metric serve this problem", _one_cut_serves, (1, 0, 1)),
-    Route("more cuts would cost more than f does", _cuts_are_costly, (3, 0, 3)),
-    Route("f is large, and h has no prox", lambda composite, _: composite.cones, (None, 0, None)),
-    Route("h has a prox", lambda *_: True, (None, 0, None)),
+    Route("there are no variables", lambda facts: not facts.composite.size, (1,)),
+    Route("as asked", lambda facts: facts.options.exact_primal, (KEEP_F,)),
+    Route("as asked", lambda facts: not facts.options.chooses_model, (USUAL,)),
+    Route("there are limits or cones, or cuts were too slow", _needs_rows, (ROWS,)),
+    Route("there are many kinks or inequalities, or the data is sparse", _rows_pay, (ROWS,)),
+    Route(
+        "f is cheap or flat, so cuts would gain nothing", _exact_is_cheap, (KEEP_F, USUAL, KEEP_F)
+    ),
+    Route("one cut and a diagonal metric serve this problem", _one_cut_serves, (1, KEEP_F, 1)),
+    Route("more cuts would cost more than f does", _cuts_are_costly, (3, KEEP_F, 3)),
+    Route(
+        "f is large, and h has no prox", lambda facts: facts.composite.cones, (USUAL, KEEP_F, USUAL)
+    ),
+    Route("h has a prox", lambda _: True, (USUAL, KEEP_F, USUAL)),
 )
 FALLBACKS = (
     Fallback(
@@ -99,35 +177,58 @@ FALLBACKS = (
     ),
     Fallback(
         "The warm start led nowhere, so the solve began again without it.",
-        lambda standing: standing.warm_started and standing.options.adaptive,
+        _warm_start_failed,
         lambda standing: Attempt(standing.attempt.policy),
+    ),
+    Fallback(
+        "Cuts made too little progress, so the row-wise model took over.",
+        lambda standing: standing.last_stage and standing.last_stage.budget < inf,
+        lambda standing: Attempt(replace(standing.attempt.policy, cones=True), resume=True),
+    ),
+    Fallback(
+        "The row-wise model did not settle it, so the problem was read again as written.",
+        lambda standing: standing.last_stage and standing.last_stage.form == "rows",
+        lambda standing: Attempt(
+            replace(standing.attempt.policy, rewrite=False, cones=False), resume=True
+        ),
     ),
     Fallback(
         "Gradients did not settle it, so f's curved terms moved to h.",
         _may_keep_terms_in_h,
-        lambda standing: Attempt(replace(standing.attempt.policy, quadratic_only=True)),
+        lambda standing: Attempt(
+            replace(standing.attempt.policy, quadratic_only=True, rewrite=False, cones=False)
+        ),
     ),
 )
 
 
-def choose_stages(composite: Composite, options: Options) -> list[Stage]:
+def choose_stages(facts: Facts) -> list[Stage]:
     """The first stage, then those to go on with if it stalls."""
-    route = next(route for route in ROUTES if route.applies(composite, options))
+    composite, options = facts.composite, facts.options
+    route = next(route for route in ROUTES if route.applies(facts))
     method = "BMM" if options.method == "bundle" else options.method
-    form = "full" if composite.cones or options.subproblem == "full" else "reduced"
+    form = (
+        "full"
+        if composite.size and (composite.cones or options.subproblem == "full")
+        else "reduced"
+    )
     usual = bundle_size(options.primal_model, options.primal_bundle_size)
     with_cuts = Stage(method, form, usual, "keeping f exact made too little progress")
-    if not composite.size:
-        return [replace(with_cuts, form="reduced", cuts=1, reason="there are no variables")]
-    exact = replace(EXACT, method=method) if options.exact_primal else EXACT
-    stages = [exact if n == 0 else replace(with_cuts, cuts=n or usual) for n in route.cuts]
+    named: dict[int | str, Stage] = {
+        USUAL: with_cuts,
+        KEEP_F: replace(EXACT, method=method) if options.exact_primal else EXACT,
+        ROWS: Stage(method, "rows", 1, "cutting planes made too little progress"),
+    }
+    stages = [named.get(model) or replace(with_cuts, cuts=int(model)) for model in route.models]
     first = replace(stages[0], reason=route.reason)
     first.check(composite, options)
+    if first.form == "reduced" and composite.size and _may_rewrite(facts):
+        return [replace(first, budget=_budget(composite))]
     return [first, *stages[1:]] if all(s.can_run(composite, options) for s in stages) else [first]
 
 
 def patience(stage: Stage, composite: Composite, options: Options) -> float:
-    if stage.form == "full":
+    if stage.form != "reduced":
         return EXACT_PATIENCE if stage.soars(options) else FULL_PATIENCE
     entries = composite.f.entries + composite.A.entries
     return float(np.clip(entries / ENTRIES_PER_PATIENCE, *REDUCED_PATIENCE))

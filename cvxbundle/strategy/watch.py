@@ -48,7 +48,7 @@ class Watch:
     def look_for_certificates(self, *, ray: bool) -> None:
         # When A x cannot reach b, v and the weighted residual each tend to a certificate.
         iteration, composite = self.iteration, self.context.composite
-        residual = composite.A @ iteration.point.x - composite.b
+        residual = composite.residual(iteration.point.x)
         self.certificates.stop_if_infeasible(iteration.v, iteration.steps.row_weights * residual)
         if ray:
             self.certificates.stop_if_unbounded()

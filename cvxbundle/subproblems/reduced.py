@@ -37,7 +37,7 @@ class ReducedForm:
     def __init__(self, composite: Composite, backend: Backend, capacity: int) -> None:
         self.composite, self.backend, self.capacity = composite, backend, capacity
         self._normal: NormalSystem | None = None
-        domain = composite.f.domain()
+        domain = composite.domain()
         simple = domain.rows(np.flatnonzero(domain.linear.single_entry_rows))
         self._edge_columns, self._edge_sides = (
             simple.linear.sparse.indices,

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..functions.smooth import Point
 from ..linalg.arrays import Array
 
 
@@ -18,6 +19,17 @@ class Cuts:
 
     def __call__(self, step: Array) -> float:
         return float((self.slopes @ step + self.levels).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """What is known near the centre of a row-wise model."""
+
+    firmness: Array  # positive for an entry that seems to end on a corner of h; zero is a toss-up
+    cone_holds: Array  # for each cone, whether it seems to end on its edge, and at its tip
+    metric: Array
+    subgradient: Array
+    width: float  # the product of distance and slope at which an entry is ambiguous
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +50,8 @@ class Request:
     row_weights: Array
     # The duality gap to allow, relative to the proximal terms. Zero asks for full accuracy.
     tolerance: float = 0.0
+    point: Point | None = None  # f at the centre
+    guide: Guide | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,23 +1,34 @@
 """Evidence that a problem is infeasible or unbounded. A solver proposes it; NumPy checks it."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import LinAlgError
 
+from ..accelerators.base import Hints
+from ..accelerators.path import Path
+from ..accelerators.path_starts import start_cold
 from ..cvxpy_internals import compiling, set_unchecked
 from ..functions.composite import Composite, Multipliers, Units
+from ..functions.smooth import Smooth
 from ..linalg.arrays import Array, largest
 from ..subproblems.backend import Answer, Backend, Program, SubproblemFailure
 from ..subproblems.encoding import Encoding, needs_cones
 from ..subproblems.memory import fits
+from ..subproblems.system import NewtonSystem
+from .rays import LEAST_FALL, RAY_RADIUS, is_ray
 from .residuals import FEASIBLE, Measurement
 from .stop import Stop
 
 # A certificate must rule out everything within this many natural units of the origin.
 FARKAS_RADIUS = 1e6
 USER_RADIUS = 1e3  # the same in the user's units, where those are all that there is to go by
-RAY_RADIUS = 1e8
+FEASIBILITY_STEPS = 40
+INFEASIBLE = "A certificate shows that the constraints conflict."
+UNBOUNDED = "The objective improves without limit along a feasible ray."
 CANCELLED = 1e-7  # of its terms: a slope this small is zero
 DUST = 1e-10  # of the largest multiplier: what a solver leaves on rows that play no part
 
@@ -36,6 +47,11 @@ class Certificates:
     def __init__(self, composite: Composite, units: Units, backend: Backend) -> None:
         self.composite, self.units, self.backend = composite, units, backend
         self.known_feasible = False
+
+    @property
+    def _searchable(self) -> bool:
+        """Rewritten problems are left to the fallback, which searches the conic form."""
+        return not (self.composite.curves or self.composite.prox.cones) and fits(self.composite)
 
     def see(self, measured: Measurement) -> None:
         self.known_feasible |= measured.feasibility <= FEASIBLE
@@ -59,12 +75,20 @@ class Certificates:
         corner = np.where(slope > 0, prox.lower, prox.upper)
         for balls in prox.balls:
             corner[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
+        if round_cones := prox.cones:  # the part of the slope inside a cone is least at its tip
+            normal = round_cones.project(slope[round_cones.columns])
+            constants = np.append(constants, normal * round_cones.centre)
+            slope[round_cones.columns] -= normal
         held = np.abs(corner) <= FARKAS_RADIUS * self.units.columns
         terms = np.append(constants, slope[held] * corner[held])
         # Where nothing holds x, the slope must vanish: against the entries that cancel in it, and
         # against the margin. Where only the units say that it is small, so must the user's own.
         cancelled = np.abs(slope) <= CANCELLED * np.sqrt(squares)
-        reach = np.where(cancelled, self.units.columns, np.maximum(self.units.columns, USER_RADIUS / FARKAS_RADIUS))
+        reach = np.where(
+            cancelled,
+            self.units.columns,
+            np.maximum(self.units.columns, USER_RADIUS / FARKAS_RADIUS),
+        )
         small = np.abs(slope) * self.units.columns <= DUST * largest(
             np.sqrt(squares) * self.units.columns
         )
@@ -73,9 +97,10 @@ class Certificates:
         doubt += float((np.abs(np.append(y, z)) * composite.row_rounding).sum())
         if not (cancels and terms.sum() > doubt):
             return None
-        return Multipliers.with_normal(
-            y / terms.sum(), z / terms.sum(), -slope * held / terms.sum()
-        )
+        pushes = -slope * held
+        if round_cones:
+            pushes[round_cones.columns] = -normal
+        return Multipliers.with_normal(y / terms.sum(), z / terms.sum(), pushes / terms.sum())
 
     def _solve(self, objective: object, constraints: list[cp.Constraint]) -> Answer | None:
         with compiling():
@@ -91,7 +116,7 @@ class Certificates:
     @cached_property
     def _feasibility(self) -> tuple[Array | None, Multipliers | None]:
         composite, units = self.composite, self.units
-        if not composite.A.explicit or not fits(composite):
+        if not (composite.A.explicit and self._searchable):
             return None, None
         encoding = Encoding(composite, units)
         equalities = [cp.Zero(encoding.equalities())] if len(composite.b) else []
@@ -110,13 +135,48 @@ class Certificates:
         """``hints`` are guesses at the multipliers of the equalities, tried before any solver."""
         if self.known_feasible:
             return
-        proofs = (self.farkas(hint, np.zeros(0)) for hint in hints if not self.composite.cones)
+        plain = not (self.composite.cones or self.composite.curves)
+        proofs = (self.farkas(hint, np.zeros(0)) for hint in hints if plain)
         if proof := next(filter(None, proofs), None) or self._feasibility[1]:
-            raise Stop(cp.INFEASIBLE, "A certificate shows that the constraints conflict.", proof)
+            raise Stop(cp.INFEASIBLE, INFEASIBLE, proof)
+
+    def stop_if_proven(self, x: Array, hints: Hints) -> None:
+        """Check guesses without any solver. Curves enter as their cuts at x: minorants."""
+        composite = self.composite
+        for y in hints.multipliers if not self.known_feasible else ():
+            if curves := composite.curves:
+                y = np.where(curves.signs * y < 0, 0, y)
+            linear = Certificates(composite.tangent(x), self.units, self.backend)
+            if proof := linear.farkas(y, np.zeros(0)):
+                raise Stop(cp.INFEASIBLE, INFEASIBLE, proof)
+        if any(is_ray(composite, self.units, ray) for ray in hints.rays):
+            self.known_feasible = self.known_feasible or self._smoothing_finds_a_point(x)
+            if self.known_feasible:
+                raise Stop(cp.UNBOUNDED, UNBOUNDED)
+
+    def _smoothing_finds_a_point(self, x: Array) -> bool:
+        """Follow the path of the constraints alone. It may prove them infeasible instead."""
+        composite, units, zero = self.composite, self.units, np.zeros(len(x))
+        bare = replace(
+            composite, f=Smooth([], zero, 0.0), prox=replace(composite.prox, below=zero, above=zero)
+        )
+        path = Path(
+            bare, NewtonSystem(bare), units, bare.f.evaluate(bare.with_consistent_slacks(zero))
+        )
+        with suppress(LinAlgError):
+            start_cold(path)
+            for _ in range(FEASIBILITY_STEPS):
+                self.backend.check_time()
+                path.step()
+                point = bare.prox.project(path.point.x)
+                if largest(bare.residual(point) / units.rows) <= FEASIBLE:
+                    return True
+                self.stop_if_proven(point, Hints([path.y, path.last[1]], []))
+        return False
 
     def stop_if_unbounded(self) -> None:
         if self._unbounded:
-            raise Stop(cp.UNBOUNDED, "The objective improves without limit along a feasible ray.")
+            raise Stop(cp.UNBOUNDED, UNBOUNDED)
 
     @cached_property
     def _unbounded(self) -> bool:
@@ -126,7 +186,7 @@ class Certificates:
         boxed = np.isfinite(prox.lower).all() and np.isfinite(prox.upper).all()
         if (
             boxed
-            or not (composite.explicit and fits(composite))
+            or not (composite.explicit and self._searchable)
             or (f.lower_bound > -np.inf and not cones)
         ):
             return False
@@ -150,7 +210,7 @@ class Certificates:
             return False
         set_unchecked(direction, answer.value(direction))
         violation = max((_violation(c, answer) for c in constraints), default=0.0)
-        descends = fall.value < -max(RAY_RADIUS * violation, 1e-7)
+        descends = fall.value < -max(RAY_RADIUS * violation, LEAST_FALL)
         return bool(descends) and self.feasible_point() is not None
 
 

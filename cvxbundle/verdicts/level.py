@@ -22,6 +22,9 @@ def _pieces(composite: Composite, point: Point) -> Iterator[tuple[LinearMap, Arr
     x, prox, cones = point.x, composite.prox, composite.cones
     for term, z in zip(composite.f.terms, point.arguments, strict=True):
         yield term.argument.linear, z
+    if composite.curves:
+        for curve in composite.curves.curves:
+            yield curve.term.argument.linear, curve.term.argument(x)
     if len(composite.slacks):
         yield composite.A.rows(composite.slack_rows), x[composite.slacks]
     if cones:
@@ -81,7 +84,8 @@ def better_origin(
     at_level = lengths < np.abs(point.x)
     if not at_level.any():
         return None
-    local, whole = (composite.row_sizes(sizes) for sizes in (lengths, point.x))
+    tangent = composite.tangent(point.x)
+    local, whole = (tangent.row_sizes(sizes) for sizes in (lengths, point.x))
     if passes(lengths, np.where(local < LEVEL * whole, local, np.inf)):
         return None
     # Not x itself, so that the shifted solution has the size of the variation.

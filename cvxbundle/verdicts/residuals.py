@@ -86,7 +86,7 @@ class Gauge:
 
     def measure(self, candidate: Candidate, gap: float = 0.0) -> Measurement:
         """``gap`` is any shortfall in the value that is known by other means."""
-        composite, units = self.composite, self.units
+        composite, units = self.composite.tangent(candidate.point.x), self.units
         point, y, x = candidate.point, candidate.y, candidate.point.x
         slope_unit = units.objective / units.columns
         f_size = point.magnitude - abs(composite.f.constant)

@@ -1,0 +1,92 @@
+"""Each shape of saddle-point system, against a dense solve."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxbundle.linalg.arrays import dense, identity, selector
+from cvxbundle.linalg.cores import DenseCore
+from cvxbundle.linalg.elimination import Form
+from cvxbundle.linalg.factored import Factored
+from cvxbundle.linalg.linear import LinearMap, Product
+from cvxbundle.linalg.saddle import Saddle
+
+rng = np.random.default_rng(0)
+
+
+def array(height, width, copies=1):
+    return LinearMap(identity(width * copies)).through(
+        DenseCore(rng.standard_normal((height, width)), copies)
+    )
+
+
+def beside(*blocks):
+    maps = [
+        block if isinstance(block, LinearMap) else LinearMap(sp.csr_array(block))
+        for block in blocks
+    ]
+    starts, total = np.cumsum([0, *(m.shape[1] for m in maps)]), sum(m.shape[1] for m in maps)
+
+    def moved(linear, start):
+        shift = selector(start + np.arange(linear.shape[1]), total)
+        products = (
+            Product(p.left, p.core, LinearMap(p.right.sparse @ shift)) for p in linear.products
+        )
+        return LinearMap(linear.sparse @ shift, tuple(products))
+
+    return LinearMap.total([moved(m, start) for m, start in zip(maps, starts, strict=False)])
+
+
+def under(*maps):
+    return LinearMap.stack(maps, maps[0].shape[1])
+
+
+def band(size, offsets):
+    return sp.diags_array(
+        [rng.uniform(1, 2, size - k) for k in offsets], offsets=offsets, format="csr"
+    )
+
+
+def scattered(height, width, density):
+    return sp.csr_array(
+        rng.standard_normal((height, width)) * (rng.random((height, width)) < density)
+    )
+
+
+X, EYE, ONES = array(200, 15), identity(200), np.ones((200, 1))
+SHAPES = {
+    "slacks": beside(X, ONES, EYE, -EYE),
+    "two-sided epigraph": under(beside(X, EYE), beside(X.scaled(-np.ones(200)), EYE)),
+    "pieces": under(beside(X, EYE), beside(array(200, 15), EYE)),
+    "limit": under(beside(X, ONES, EYE), beside(np.zeros((1, 16)), ONES.T)),
+    "drawdown": under(beside(X, band(200, [0, 1])), beside(np.zeros((200, 15)), band(200, [0, 2]))),
+    "wide": beside(array(20, 300), np.ones((20, 1))),
+    "wide and chained": under(array(20, 200), LinearMap(band(200, [0, 1]))),
+    "matrix variable": array(60, 10, copies=3).premultiplied(band(180, [0, 60])),
+    "dummies": beside(X, scattered(200, 150, 0.02)),
+    "pixels": LinearMap(scattered(400, 130, 0.3)),
+    "banded": LinearMap(band(300, [0, 1, 2])),
+    "shuffled band": LinearMap(band(300, [0, 1, 3])[:, rng.permutation(300)]),
+    "scattered": LinearMap(scattered(2400, 1600, 0.002)),
+    "nested": array(30, 15).through(DenseCore(rng.standard_normal((50, 30)))),
+}
+
+
+@pytest.mark.parametrize("form", [None, np.asarray, sp.csr_array])
+@pytest.mark.parametrize("name", SHAPES)
+def test_saddle(name, form):
+    linear, rng = SHAPES[name], np.random.default_rng(1)
+    (height, width), M = linear.shape, dense(linear.to_matrix())
+    root, right = rng.standard_normal((5, 5)), selector(np.array([0, 1, 3, 4, width - 1]), width)
+    forms = [Form(form(root @ root.T), right)] if form else []
+    stiff = np.arange(height) < 2
+    saddle = Saddle(Factored.of(linear), forms, np.zeros(width, bool), stiff)
+    for _ in range(2):
+        d, e = rng.lognormal(size=width), np.where(stiff, 1e-6, rng.lognormal(size=height))
+        p, q = rng.standard_normal((width, 2)), rng.standard_normal((height, 2))
+        solve = saddle.factor(d, e, [0.7])
+        x, y = solve(p, q)
+        bent = 0.7 * right.T @ (root @ (root.T @ (right @ x))) if form else 0
+        np.testing.assert_allclose(d[:, None] * x + bent + M.T @ y, p, atol=1e-6)
+        np.testing.assert_allclose(M @ x - e[:, None] * y, q, atol=1e-6)
+        np.testing.assert_allclose(solve(p[:, 0], q[:, 0])[0], x[:, 0], atol=1e-6)
