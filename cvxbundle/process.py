@@ -11,7 +11,11 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+HEAP_HINT_BYTES = 30 * 2**20  # just below the most that glibc adapts to
 
 
 def reraise_interruption(error: BaseException) -> None:
@@ -61,3 +65,12 @@ def memory_limit() -> float:
 
     allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(_machine_bytes(), inf if allowed == resource.RLIM_INFINITY else allowed)
+
+
+@cache
+def keep_work_arrays_on_the_heap() -> None:
+    """glibc returns each large array to the system, until it has once seen a larger one freed.
+
+    Faulting their pages back in took a fifth of a row-wise solve. This block is never touched.
+    """
+    np.empty(HEAP_HINT_BYTES, np.uint8)

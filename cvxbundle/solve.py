@@ -14,6 +14,7 @@ from .linalg.blas import single_pool
 from .modeling.validate import check_problem, readable_depth
 from .options import METHODS, Options, parse_options
 from .outcome import publish
+from .process import keep_work_arrays_on_the_heap
 from .reporting.live import Display
 from .result import Result, Split
 from .session import Session, session_of
@@ -56,6 +57,7 @@ def solve(problem: cp.Problem, method: str = "bundle", **options: Any) -> Result
     """
     started = perf_counter()
     parsed = parse_options({"method": method, **options})
+    keep_work_arrays_on_the_heap()
     with np.errstate(all="ignore"), single_pool():
         result = _solve(problem, parsed, started)
     if result.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):

@@ -58,6 +58,14 @@ def only_in_constraints(x):
     return fit(x), [C @ x == y, y >= 0.1]
 
 
+def norm_in_disguise(bound):
+    def model(x):
+        t = cp.Variable()
+        return 3 * cp.square(t) + c @ x, [cp.sum(x) == 1, bound(t, P @ x - q)]
+
+    return model
+
+
 def with_parameters(x):
     gain, rows = cp.Parameter(nonneg=True, value=0.7), cp.Parameter((4, 6), value=C)
     limit = cp.Parameter(6, value=np.full(6, -0.2))
@@ -167,6 +175,23 @@ OTHER = {
     "max": fit_plus(lambda x: 5 * cp.max(P @ x)),
     "square of a norm": fit_plus(lambda x: cp.square(cp.norm1(x))),
     "sum_largest": fit_plus(lambda x: 4 * cp.sum_largest(x, 2)),
+    "sum_smallest": fit_plus(lambda x: -2 * cp.sum_smallest(P @ x, 2.5)),
+    "three pieces": fit_plus(lambda x: cp.sum(cp.maximum(P @ x, 2 * P @ x - 0.3, -1))),
+    "min by axis": fit_plus(
+        lambda x: -weights[:3] @ cp.min(cp.reshape(P @ x, (3, 5), order="C"), axis=1)
+    ),
+    "cummax": fit_plus(lambda x: 2 * cp.sum(cp.cummax(x) - x)),
+    "mixed_norm": fit_plus(lambda x: 5 * cp.mixed_norm(cp.reshape(x, (3, 2), order="F"), 2, 1)),
+    "composition": fit_plus(lambda x: cp.log_sum_exp(-3 * cp.log(R @ x))),
+    "smooth of kinks": fit_plus(lambda x: cp.sum(cp.exp(cp.abs(C @ x)))),
+    "cvar limit": fit_with(lambda x: cp.cvar(R @ x, 0.8) <= 1.12),
+    "elementwise limits": fit_with(lambda x: cp.exp(C @ x) <= 1.05 + x[0]),
+    "log limit": fit_with(lambda x: cp.sum(cp.log(x)) >= -11.5),
+    "entropy limit": fit_with(lambda x: cp.sum(cp.entr(x)) >= 1.7),
+    "slack limit": fit_with(lambda x: cp.log_sum_exp(x) <= 3),
+    "norm below an affine": fit_with(lambda x: cp.norm(C @ x) <= 0.1 + x[0]),
+    "norm in a cone": norm_in_disguise(lambda t, a: cp.SOC(2 * t, a)),
+    "norm under a bound": norm_in_disguise(lambda t, a: cp.norm(a) / 3 <= t),
     "3-norm": fit_plus(lambda x: 4 * cp.pnorm(x, 3)),
     "geo_mean": lambda x: (cp.geo_mean(x), [weights @ x == 1]),
     "quad_over_lin": fit_plus(lambda x: cp.quad_over_lin(x[1:], x[0])),

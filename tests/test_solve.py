@@ -74,7 +74,7 @@ def test_options_that_do_not_suit_the_problem():
     with pytest.raises(ValueError, match="needs an h with a prox"):
         cb.solve(builder("max")(), subproblem="reduced")
     with pytest.raises(cp.SolverError, match="OSQP solves only QPs"):
-        cb.solve(builder("second-order cone")(), solver="OSQP")
+        cb.solve(builder("exponential cone")(), solver="OSQP")
 
 
 NAN, INF = np.array([1, np.nan, 1]), np.array([1, np.inf, 1])
@@ -126,13 +126,13 @@ def test_verbose_prints_the_split_and_the_iterations(capsys):
 
 def test_decompose_says_where_each_term_went_and_why():
     x = cp.Variable(3, name="<x>", nonneg=True)
-    objective = cp.sum(cp.logistic(x)) + cp.norm1(x) + cp.tv(x) + cp.max(x)
+    objective = cp.sum(cp.logistic(x)) + cp.norm1(x) + cp.tv(x) - cp.geo_mean(x)
     split = cb.decompose(cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1]))
     lines = [" ".join(line.split()) for line in str(split).splitlines()]
     assert "x has 3 entries and 2 lifted; A is 3 x 5, dense" in lines
     assert "f logistic of <x> smooth" in lines
     assert "h norm1 of <x> prox of a lifted variable" in lines
-    assert "h max of <x> full form: it has no gradient or prox rule" in lines
+    assert any(line.endswith("of <x> full form: it has no gradient or prox rule") for line in lines)
     assert "&lt;x&gt;" in split._repr_html_() and "<x>" not in split._repr_html_()
     assert x.value is None
 
@@ -235,3 +235,11 @@ def test_a_path_reuses_work():
         results.append(cb.solve(problem))
     assert sum(result.qps for result in results[1:]) <= results[0].qps
     assert {result.status for result in results} == {"optimal"}
+
+
+def test_decompose_shows_rewrites():
+    x, t = cp.Variable(3, name="x"), cp.Variable(name="t")
+    limits = [cp.log_sum_exp(x) <= 1, cp.SOC(t, x - 1)]
+    lines = str(cb.decompose(cp.Problem(cp.Minimize(cp.max(x) + t**2), limits))).splitlines()
+    sources = [line.split()[1] for line in lines if "rewritten" in line]
+    assert sorted(sources) == ["SOC", "inequality", "max"]

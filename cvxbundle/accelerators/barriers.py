@@ -13,6 +13,7 @@ from ..functions.prox import Prox
 from ..linalg.arrays import Array, DiagonalPlusLowRank, as_slice
 
 FAR_BOUND = 1e4  # in natural units; a start does not lean on a bound beyond this
+REJOINED = 0.5
 BOX_MARGIN = 0.1  # of its width, by which a start lies inside a box
 
 
@@ -85,8 +86,10 @@ class Corners:
         """Fit x and the pairs to each other, after the corners have moved or changed slope."""
         prox, s, z, k = self.prox, self.s.copy(), self.z.copy(), self._kinked
         margins, x = np.full(len(x), np.inf), x.copy()
-        margins[self._lower] = s[self._at_lower]
-        margins[self._upper] = np.minimum(margins[self._upper], s[self._at_upper])
+        # No product falls far below the mean.
+        least = np.minimum(s, REJOINED * (s @ z) / max(self.count, 1) / z)
+        margins[self._lower] = least[self._at_lower]
+        margins[self._upper] = np.minimum(margins[self._upper], least[self._at_upper])
         x = self.inside(x, np.where(np.isinf(margins), 0, margins))
         s[self._at_lower], s[self._at_upper] = (
             (x - prox.lower)[self._lower],

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..functions.composite import Units
 from ..functions.smooth import Point
@@ -11,6 +11,7 @@ from ..linalg.arrays import Array
 from ..methods.iteration import Iteration
 from ..subproblems.request import Guide
 from .newton import HessianCache
+from .path_starts import Trail
 
 
 @dataclass
@@ -22,7 +23,7 @@ class View:
     curvature: Array  # about the diagonal of f's Hessian
     anchor: Point  # where the units were fitted
     hessian: HessianCache
-    trail: list[Any]  # waypoints of the smoothed problem's path, kept between solves
+    trail: Trail
     y: Array  # the multipliers of the best recent point
     count: int = 0
     work: float = 0.0

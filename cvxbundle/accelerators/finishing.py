@@ -95,7 +95,10 @@ class Finisher(Accelerator):
             return np.inf
         hessians = 0 if self.cache.covers(columns) else 1 if f.quadratic else 2
         flops = hessians * sum(term.hessian_flops(size) for term in f.closed_forms)
-        flops += 4 * (size**3 / 3 + size * height * (size + height) + height**3 / 3)
+        copies = (
+            max((term.argument.linear.copies for term in f.terms), default=1) if f.quadratic else 1
+        )
+        flops += 4 * (size**3 / 3 / copies**2 + size * height * (size + height) + height**3 / 3)
         return LEAST_COST + flops / FLOPS / self._iteration_seconds
 
     def _face(self, prox: Prox, point: Point, y: Array, steps: Array) -> Face:

@@ -1,17 +1,18 @@
 """One semismooth Newton step on the optimality conditions, on the face that the prox picks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, solve_triangular
+from scipy.linalg import LinAlgError
 
 from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, DiagonalPlusLowRank, dense, nearly_all
-from ..linalg.dense_systems import cholesky
+from ..linalg.dense_systems import JITTERS, block_solver, cholesky, diagonal_blocks
 
 MAX_SIZE = 4000  # free entries, and active rows
-RIDGE = 1e-10
+RIDGE, ROUNDING_RIDGE = 1e-10, 1e-14
+FORBIDDEN = 1e-9  # the slope of the prox along a direction that it forbids
 
 
 class HessianCache:
@@ -19,6 +20,7 @@ class HessianCache:
 
     def __init__(self) -> None:
         self.columns, self.matrix = np.zeros(0, int), np.zeros((0, 0))
+        self.labels: Array | None = None  # of its diagonal blocks, if it is constant
         self.formed = 0  # entries of all the Hessians so far
 
     def covers(self, columns: Array) -> bool:
@@ -34,7 +36,15 @@ class HessianCache:
             self.matrix += np.outer(change, change / (inner @ change))
             self.matrix -= np.outer(image, image / (inner @ image))
 
-    def block(self, columns: Array) -> Array:
+    def blocks(self, columns: Array) -> list[tuple[Array, Array]]:
+        """The diagonal blocks on those columns, each with its places among them."""
+        if self.labels is None:
+            return [(np.arange(len(columns)), self._block(columns))]
+        labels = self.labels[np.searchsorted(self.columns, columns)]
+        groups = (np.flatnonzero(labels == label) for label in np.unique(labels))
+        return [(places, self._block(columns[places])) for places in groups]
+
+    def _block(self, columns: Array) -> Array:
         places = np.searchsorted(self.columns, columns)
         result = np.empty((len(places),) * 2)
         for start in range(0, len(places), 64):  # three times as fast as np.ix_
@@ -82,23 +92,25 @@ class NewtonStep:
         slacks, y = np.flatnonzero(face.free & self._plain_slack), y.copy()
         y[self._row_of[slacks]] = face.subgradient[slacks]
 
-        matrix, side = self._system(point, y, metric, face, columns, refresh)
-        ridge = max(damping, RIDGE) * metric[columns] + 1e-14 * matrix.diagonal()
-        matrix[np.diag_indices(len(columns))] += ridge
-        factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
-        self.least_curvature = float((factor.diagonal() ** 2 / metric[columns]).min()) - damping
-        sides = np.vstack([side, self._block(rows, columns)]).T
-        solved = solve_triangular(factor, sides, lower=True, check_finite=False)
-        half, block = solved[:, 0], solved[:, 1:]
-        if len(rows):
-            schur = block.T @ block
-            sizes = schur.diagonal()
-            schur[np.diag_indices(len(rows))] = np.where(sizes > 0, sizes * (1 + 1e-13), np.inf)
-            change = cholesky(schur)((A @ point.x - b)[rows] + half @ block)
-            y[rows] += change
-            half = half - block @ change
+        blocks, bend, side = self._system(point, y, metric, face, columns, refresh)
+        ridge = max(damping, RIDGE) * metric[columns]
+        for places, block in blocks:
+            ridge[places] += ROUNDING_RIDGE * (block.diagonal() + bend.diagonal[places])
+        solve, pivots = block_solver(blocks, replace(bend, diagonal=bend.diagonal + ridge))
+        self.least_curvature = float((pivots / metric[columns]).min()) - damping
+        active = self._block(rows, columns)
+        solved = solve(np.vstack([side, active]).T)
         step = np.zeros(len(point.x))
-        step[columns] = solve_triangular(factor, half, trans="T", lower=True, check_finite=False)
+        step[columns], bent = solved[:, 0], solved[:, 1:]
+        if len(rows):
+            schur = active @ bent
+            sizes = schur.diagonal()
+            schur[np.diag_indices(len(rows))] = np.where(
+                sizes > 0, sizes * (1 + JITTERS[1]), np.inf
+            )
+            change = cholesky(schur)((A @ point.x - b)[rows] + active @ solved[:, 0])
+            y[rows] += change
+            step[columns] -= bent @ change
         if len(slacks):
             step[slacks] = (A @ (point.x + step) - b)[self._row_of[slacks]]
         return step, y
@@ -108,33 +120,39 @@ class NewtonStep:
         columns, rows = self.unknowns(face)
         if not len(columns):
             return 0.0
-        matrix, side = self._system(point, y, metric, face, columns, refresh=False)
+        blocks, bend, side = self._system(point, y, metric, face, columns, refresh=False)
+        matrix = bend.to_dense(np.arange(len(columns)))
+        for places, part in blocks:
+            matrix[np.ix_(places, places) if len(blocks) > 1 else ...] += part
         block = self._block(rows, columns)
         block = block / np.sqrt(np.maximum(block**2 @ (1 / metric[columns]), 1e-300))[:, None]
         matrix += block.T @ block
-        matrix[np.diag_indices(len(columns))] += 1e-14 * metric[columns]
+        matrix[np.diag_indices(len(columns))] += ROUNDING_RIDGE * metric[columns]
         return 0.5 * float(side @ cholesky(matrix)(side))
 
     def _system(
         self, point: Point, y: Array, metric: Array, face: Face, columns: Array, refresh: bool
-    ) -> tuple[Array, Array]:
-        matrix = self._hessian(point, columns, refresh)
+    ) -> tuple[list[tuple[Array, Array]], DiagonalPlusLowRank, Array]:
+        """The diagonal blocks of f's Hessian, the curvature of h, and the right-hand side."""
         side = -(point.gradient + self.composite.A.adjoint(y) + face.subgradient)[columns]
+        bend = DiagonalPlusLowRank(np.zeros(len(columns)))
         if face.jacobian.vectors is not None:
-            bend = metric[columns, None] * _inverse_minus_identity(face.jacobian).to_dense(columns)
-            matrix += bend
+            whole = _inverse_minus_identity(face.jacobian, metric)
+            bend = whole.principal(columns)
             side -= bend @ (point.x - face.near)[columns]
-        return matrix, side
+        return self._hessian(point, columns, refresh), bend, side
 
     def _block(self, rows: Array, columns: Array) -> Array:
         if self._small_A is not None:
             return self._small_A[rows][:, columns]
         return dense(self.composite.A.rows(rows).columns(columns).to_matrix())
 
-    def _hessian(self, point: Point, columns: Array, refresh: bool) -> Array:
+    def _hessian(self, point: Point, columns: Array, refresh: bool) -> list[tuple[Array, Array]]:
         cache, f = self.cache, self.composite.f
         if f.quadratic and not any(term.argument.linear.products for term in f.terms):
-            return f.hessian(point, columns)  # as cheap to form as to look up
+            return [
+                (np.arange(len(columns)), f.hessian(point, columns))
+            ]  # as cheap to form as to look up
         if refresh or not cache.covers(columns):
             everything = np.flatnonzero(~self._plain_slack)
             wanted = columns if refresh else np.union1d(columns, cache.columns)
@@ -145,14 +163,16 @@ class NewtonStep:
             wanted = everything if take_all else wanted if len(wanted) <= MAX_SIZE else columns
             cache.columns, cache.matrix = wanted, f.hessian(point, wanted)
             cache.formed += cache.matrix.size
-        return cache.block(columns)
+            cache.labels = diagonal_blocks(cache.matrix) if f.quadratic else None
+        return cache.blocks(columns)
 
 
-def _inverse_minus_identity(jacobian: DiagonalPlusLowRank) -> DiagonalPlusLowRank:
+def _inverse_minus_identity(jacobian: DiagonalPlusLowRank, metric: Array) -> DiagonalPlusLowRank:
     """The curvature that h adds. A direction that the prox forbids gets a very large one."""
-    diagonal, vectors = np.maximum(jacobian.diagonal, 1e-9), jacobian.vectors
+    diagonal, vectors = np.maximum(jacobian.diagonal, FORBIDDEN), jacobian.vectors
     if vectors is None or jacobian.weights is None:
-        return DiagonalPlusLowRank(1 / diagonal - 1)
-    under = diagonal[vectors.indices[vectors.indptr[:-1]]]
-    along = np.clip(under + jacobian.weights, 1e-9, 1)
-    return DiagonalPlusLowRank(1 / diagonal - 1, vectors, 1 / along - 1 / under)
+        return DiagonalPlusLowRank(metric * (1 / diagonal - 1))
+    firsts = vectors.indices[vectors.indptr[:-1]]
+    along = np.clip(diagonal[firsts] + jacobian.weights, FORBIDDEN, 1)
+    weights = metric[firsts] * (1 / along - 1 / diagonal[firsts])
+    return DiagonalPlusLowRank(metric * (1 / diagonal - 1), vectors, weights)

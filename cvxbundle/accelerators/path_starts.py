@@ -1,19 +1,28 @@
 """Where the smoothed problem's path is joined: from the data alone, or from an earlier path."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from ..functions.composite import Composite, Units
+from ..functions.smooth import Smooth
 from ..linalg.arrays import Array, DiagonalPlusLowRank
+from ..subproblems.request import Guide
+from ..subproblems.system import NewtonSystem
 from .barriers import BOX_MARGIN, Move
 from .path import BACKTRACK, MOST_BACKTRACKS, Path
+from .start import starting_point
 
 UNDRAWN = 1e-6  # in natural units: the metric of an entry that the start does not draw anywhere
 NO_MARGIN, USUAL_MARGIN = 1e-8, 0.1  # in natural units, of a start from its corners
 AMPLE_WIDTH = 5  # too wide a start costs a step or two, and too narrow a one dozens
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
-WARM_REACH = 30  # times its gap: how far the new data may have moved the value at a waypoint
+FEASIBILITY_STEPS = 40
+WARM_REACH = 10  # times its gap: how far the new data may have moved the value at a waypoint
 
 
 class Waypoint(NamedTuple):
@@ -99,6 +108,15 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
         path.y[composite.slack_rows] += path.imbalance()[slacks]
 
 
+@dataclass
+class Trail:
+    """What a solve leaves for the next: some waypoints, and the corners that it ended on."""
+
+    waypoints: list[Waypoint] = field(default_factory=list)
+    landing: tuple[Array, Guide] | None = None
+    misses: int = 0  # solves in a row in which those corners were of no use
+
+
 def start_warm(path: Path, trail: list[Waypoint]) -> bool:
     """Go back along an earlier path as far as the change in the data calls for, if that is enough.
 
@@ -108,7 +126,10 @@ def start_warm(path: Path, trail: list[Waypoint]) -> bool:
     while trail and np.array_equal((waypoint := trail[-1]).cornered, path.corners.pattern):
         for barrier, (s, z) in zip(path.barriers, waypoint.pairs, strict=True):
             barrier.s, barrier.z = s, z
-        x, path.y = waypoint.x, waypoint.y
+        x, path.y, composite = waypoint.x.copy(), waypoint.y, path.composite
+        x[composite.slacks] += np.nan_to_num(
+            composite.residual(x)[composite.slack_rows], posinf=0, neginf=0
+        )
         for barrier in path.barriers:
             x = barrier.rejoin(x)
         if found := path.evaluate(x):
@@ -120,3 +141,27 @@ def start_warm(path: Path, trail: list[Waypoint]) -> bool:
     trail.clear()
     path.move_to(start)
     return False
+
+
+def feasibility_path(composite: Composite, units: Units) -> Iterator[Path]:
+    """The steps for the constraints alone. Limits may be broken at a cost, which is minimised."""
+    prox, (kink, below, above) = composite.prox, np.zeros((3, composite.size))
+    lower, upper = prox.lower.copy(), prox.upper.copy()
+    if composite.curves:
+        limited = np.isin(composite.row_of, composite.curves.rows)
+        for bound, slopes, far in ((lower, below, -np.inf), (upper, above, np.inf)):
+            read = composite.domain().linear.column_counts > 0
+            soft = limited & np.isfinite(bound) & (below == 0) & ~read
+            kink[soft], slopes[soft], bound[soft] = (
+                bound[soft],
+                units.objective / units.columns[soft],
+                far,
+            )
+    elastic = replace(prox, lower=lower, upper=upper, kink=kink, below=below, above=above)
+    bare = replace(composite, f=Smooth([], np.zeros(composite.size), 0.0), prox=elastic)
+    if start := starting_point(bare):
+        with suppress(LinAlgError):
+            start_cold(path := Path(bare, NewtonSystem(bare), units, start))
+            for _ in range(FEASIBILITY_STEPS):
+                path.step()
+                yield path

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from math import inf
 from typing import Any, NamedTuple
 
@@ -22,8 +23,10 @@ ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
 NEARLY_FEASIBLE = 1e-4  # in natural units
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
 BLOCKED, BLOCKED_STEPS, BOLDER = 0.03, 4, 30  # so many steps this short call for a bolder start
+NOISY_STEPS = 3
 HINDSIGHT = 100  # an entry's firmness is read from its metric when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
+WARM_ROUNDS = 6  # of rows joining the model, in a step that has no smoothing to guide it
 WAYPOINTS = 1e-1, 3e-3, 1e-4  # the relative gaps at which the path is kept for the next solve
 
 
@@ -57,7 +60,14 @@ class Smoother(Accelerator):
     def before_step(self) -> Iterator[Offer]:
         if self._exhausted:
             return
-        path = self.path
+        path, trail = self.path, self.view.trail
+        landing, trail.landing = trail.landing, None
+        if landing and not self.view.count and np.array_equal(landing[0], path.corners.pattern):
+            # After a small change, the bundle step alone finds the few corners that differ.
+            trail.misses += 1
+            if trail.misses.bit_count() == 1:
+                yield Offer(guide=landing[1])
+                return
         try:
             if not self._log:
                 self._start()
@@ -66,12 +76,30 @@ class Smoother(Accelerator):
                 self._remember()
                 yield Offer(draft=(path.point, path.y), hints=self._hints())
                 self._review()
+                if self._at_rounding():
+                    break
         except LinAlgError:
             self._exhausted = True
         self._tolerance = NEXT_GAP * min(self._tolerance, self._error)
         self._exhausted |= not self._error
         if self._marks:
             yield Offer(centre=path.point, multipliers=path.y, guide=self._guide())
+
+    def on_passing(self, point: Point, y: Array) -> Offer | None:
+        trail, prox, x = self.view.trail, self.composite.prox, point.x
+        if guide := self.iteration.steps.guide:
+            held = (
+                (x == prox.lower)
+                | (x == prox.upper)
+                | ((x == prox.kink) & (prox.below + prox.above > 0))
+            )
+            slopes = -point.gradient - self.composite.tangent(x).A.adjoint(y)
+            guide = replace(
+                guide, firmness=np.where(held, inf, -inf), subgradient=slopes, rounds=WARM_ROUNDS
+            )
+            trail.landing = self.path.corners.pattern, guide
+            trail.misses *= bool(self._log)
+        return None
 
     def points(self) -> Iterator[tuple[Point, Array]]:
         """Its own point, in case the bundle step did worse."""
@@ -80,7 +108,7 @@ class Smoother(Accelerator):
             yield self.composite.f.evaluate(x), self.path.y
 
     def _start(self) -> None:
-        path, trail = self.path, self.view.trail
+        path, trail = self.path, self.view.trail.waypoints
         warm = start_warm(path, trail)
         if not warm:
             # A guess lies on corners, where the path cannot be joined.
@@ -103,7 +131,12 @@ class Smoother(Accelerator):
         return Hints([path.y, dy] * int(y_grew), [dx] * int(x_grew)) if x_grew or y_grew else None
 
     def _remember(self) -> None:
-        path, gap, units, trail = self.path, self.path.gap, self.view.units, self.view.trail
+        path, gap, units, trail = (
+            self.path,
+            self.path.gap,
+            self.view.units,
+            self.view.trail.waypoints,
+        )
         value = abs(self.composite.value(path.point))
         if path.count:
             value = float(np.clip(value, ZERO_VALUE * self._first_gap, max(self._first_gap, gap)))
@@ -122,6 +155,15 @@ class Smoother(Accelerator):
             self._marks = [*self._marks[-2:], self._mark()]
         if len(trail) < len(WAYPOINTS) and self._error < WAYPOINTS[len(trail)]:
             trail.append(Waypoint.of(path))
+
+    def _at_rounding(self) -> bool:
+        """Near the end the steps on a cone are mostly rounding, and a bundle step does better."""
+        recent = [entry.shortfall for entry in self._log[-NOISY_STEPS - 1 :]]
+        return (
+            self._error < WAYPOINTS[-1]
+            and min(recent) > IDLE_GAIN * recent[0]
+            and len(recent) > NOISY_STEPS
+        )
 
     def _review(self) -> None:
         """Give up if the path leads nowhere; but first start again, further from the corners."""

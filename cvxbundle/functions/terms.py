@@ -143,7 +143,7 @@ class LossTerm(ClosedFormTerm):
 
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)
-        repeated = any(getattr(product.core, "copies", 1) > 1 for product in linear.products)
+        repeated = linear.copies > 1
         # The Gram matrix of X @ W is made of those of X.
         result = (
             DenseGram(Factored.of(linear))(inner.diagonal)
@@ -158,8 +158,7 @@ class LossTerm(ClosedFormTerm):
     def hessian_flops(self, size: int) -> float:
         linear = self.argument.linear
         height = linear.shape[0] if linear.products else linear.entries / max(linear.shape[1], 1)
-        copies = max((getattr(product.core, "copies", 1) for product in linear.products), default=1)
-        return height * size * (size + 100.0) / copies ** (1 + self.elementwise)
+        return height * size * (size + 100.0) / linear.copies ** (1 + self.elementwise)
 
     def curvature_bound(self, direction: Array) -> Array:
         return self.loss.smoothness * self._entry_weights * direction

@@ -111,6 +111,10 @@ class DiagonalPlusLowRank:
             return self.diagonal * x
         return self.diagonal * x + self.vectors.T @ (self.weights * (self.vectors @ x))
 
+    def principal(self, indices: Array) -> "DiagonalPlusLowRank":
+        vectors = None if self.vectors is None else self.vectors[:, indices]
+        return DiagonalPlusLowRank(self.diagonal[indices], vectors, self.weights)
+
     def to_dense(self, indices: Array) -> Array:
         """The principal submatrix on ``indices``."""
         result = np.diag(self.diagonal[indices])

@@ -9,13 +9,16 @@ import scipy.sparse as sp
 from .arrays import Array, Matrix, Sparse, as_slice, blocks
 
 SKETCH_ENTRIES = 6  # kept in each row and column
+SKETCH_LINES, FEWEST_ENTRIES = 3000, 2  # with more rows or columns than this, fewer do
 SAMPLED_ABOVE = 10**7  # entries, past which column norms come from a sample of the rows
 
 
 def sketch_pattern(height: int, width: int) -> tuple[Array, Array]:
     """A fixed pattern that touches every row and column a few times."""
     generator = np.random.default_rng(0)
-    count = SKETCH_ENTRIES * max(height, width)
+    count = max(
+        SKETCH_ENTRIES * min(max(height, width), SKETCH_LINES), FEWEST_ENTRIES * max(height, width)
+    )
     rows, columns = np.arange(count) % height, generator.permutation(count) % width
     return rows, columns
 

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import LinAlgError
-from scipy.linalg.lapack import dgetrf, dgetrs
 
 from .arrays import Array, Matrix, Sparse, as_slice, dense, entry_rows, scaled
-from .dense_systems import JITTERS, LEAST_JITTER, cholesky
+from .dense_systems import LEAST_JITTER, lu, screened_cholesky
 from .factored import DenseGram, Factored, Placer
 from .sparse_gram import SparseGram
 from .sparse_systems import Solve
@@ -35,18 +33,6 @@ class Form(NamedTuple):
 
     matrix: Matrix
     right: Sparse
-
-
-def lu(matrix: Array) -> Solve:
-    """For a small symmetric matrix that need not be definite."""
-    sizes = np.sqrt(np.abs(matrix.diagonal()))
-    sizes = 1 / np.where(sizes > 0, sizes, 1)
-    balanced = matrix * sizes * sizes[:, None]
-    balanced[np.diag_indices(len(sizes))] *= 1 + JITTERS[1]
-    factor, pivots, failed = dgetrf(balanced, overwrite_a=True)
-    if failed:
-        raise LinAlgError("the matrix is singular")
-    return lambda sides: (sizes * dgetrs(factor, pivots, (sizes * sides.T).T)[0].T).T
 
 
 class Plan:
@@ -200,5 +186,6 @@ class Elimination:
         for k, (form, _) in self._sparse_forms.items():
             matrix += factors[k] * form
         places = np.diag_indices(len(matrix))
-        matrix[places] = np.maximum(matrix[places], 0) * (1 + LEAST_JITTER) + d[self._core]
-        return cholesky(matrix)
+        own = np.maximum(matrix[places], 0)
+        matrix[places] = own * (1 + LEAST_JITTER) + d[self._core]
+        return screened_cholesky(matrix, own / d[self._core])

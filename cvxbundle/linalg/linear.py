@@ -138,6 +138,11 @@ class LinearMap:
         """Whether entries can be read, which an operator's cannot."""
         return all(p.core.explicit and p.right.explicit for p in self.products)
 
+    @property
+    def copies(self) -> int:
+        """How many columns W has, if this holds a product ``X @ W``."""
+        return max((getattr(product.core, "copies", 1) for product in self.products), default=1)
+
     @cached_property
     def entries(self) -> int:
         """Multiplications in one product."""

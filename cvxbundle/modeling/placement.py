@@ -10,6 +10,7 @@ from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate
 from .affine_atoms import Unrecognised
 from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart
+from .validate import check_bounds
 
 NEEDS_LIFTING = "it needs a lifted variable, which this method does not add"
 
@@ -102,6 +103,7 @@ class Placement:
         self._taken[entries.columns] = True
 
     def _place_bounds(self, part: Nonpositive) -> None:
+        check_bounds(part.argument.offset, "a term or a constraint")
         present = np.flatnonzero(part.argument.offset > -np.inf)
         argument, owner = part.argument.rows(present), part.owner
         entries, direct = self._read(argument)

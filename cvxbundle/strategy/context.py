@@ -6,7 +6,7 @@ from functools import cached_property
 from math import inf
 
 from ..accelerators.newton import HessianCache
-from ..accelerators.path_starts import Waypoint
+from ..accelerators.path_starts import Trail
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
@@ -28,7 +28,7 @@ class Memory:
     curvature: Array | None = None
     hessian: HessianCache = field(default_factory=HessianCache)
     system: NewtonSystem | None = None
-    trail: list[Waypoint] = field(default_factory=list)
+    trail: Trail = field(default_factory=Trail)
     bundle: tuple[Bundle, Point] | None = None
 
 

@@ -16,7 +16,7 @@ from ..verdicts.residuals import Candidate, Gauge, Measurement
 from ..verdicts.stop import Stop
 from .assembly import assemble
 from .context import Context
-from .progress import Progress
+from .progress import WINDOW, Progress
 from .stage import Stage
 from .starts import Start
 from .table import ACCELERATORS, patience
@@ -37,7 +37,15 @@ class StageRun:
         context.value_unit = min(context.value_unit, units.objective)
         tolerances = options.eps_abs, options.eps_rel
         interior = stage.form == "full"
-        self.gauge = Gauge(composite, units, curvature, *tolerances, interior, context.value_unit)
+        self.gauge = Gauge(
+            composite,
+            units,
+            curvature,
+            *tolerances,
+            interior,
+            context.value_unit,
+            stage.form == "rows",
+        )
         certificates = Certificates(composite, units, context.backend)
         self.iteration = assemble(context, stage, self.gauge, certificates, point, v)
         self.watch = Watch(context, self.iteration, certificates)
@@ -67,7 +75,7 @@ class StageRun:
             self._iterate(alone)
         except (TimeUp, KeyboardInterrupt):
             if self._draft:
-                self.monitor.offer(self.gauge.measure(Candidate(*self._draft)))
+                self.monitor.offer(self.gauge.measure(Candidate(*self._draft, smoothed=True)))
             raise
 
     def _iterate(self, alone: bool) -> None:
@@ -91,7 +99,11 @@ class StageRun:
             self.watch.check_growth(self.gauge.units)
             self._try_points()
             budget = self.stage.budget
-            if self.view.work > budget and self.view.left > budget and not self.latest.passes:
+            if (
+                self.view.count > WINDOW
+                and min(self.view.work, self.view.left) > budget
+                and not self.latest.passes
+            ):
                 return
             if self.progress.stalled(patience(self.stage, self.composite, self.options)):
                 if budget == inf:  # otherwise the row-wise model will find them sooner
@@ -160,7 +172,7 @@ class StageRun:
             best, misses = self.latest, 0
             for point, y in accelerator.points():
                 self.context.backend.check_time()
-                measured = self._measure(Candidate(point, y))
+                measured = self._measure(Candidate(point, y, smoothed=self.stage.form == "rows"))
                 closer = measured.error < CLEARLY_CLOSER * min(best.error, self.progress.least)
                 lower = measured.feasibility < NEARLY_FEASIBLE and measured.value < best.value
                 if closer or lower or measured.passes:

@@ -20,6 +20,7 @@ from ..accelerators.momentum import Momentum
 from ..accelerators.rescaling import Rescaling
 from ..accelerators.smoothing import Smoother
 from ..functions.composite import Composite
+from ..functions.losses import EuclideanNorm
 from ..linalg.normal import DENSE_ROWS
 from ..methods.bundle import bundle_size
 from ..options import Options
@@ -32,6 +33,7 @@ CHEAP_ENTRIES = 500  # of data for each variable, in such an f
 COSTLY_ENTRIES = 50_000  # dense data from which a solve with f exact is slow,
 COSTLY_RATIO = 20  # if it is also this many times the data of the cones
 WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
+MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
 SMOOTHING_STEPS = 15  # in a typical solve with the row-wise model
@@ -100,7 +102,9 @@ def _rows_pay(facts: Facts) -> bool:
     else:
         # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
         unheld = flat & (composite.prox.below + composite.prox.above == 0)
-        pays = lifted > FEW_LIFTED * own.sum() or (unheld.any() and len(composite.b) > 0)
+        # A norm bends too little along its residual for the Newton finish.
+        norms = any(isinstance(getattr(term, "loss", None), EuclideanNorm) for term in f.terms)
+        pays = norms or lifted > FEW_LIFTED * own.sum() or (unheld.any() and len(composite.b) > 0)
     return bool(pays) and facts.system().saddle.flops < inf
 
 
@@ -119,6 +123,7 @@ def _exact_is_cheap(facts: Facts) -> bool:
 def _one_cut_serves(facts: Facts) -> bool:
     composite, options = facts.composite, facts.options
     diagonal = composite.f.separable or not composite.A.explicit
+    diagonal |= composite.f.quadratic and composite.prox.grouped.sum() > MANY_GROUPED
     return diagonal and not composite.cones and options.subproblem != "full"
 
 

@@ -1,5 +1,7 @@
 """Watch an iteration for the signs of an infeasible or unbounded problem, or of bad steps."""
 
+from math import inf
+
 from cvxpy.error import SolverError
 
 from ..functions.composite import Units
@@ -42,8 +44,14 @@ class Watch:
             if not max(x_size, v_size) < DIVERGED_GROWTH * self._first_size:
                 self._report_divergence("The iterates grew without bound.", certain=True)
         elif max(x_size, v_size) > SUSPICIOUS_SIZE:
-            self.context.monitor.ran_away |= x_size > SUSPICIOUS_SIZE
-            self.look_for_certificates(ray=x_size > SUSPICIOUS_SIZE)
+            composite = self.context.composite
+            # A sum of squares attains its minimum, however far that lies.
+            attained = (
+                composite.f.quadratic and composite.f.lower_bound > -inf and not composite.cones
+            )
+            far = x_size > SUSPICIOUS_SIZE and not attained
+            self.context.monitor.ran_away |= far
+            self.look_for_certificates(ray=far)
 
     def look_for_certificates(self, *, ray: bool) -> None:
         # When A x cannot reach b, v and the weighted residual each tend to a certificate.

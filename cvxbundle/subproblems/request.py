@@ -30,6 +30,7 @@ class Guide:
     metric: Array
     subgradient: Array
     width: float  # the product of distance and slope at which an entry is ambiguous
+    rounds: int = 3  # in which rows may join the model, before a better centre is cheaper
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ small QP in the slopes of the exact entries. An entry that crosses its corner, o
 steep a slope, joins the model. When none does, the solution and its multipliers are exact.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,17 @@ from ..functions.prox import Prox
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
 from .backend import Backend, SubproblemFailure
-from .box import TEMPLATE_SIZE, best_slopes
+from .box import best_slopes
 from .request import Proposal, Request
 from .system import Factor, NewtonSystem
 
 FIRM, LOOSE = 1e5, 1e-5  # the proximal weights of held and of free entries, in a guide's metric
-PASSES = 3  # proximal steps with one factor; each gains about as many digits as FIRM has
+PASSES = 5  # proximal steps with one factor; each gains about as many digits as FIRM has
 AMBIGUOUS = 2.0  # e-folds of firmness, within which an entry stays exact
-MOST_EXACT, MOST_ROUNDS = 64, 6
-HOPELESS = 4 * MOST_EXACT  # crossings; a better centre is cheaper than so many
+LEAST_EXACT, MOST_EXACT = 6, 64
+RESPONSE_ENTRIES = 2**19  # each exact entry costs a solve, so a large problem has fewer
 CROSSING = 1e-6  # of the distance or slope at which the smoothing left the ambiguous entries
+SETTLED = 1e-4  # of that distance: after a pass this short, the next would change nothing
 SIDES_AT_ONCE = 2**17  # entries in a block of right-hand sides
 
 
@@ -66,6 +67,12 @@ class _Model:
         at, left, right = prox.kink[entries], -prox.below[entries], prox.above[entries]
         self.least[entries] = np.where(corner == lower, -np.inf, np.where(corner > at, right, left))
         self.most[entries] = np.where(corner == upper, np.inf, np.where(corner < at, left, right))
+
+    def cross(self, entries: Array, x: Array, slopes: Array) -> None:
+        """Hold the free ones among these on the corner that they passed, and free the others."""
+        held = self.side[entries] == 0
+        self.anchor(entries[~held], x[~held])
+        self.side[entries] = held * np.where(slopes > self.most[entries], 1, -1)
 
     def slopes(self, estimates: Array) -> Array:
         held = np.clip(estimates, self.least, self.most)
@@ -105,26 +112,27 @@ class _Subproblem:
 
     def run(self) -> Proposal:
         model, doubt = self.model, np.abs(self.guide.firmness)
-        count = int(np.clip((doubt < AMBIGUOUS).sum(), TEMPLATE_SIZE, MOST_EXACT))
+        most = int(np.clip(RESPONSE_ENTRIES / max(len(doubt), 1), LEAST_EXACT, MOST_EXACT))
+        count = int(np.clip((doubt < AMBIGUOUS).sum(), LEAST_EXACT, most))
         exact = (
             np.argpartition(doubt, count)[:count] if count < len(doubt) else np.arange(len(doubt))
         )
         exact, slopes = exact[np.isfinite(doubt[exact])], self.guide.subgradient
-        for _ in range(MOST_ROUNDS):
+        undecided = len(exact) > 0
+        for rounds_left in range(self.guide.rounds)[::-1]:
             self.form.backend.check_time()
-            if len(exact):
+            if undecided:
                 slopes = self._choose_sides(exact, slopes)
             x, y, found = self._step(slopes)
             if not np.isfinite(x).all():
                 raise LinAlgError("the step overflowed")
-            crossed, excess = self._crossings(x, found)
-            if not 0 < len(crossed) <= HOPELESS:
+            crossed = self._crossings(x, found)
+            if not (rounds_left and 0 < len(crossed) <= most):
                 break
-            model.anchor(crossed, x[crossed])
-            joining = crossed[np.argsort(-excess)[:MOST_EXACT]]
-            exact = np.append(joining, np.setdiff1d(exact, joining, assume_unique=True))[
-                : 2 * MOST_EXACT
-            ]
+            model.cross(crossed, x[crossed], found[crossed])
+            # Where the QP itself misjudged a side, asking it again would not help.
+            undecided = not np.isin(crossed, exact).any()
+            exact = np.union1d(crossed, exact)
         x = self.composite.prox.project(np.where(model.side == 0, model.corner, x))
         # The multiplier of a free row is exactly its slope.
         slacks = self.composite.slacks
@@ -193,12 +201,13 @@ class _Subproblem:
         """x, y and the slopes of h, with every entry on the side that it has been given."""
         held, slopes = self.model.side == 0, self.model.slopes(estimates)
         factor, loose, force, holding = self._system(held, slopes)
-        x, y, residual = self.x, self.request.v, self.residual
+        x, y, residual, length = self.x, self.request.v, self.residual, inf
         for _ in range(PASSES):
             dx, dy = factor.solve(force + holding(x), -residual, CROSSING * self.guide.width)
             x, y = x + dx, y + dy
             slopes = slopes - holding(x) * held
-            if largest(dx / self.length_unit) < CROSSING:
+            previous, length = length, largest(dx / self.length_unit)
+            if not SETTLED < length < previous:
                 break
             pull, residual = self._linearised(self.composite.f.evaluate(x), y)
             if not np.isfinite(pull).all():
@@ -206,13 +215,10 @@ class _Subproblem:
             force = np.where(self.composite.prox.grouped, loose * dx, -pull - slopes)
         return x, y, slopes
 
-    def _crossings(self, x: Array, slopes: Array) -> tuple[Array, Array]:
+    def _crossings(self, x: Array, slopes: Array) -> Array:
         model = self.model
         below, above = model.ends()
         too_steep = np.maximum(model.least - slopes, slopes - model.most) / self.slope_unit
         too_far = np.maximum(below - x, x - above) / self.length_unit
         excess = np.where(model.side == 0, too_steep, too_far)
-        crossed = np.flatnonzero(excess > CROSSING)
-        if os.environ.get("DBG"):
-            print("crossed", len(crossed), "held", (model.side == 0).sum(), excess.max())
-        return crossed, excess[crossed]
+        return np.flatnonzero(excess > CROSSING)

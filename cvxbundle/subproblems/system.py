@@ -17,7 +17,8 @@ from ..functions.curves import Bend
 from ..functions.smooth import Point
 from ..functions.terms import LossTerm, QuadraticFormTerm
 from ..linalg.arrays import Array, DiagonalPlusLowRank, Sparse, dense, largest, selector
-from ..linalg.elimination import Form, lu
+from ..linalg.dense_systems import lu
+from ..linalg.elimination import Form
 from ..linalg.factored import Factored
 from ..linalg.linear import LinearMap
 from ..linalg.saddle import Saddle
@@ -169,7 +170,11 @@ class Factor:
             self._M = Factored.of(LinearMap.stack([system.stacked, *(m.rows for m in many)], width))
             e = self._e[: self._M.shape[0]]
             saddle = Saddle(self._M, system.forms, system.free, e == 0, signed=bool((e < 0).any()))
-        few = [Factored.of(moving.rows).to_dense() for moving in self._moving[len(many) :]]
+        few = [
+            m.rows.adjoint(one)
+            for m in self._moving[len(many) :]
+            for one in np.eye(len(m.compliance))
+        ]
         self._few, cut = np.vstack([np.zeros((0, width)), *few]), self._M.shape[0]
 
         natural = np.zeros(len(self._e))

@@ -1,24 +1,18 @@
 """Evidence that a problem is infeasible or unbounded. A solver proposes it; NumPy checks it."""
 
-from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy.linalg import LinAlgError
 
 from ..accelerators.base import Hints
-from ..accelerators.path import Path
-from ..accelerators.path_starts import start_cold
+from ..accelerators.path_starts import feasibility_path
 from ..cvxpy_internals import compiling, set_unchecked
 from ..functions.composite import Composite, Multipliers, Units
-from ..functions.smooth import Smooth
 from ..linalg.arrays import Array, largest
 from ..subproblems.backend import Answer, Backend, Program, SubproblemFailure
 from ..subproblems.encoding import Encoding, needs_cones
 from ..subproblems.memory import fits
-from ..subproblems.system import NewtonSystem
 from .rays import LEAST_FALL, RAY_RADIUS, is_ray
 from .residuals import FEASIBLE, Measurement
 from .stop import Stop
@@ -26,7 +20,6 @@ from .stop import Stop
 # A certificate must rule out everything within this many natural units of the origin.
 FARKAS_RADIUS = 1e6
 USER_RADIUS = 1e3  # the same in the user's units, where those are all that there is to go by
-FEASIBILITY_STEPS = 40
 INFEASIBLE = "A certificate shows that the constraints conflict."
 UNBOUNDED = "The objective improves without limit along a feasible ray."
 CANCELLED = 1e-7  # of its terms: a slope this small is zero
@@ -46,7 +39,7 @@ class Certificates:
 
     def __init__(self, composite: Composite, units: Units, backend: Backend) -> None:
         self.composite, self.units, self.backend = composite, units, backend
-        self.known_feasible = False
+        self.known_feasible = self._smoothed = False
 
     @property
     def _searchable(self) -> bool:
@@ -143,36 +136,39 @@ class Certificates:
     def stop_if_proven(self, x: Array, hints: Hints) -> None:
         """Check guesses without any solver. Curves enter as their cuts at x: minorants."""
         composite = self.composite
-        for y in hints.multipliers if not self.known_feasible else ():
-            if curves := composite.curves:
-                y = np.where(curves.signs * y < 0, 0, y)
-            linear = Certificates(composite.tangent(x), self.units, self.backend)
-            if proof := linear.farkas(y, np.zeros(0)):
-                raise Stop(cp.INFEASIBLE, INFEASIBLE, proof)
+        self._stop_if_one_proves(x, hints.multipliers)
+        if hints.multipliers and composite.curves:  # a curve's cuts prove it only at the right x
+            self._search_by_smoothing()
         if any(is_ray(composite, self.units, ray) for ray in hints.rays):
-            self.known_feasible = self.known_feasible or self._smoothing_finds_a_point(x)
+            self._search_by_smoothing()
             if self.known_feasible:
                 raise Stop(cp.UNBOUNDED, UNBOUNDED)
 
-    def _smoothing_finds_a_point(self, x: Array) -> bool:
-        """Follow the path of the constraints alone. It may prove them infeasible instead."""
-        composite, units, zero = self.composite, self.units, np.zeros(len(x))
-        bare = replace(
-            composite, f=Smooth([], zero, 0.0), prox=replace(composite.prox, below=zero, above=zero)
+    def _stop_if_one_proves(self, x: Array, guesses: list[Array]) -> None:
+        if self.known_feasible or not guesses:
+            return
+        curves, linear = (
+            self.composite.curves,
+            Certificates(self.composite.tangent(x), self.units, self.backend),
         )
-        path = Path(
-            bare, NewtonSystem(bare), units, bare.f.evaluate(bare.with_consistent_slacks(zero))
-        )
-        with suppress(LinAlgError):
-            start_cold(path)
-            for _ in range(FEASIBILITY_STEPS):
-                self.backend.check_time()
-                path.step()
-                point = bare.prox.project(path.point.x)
-                if largest(bare.residual(point) / units.rows) <= FEASIBLE:
-                    return True
-                self.stop_if_proven(point, Hints([path.y, path.last[1]], []))
-        return False
+        for y in guesses:
+            if proof := linear.farkas(
+                np.where(curves.signs * y < 0, 0, y) if curves else y, np.zeros(0)
+            ):
+                raise Stop(cp.INFEASIBLE, INFEASIBLE, proof)
+
+    def _search_by_smoothing(self) -> None:
+        """Settle feasibility, if the path of the constraints alone can. It is tried once."""
+        if self.known_feasible or self._smoothed:
+            return
+        self._smoothed, composite = True, self.composite
+        for path in feasibility_path(composite, self.units):
+            self.backend.check_time()
+            x = composite.prox.project(path.point.x)
+            if largest(composite.residual(x) / self.units.rows) <= FEASIBLE:
+                self.known_feasible = True
+                return
+            self._stop_if_one_proves(x, [path.y, path.last[1]])
 
     def stop_if_unbounded(self) -> None:
         if self._unbounded:

@@ -17,6 +17,7 @@ FEASIBILITY_FACTOR = 0.1  # constraints are held to a tighter relative tolerance
 REPORTED_FLOOR = 1e-3  # eps_abs / eps_rel by default, so reported residuals pass at eps_rel
 SHARP_FLOOR = 1e-5
 ROUNDING = 1e-14  # of the terms of a sum
+GRADIENT_ROUNDING = 1e-15  # of curvature times x
 FEASIBLE = 1e-8  # a relative violation that settles the question, whatever the tolerances
 # An interior-point solver leaves entries near a bound, not on it. A longer prox step finds them.
 INTERIOR_STRETCH = 1e3
@@ -30,6 +31,7 @@ class Candidate:
     y: Array
     cone_multipliers: Array = field(default_factory=lambda: np.zeros(0))
     cone_slacks: Array = field(default_factory=lambda: np.zeros(0))
+    smoothed: bool = False  # whether it lies near the corners of h, and not on them
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Measurement:
     x: Array  # with any shift undone
     violations: Array  # of the rows of A and of the cones
     row_sizes: Array
-    shortfall: float  # the gap, in the objective's own unit
+    shortfall: float  # the gap, in the objective's own unit and with no allowance for rounding
     slopes: Array  # the size of the terms of the Lagrangian's gradient
 
     @property
@@ -83,6 +85,8 @@ class Gauge:
     eps_rel: float
     interior: bool
     value_unit: float
+    # Only Newton steps converge where rounding swamps the gradient, as it does in a stiff f.
+    newton: bool = False
 
     def measure(self, candidate: Candidate, gap: float = 0.0) -> Measurement:
         """``gap`` is any shortfall in the value that is known by other means."""
@@ -119,13 +123,20 @@ class Gauge:
         # The prox gives a subgradient of h at a nearby point; the gap pays for the distance.
         prox = composite.prox
         steps = units.columns / np.maximum(slope_unit, pull_size)
-        steps = prox.evened(steps * (INTERIOR_STRETCH if self.interior else 1.0))
+        steps = prox.evened(
+            steps * (INTERIOR_STRETCH if self.interior or candidate.smoothed else 1.0)
+        )
         target = x - steps * pull
         near = prox.prox(target, steps)
         subgradient = prox.subgradient(near, target, steps)
         imbalance, h_value = pull + subgradient, prox.value(x)
         gap += abs(h_value - prox.value(near) - subgradient @ (x - near))
-        gap += np.linalg.norm(imbalance * x) + abs(imbalance @ x)
+        gap += abs(imbalance @ x)
+        shortfall = gap + np.linalg.norm(imbalance * x)
+        imbalance = np.abs(imbalance)
+        if self.newton:
+            imbalance = np.maximum(imbalance - GRADIENT_ROUNDING * self.curvature * np.abs(x), 0)
+        gap += np.linalg.norm(imbalance * x)
 
         if self.interior:  # such a solver is accurate only relative to its largest number
             slope_unit = slope_unit * max(largest(pull_size / slope_unit), 1.0)
@@ -133,7 +144,7 @@ class Gauge:
         value_unit = min(units.objective, self.value_unit) + point.magnitude + abs(h_value)
         tests = (
             (violation, FEASIBILITY_FACTOR * row_size, row_units),
-            (np.abs(imbalance), pull_size + np.abs(subgradient), slope_unit),
+            (imbalance, pull_size + np.abs(subgradient), slope_unit),
             (np.array([gap]), np.array([abs(value)]), np.array([value_unit])),
         )
         relative = [_worst(error, size + REPORTED_FLOOR * unit) for error, size, unit in tests]
@@ -156,7 +167,7 @@ class Gauge:
             composite.original(x),
             violation,
             row_size,
-            gap,
+            shortfall,
             pull_size,
         )
 

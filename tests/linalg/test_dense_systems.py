@@ -2,10 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
-from cvxbundle.linalg.arrays import identity
+from cvxbundle.linalg.arrays import DiagonalPlusLowRank, identity
 from cvxbundle.linalg.cores import DenseCore
-from cvxbundle.linalg.dense_systems import TallSystems
+from cvxbundle.linalg.dense_systems import (
+    TallSystems,
+    block_solver,
+    diagonal_blocks,
+    screened_cholesky,
+)
 from cvxbundle.linalg.linear import LinearMap
 
 
@@ -23,3 +29,27 @@ def test_a_sequence_of_tall_systems(extra_weights):
         whole = np.diag(diagonal) + matrix * weights @ matrix.T + extra * extra_weights @ extra.T
         if value > 1e-6:
             np.testing.assert_allclose(whole @ solve(sides), sides, atol=1e-9)
+
+
+def test_a_screened_factor():
+    rng = np.random.default_rng(0)
+    root, sides = rng.standard_normal((500, 600)) + 1, rng.standard_normal((500, 2))
+    gram, extra = root @ root.T, np.where(rng.random(500) < 0.8, 1e8, 1.0)
+    solve = screened_cholesky(gram + np.diag(extra), gram.diagonal() / extra)
+    np.testing.assert_allclose(
+        solve(sides), np.linalg.solve(gram + np.diag(extra), sides), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_blocks_with_a_low_rank_bend(count):
+    rng = np.random.default_rng(0)
+    labels, root = np.arange(12) % count, rng.standard_normal((12, 20))
+    matrix = root @ root.T * (labels == labels[:, None])
+    np.testing.assert_array_equal(diagonal_blocks(matrix), labels)
+    bend = DiagonalPlusLowRank(
+        np.full(12, 9.0), sp.csr_array(rng.random((2, 12))), np.array([2, -0.5])
+    )
+    places = [np.flatnonzero(labels == label) for label in range(count)]
+    solve = block_solver([(p, matrix[np.ix_(p, p)]) for p in places], bend)[0]
+    np.testing.assert_allclose((matrix + bend.to_dense(np.arange(12))) @ solve(root), root)

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxbundle.linalg.arrays import dense, identity, selector
+from cvxbundle.linalg.convolution import ConvolutionCore
 from cvxbundle.linalg.cores import DenseCore
 from cvxbundle.linalg.elimination import Form
 from cvxbundle.linalg.factored import Factored
@@ -18,6 +19,10 @@ def array(height, width, copies=1):
     return LinearMap(identity(width * copies)).through(
         DenseCore(rng.standard_normal((height, width)), copies)
     )
+
+
+def convolution(length, width):
+    return LinearMap(identity(width)).through(ConvolutionCore(rng.standard_normal(length), width))
 
 
 def beside(*blocks):
@@ -68,6 +73,7 @@ SHAPES = {
     "banded": LinearMap(band(300, [0, 1, 2])),
     "shuffled band": LinearMap(band(300, [0, 1, 3])[:, rng.permutation(300)]),
     "scattered": LinearMap(scattered(2400, 1600, 0.002)),
+    "convolution": beside(convolution(50, 150), np.ones((199, 1)), identity(199)),
     "nested": array(30, 15).through(DenseCore(rng.standard_normal((50, 30)))),
 }
 
@@ -81,6 +87,9 @@ def test_saddle(name, form):
     forms = [Form(form(root @ root.T), right)] if form else []
     stiff = np.arange(height) < 2
     saddle = Saddle(Factored.of(linear), forms, np.zeros(width, bool), stiff)
+    if saddle.flops == np.inf:  # the form ties the columns of a band to a dense one
+        assert name == "convolution" and form
+        return
     for _ in range(2):
         d, e = rng.lognormal(size=width), np.where(stiff, 1e-6, rng.lognormal(size=height))
         p, q = rng.standard_normal((width, 2)), rng.standard_normal((height, 2))
@@ -90,3 +99,26 @@ def test_saddle(name, form):
         np.testing.assert_allclose(d[:, None] * x + bent + M.T @ y, p, atol=1e-6)
         np.testing.assert_allclose(M @ x - e[:, None] * y, q, atol=1e-6)
         np.testing.assert_allclose(solve(p[:, 0], q[:, 0])[0], x[:, 0], atol=1e-6)
+
+
+def test_a_chain_of_equalities_needs_no_penalty():
+    M = sp.hstack([band(600, [0, 1]), band(600, [0, 2])], format="csr")
+    saddle = Saddle(Factored(M), [], np.arange(1200) % 2 == 0, np.ones(600, bool))
+    d, p, q = np.arange(1200) % 2 + 1e-12, np.ones(1200), np.ones(600)
+    x, y = saddle.factor(d, np.full(600, 1e-20))(p, q)
+    assert not len(saddle.penalised)
+    np.testing.assert_allclose(
+        np.append(d * x + M.T @ y, M @ x), 1, atol=1e-14 * np.abs(x).max() + 1e-9
+    )
+
+
+@pytest.mark.parametrize("length, width", [(5, 9), (450, 500)])
+def test_convolution(length, width):
+    rng = np.random.default_rng(2)
+    core = ConvolutionCore(rng.standard_normal(length), width)
+    matrix = np.array([np.convolve(core.kernel, column) for column in np.eye(width)]).T
+    x, y = rng.random(width), rng.random(len(matrix))
+    np.testing.assert_allclose(core.apply(x), matrix @ x, atol=1e-10)
+    np.testing.assert_allclose(core.adjoint(y), y @ matrix, atol=1e-10)
+    np.testing.assert_allclose(core.column_squares(y), y @ matrix**2)
+    np.testing.assert_allclose(core.gram_band(y)[:-3, 3], np.diag(matrix.T * y @ matrix, 3))

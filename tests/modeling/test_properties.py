@@ -89,7 +89,7 @@ def model(recipe):
 @given(recipes)
 def test_the_composite_is_the_problem(recipe):
     problem = model(recipe)
-    composite, values = composite_of(problem), Layout(problem.variables()).read()
+    composite, values = composite_of(problem, rewrite=False), Layout(problem.variables()).read()
     assert composite.cones is None
     x = composite.with_consistent_slacks(np.append(values, np.zeros(len(composite.slacks))))
     point = composite.f.evaluate(x)

@@ -205,13 +205,18 @@ def test_a_problem_with_no_variables():
     assert solved(cp.Maximize(3)).value == 3
 
 
-def test_a_stall_switches_to_exact_f_and_says_so():
+@pytest.mark.parametrize("options", [{}, {"dual_model": "linear"}])
+def test_a_stall_switches_to_exact_f_and_says_so(options):
     """Convex regression. The reference is a nonnegative sum of ramps; Clarabel alone is 5% off."""
     size = 2000
     x, signal = cp.Variable(size), np.sin(np.linspace(0, 6, size))
-    result = cb.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - signal)), [cp.diff(x, 2) >= 0]))
+    result = cb.solve(
+        cp.Problem(cp.Minimize(cp.sum_squares(x - signal)), [cp.diff(x, 2) >= 0]), **options
+    )
     ramps = np.maximum(np.arange(size)[:, None] - np.arange(size - 1), 0) / size
     basis = np.column_stack([np.ones(size), -np.ones(size), -ramps[:, 0], ramps])
     assert result.status == "optimal"
     assert result.value == pytest.approx(nnls(basis, signal, maxiter=10**5)[1] ** 2, rel=1e-5)
-    assert any("keeps f exact: cutting planes made too little" in note for note in result.notes)
+    # Naming a part of the method rules out the row-wise model.
+    expected = "keeps f exact: cutting planes made too little" if options else "row-wise"
+    assert any(expected in note for note in result.notes)

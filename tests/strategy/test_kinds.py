@@ -1,0 +1,103 @@
+"""Small copies of the benchmark's models, against a direct solve."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import assert_close, assert_matches_direct, solve_directly
+
+import cvxbundle as cb
+from benchmarks.kinds import MODELS
+from cvxbundle.accelerators.smoothing import Smoother
+
+FAST = [name for name, (kind, _) in MODELS.items() if kind != "matrix"]
+# Ties, or limits that are linearly dependent, leave these without unique duals.
+DEGENERATE = {"median_on_dummies", "wide_margin", "drawdown_at_risk", "reservoir", "packing"}
+SIZES = {"dantzig_selector": 0.02, "wide_margin": 0.02, "stress_weights": 0.02, "shipping": 0.02}
+
+
+def builder(name, seed=0):
+    return lambda: MODELS[name][1](np.random.default_rng(seed), SIZES.get(name, 0.08))
+
+
+@pytest.mark.parametrize("name", FAST)
+def test_values_and_duals(name):
+    result = assert_matches_direct(
+        builder(name), solution=False, duals=name not in DEGENERATE, tolerance=1e-3
+    )
+    assert result.subproblem == "reduced"
+    assert result.iterations <= 80
+
+
+@pytest.mark.parametrize(
+    "name", ["split_residuals", "tiered_costs", "worst_days", "envelope_by_hand"]
+)
+def test_tall_data_ends_in_a_bundle_step_with_a_qp(name):
+    problem, direct = builder(name, 1)(), solve_directly(builder(name, 1)())
+    result = cb.solve(problem)
+    assert "row-wise model" in result.notes[0] and result.qps > 0
+    assert result.iterations <= 3
+    for ours, theirs in zip(problem.variables(), direct.variables(), strict=True):
+        assert_close(ours.value, theirs.value, 1e-4)
+
+
+def test_it_converges_without_the_smoothing(monkeypatch):
+    monkeypatch.setattr(Smoother, "suits", lambda _: False)
+    assert_matches_direct(builder("envelope_by_hand"), duals=False)
+
+
+rng = np.random.default_rng(0)
+X, Y = rng.standard_normal((400, 12)), rng.standard_normal(400)
+INFEASIBLE = {
+    "dense rows": lambda w: (cp.sum(w), [X @ w <= -1]),
+    "tail limit": lambda w: (cp.sum(w), [cp.cvar(X @ w + Y, 0.9) <= 0]),
+    "tube": lambda w: (cp.norm1(w), [cp.norm_inf(X @ w - Y) <= 0.5]),
+    "ball": lambda w: (cp.norm1(w), [cp.norm2(X @ w - Y) <= 1]),
+    "variance": lambda w: (w[0], [cp.quad_form(w, X.T @ X) <= 1, cp.sum(w) == 5]),
+    "logistic loss": lambda w: (cp.sum_squares(w), [cp.mean(cp.logistic(X @ w)) <= 0.1]),
+    "with a ray too": lambda w: (-cp.Variable(), [X @ w <= -1]),
+}
+UNBOUNDED = {
+    "dense rows": lambda w: (cp.sum(w), [np.abs(X) @ w <= 1]),
+    "quantile": lambda w: (cp.mean(cp.pos(X @ w - Y)) - 3 * w[0], []),
+    "tail": lambda w: (cp.cvar((X + 5) @ w, 0.9), []),
+    "norm": lambda w: (cp.norm2(X @ w) / 100 - w[0], [w[1:] <= 1]),
+}
+
+
+@pytest.mark.parametrize(
+    "status, name",
+    [*(("infeasible", n) for n in INFEASIBLE), *(("unbounded", n) for n in UNBOUNDED)],
+)
+def test_verdicts_need_no_full_form(status, name):
+    objective, constraints = (INFEASIBLE if status == "infeasible" else UNBOUNDED)[name](
+        cp.Variable(12)
+    )
+    result = cb.solve(cp.Problem(cp.Minimize(objective), constraints))
+    assert (result.status, result.qps) == (status, 0)
+
+
+def test_a_warm_start_rejoins_the_path():
+    w, target = cp.Variable(12), cp.Parameter(400, value=Y)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.scalene(X @ w - target, 0.9, 0.1))))
+    cold = cb.solve(problem)
+    target.value = Y + 1e-3 * X[:, 0] ** 2
+    warm = cb.solve(problem)
+    assert warm.evaluations < 0.7 * cold.evaluations
+    assert warm.value == pytest.approx(solve_directly(problem).value, rel=1e-7)
+
+
+def test_a_frontier_of_limits():
+    w, limit = cp.Variable(12, nonneg=True), cp.Parameter(nonneg=True)
+    risk = cp.quad_form(w, np.cov(X.T)) <= limit
+    problem = cp.Problem(cp.Maximize(Y[:12] @ w), [risk, cp.sum(w) == 1])
+    for limit.value in (0.1, 0.12, 0.3, 5.0, 0.2):
+        value, dual = problem.solve(method="bundle"), risk.dual_value
+        assert value == pytest.approx(solve_directly(problem).value, rel=1e-6)
+        assert_close(dual, risk.dual_value, 1e-4)
+
+
+def test_a_residual_that_vanishes():
+    w = cp.Variable(12)
+    result = cb.solve(cp.Problem(cp.Minimize(cp.norm2(X @ w - X @ Y[:12]) + cp.norm1(w))))
+    assert (result.status, result.subproblem) == ("optimal", "reduced")
+    np.testing.assert_allclose(w.value, Y[:12], atol=1e-7)
