@@ -257,8 +257,9 @@ def robust_pca(rng, size=1.0):
 
 @kind("matrix")
 def reduced_rank(rng, size=1.0):
-    X, B = rng.standard_normal((int(400 * size), 60)), cp.Variable((60, 40))
-    Y = X @ rng.standard_normal((60, 3)) @ rng.standard_normal((3, 40)) / 5
+    inputs, outputs = int(60 * size**0.5), int(40 * size**0.5)
+    X, B = rng.standard_normal((7 * inputs, inputs)), cp.Variable((inputs, outputs))
+    Y = X @ rng.standard_normal((inputs, 3)) @ rng.standard_normal((3, outputs)) / 5
     Y += rng.standard_normal(Y.shape)
     return minimize(cp.sum_squares(X @ B - Y) / len(X) + 2 * cp.normNuc(B))
 

@@ -188,7 +188,7 @@ OTHER = {
     "elementwise limits": fit_with(lambda x: cp.exp(C @ x) <= 1.05 + x[0]),
     "log limit": fit_with(lambda x: cp.sum(cp.log(x)) >= -11.5),
     "entropy limit": fit_with(lambda x: cp.sum(cp.entr(x)) >= 1.7),
-    "slack limit": fit_with(lambda x: cp.log_sum_exp(x) <= 3),
+    "slack limit": fit_with(lambda x: cp.quad_form(x, S) <= 30),
     "norm below an affine": fit_with(lambda x: cp.norm(C @ x) <= 0.1 + x[0]),
     "norm in a cone": norm_in_disguise(lambda t, a: cp.SOC(2 * t, a)),
     "norm under a bound": norm_in_disguise(lambda t, a: cp.norm(a) / 3 <= t),
@@ -217,6 +217,41 @@ OTHER = {
     "NSD variable": matrix(lambda X: near(X, SYM), NSD=True),
     "log_det": matrix(lambda X: cp.log_det(X) - cp.trace(S[:3, :3] @ X), PSD=True),
     "nuclear norm": matrix(lambda X: near(X, W) + cp.normNuc(X), lambda X: [X[0, 0] == 1]),
+    "spectral norm": matrix(lambda X: near(X, C) + 3 * cp.sigma_max(X), shape=C.shape),
+    "tall nuclear norm": matrix(
+        lambda X: near(X, C.T) + cp.normNuc(-2 * X) + cp.sum(cp.abs(X)) / 3, shape=(6, 4)
+    ),
+    "nuclear ball": matrix(
+        lambda X: near(X, C), lambda X: [2 * cp.normNuc(X) <= 5, X[0, 0] == 0.3], shape=C.shape
+    ),
+    "spectral ball": matrix(lambda X: near(X, W), lambda X: [cp.sigma_max(X - 0.1) <= 0.6]),
+    "extreme eigenvalues": matrix(
+        lambda X: near(X, SYM) + cp.lambda_max(X) - 2 * cp.lambda_min(X), symmetric=True
+    ),
+    "eigenvalue bounds": matrix(
+        lambda X: near(X, SYM),
+        lambda X: [cp.lambda_min(X) >= -0.5, cp.lambda_max(X) <= X[0, 0] + 0.3],
+        symmetric=True,
+    ),
+    "unsymmetric in a cone": matrix(lambda X: near(X, W), lambda X: [X >> 0]),
+    "graphical lasso": matrix(
+        lambda X: cp.log_det(X) - cp.trace(S[:3, :3] @ X) - 0.1 * cp.sum(cp.abs(X)), PSD=True
+    ),
+    "D-optimal design": lambda x: (
+        cp.log_det(P[:3] @ cp.diag(x) @ P[:3].T),
+        [cp.sum(x) == 1, x >= 0],
+    ),
+    "A-optimal design": lambda x: (
+        cp.matrix_frac(W, P[:3] @ cp.diag(x) @ P[:3].T + np.eye(3) / 9),
+        [cp.sum(x) == 1, x >= 0],
+    ),
+    "E-optimal design": lambda x: (
+        cp.lambda_min(P[:2] @ cp.diag(x) @ P[:2].T) - near(x, 0),
+        [cp.sum(x) == 1, x >= 0],
+    ),
+    "log_det of few variables": fit_plus(
+        lambda x: -cp.log_det(np.eye(6) + x[0] * S + x[1] * np.diag(c))
+    ),
     "diagonal in a cone": matrix(lambda X: near(X, W), lambda X: [X >> SYM], diag=True),
     "sparse in a cone": matrix(lambda X: near(X, W) + cp.max(X), sparsity=([2, 1, 0], [2, 0, 1])),
 }

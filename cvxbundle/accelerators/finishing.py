@@ -49,7 +49,8 @@ class Finisher(Accelerator):
     def suits(iteration: Iteration) -> bool:
         composite = iteration.composite
         small = composite.f.explicit or composite.size <= MAX_SECANT_SIZE
-        return iteration.first_order and small and composite.A.explicit and not composite.cones
+        plain = composite.A.explicit and not (composite.cones or composite.prox.spectral)
+        return iteration.first_order and small and plain
 
     def points(self) -> Iterator[tuple[Point, Array]]:
         state = self.iteration.point, self.view.y, self.iteration.steps.natural_metric

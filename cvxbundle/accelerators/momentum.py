@@ -19,7 +19,9 @@ class Momentum(Accelerator):
         iteration, composite = self.iteration, self.composite
         unbroken, self._previous = iteration.previous is self._previous, point
         travel, step = point.x - iteration.previous.x, point.x - iteration.last_step[0].x
-        onward = self.view.count >= MOMENTUM_AFTER and step @ (iteration.steps.metric * travel) > 0
+        # Beside a decomposition, an evaluation is nothing.
+        begun = self.view.count >= MOMENTUM_AFTER or composite.prox.spectral
+        onward = begun and step @ (iteration.steps.metric * travel) > 0
         self._streak = self._streak * unbroken + 1 if onward else 0
         if self._streak < 2:
             return None

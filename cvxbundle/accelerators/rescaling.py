@@ -26,7 +26,7 @@ class Rescaling(Accelerator):
         if (
             f.quadratic
             or self.iteration.steps.guide
-            or not (f.separable or (self.view.count + 1).bit_count() == 1)
+            or not (self.composite.diagonal or (self.view.count + 1).bit_count() == 1)
         ):
             return None
         return Offer(curvature=f.typical_curvature(point))

@@ -10,6 +10,7 @@ from ..linalg.arrays import Array
 from ..linalg.linear import LinearMap
 from .cones import Cones
 from .curves import Bend, Curves
+from .losses import EuclideanNorm, Square
 from .prox import Prox
 from .smooth import Point, Smooth
 
@@ -53,6 +54,23 @@ class Composite:
     @property
     def explicit(self) -> bool:
         return self.f.explicit and self.A.explicit
+
+    @cached_property
+    def diagonal(self) -> bool:
+        """Whether f's Hessian, or as good, is a metric that the prox can take."""
+        f, matrices = self.f, self.prox.spectral
+        if not matrices:
+            return f.separable
+        entrywise = all(term.argument.linear.single_entry_rows.all() for term in f.terms)
+        isotropic = all(
+            isinstance(getattr(t, "loss", None), Square | EuclideanNorm) for t in f.terms
+        )
+        if not (entrywise and isotropic):
+            return False
+        bends = f.typical_curvature(f.evaluate(np.zeros(self.size)))
+        return all(
+            np.ptp(b := bends[g.columns] / g.multiplicity) <= 1e-9 * b.max() for g in matrices
+        )
 
     @property
     def auxiliary(self) -> slice:

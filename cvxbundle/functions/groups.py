@@ -29,6 +29,15 @@ class Groups(ABC):
     def starts(self) -> Array:
         return np.cumsum(self.lengths) - self.lengths
 
+    @cached_property
+    def multiplicity(self) -> Array:
+        """How often each entry counts in the distance. Steps must go by its inverse."""
+        return np.ones(len(self.columns))
+
+    def known_subgradient(self, z: Array) -> Array | None:
+        """A subgradient at z, if one is at hand and a prox would be costly."""
+        return None
+
     def spread(self, per_group: Array) -> Array:
         return np.repeat(per_group, self.lengths)
 
@@ -174,7 +183,15 @@ class AbsoluteBalls(Balls):
         return np.sign(direction) * peaks * self.spread(self.sizes / self.sums(1.0 * peaks))
 
 
-class SecondOrderCones(Groups):
+class Conic(Groups):
+    """The constraint that the entries lie in a cone that is its own dual."""
+
+    @abstractmethod
+    def project(self, z: Array) -> Array:
+        """The nearest point of the cone."""
+
+
+class SecondOrderCones(Conic):
     """The constraint ||z[1:]||_2 <= z[0]. ``sizes`` play no part."""
 
     def tails(self, z: Array) -> Array:

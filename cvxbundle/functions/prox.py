@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.arrays import Array, DiagonalPlusLowRank, selector
-from .groups import Balls, Groups, SecondOrderCones
+from .groups import Balls, Conic, Groups, SecondOrderCones
+from .spectral import Spectral
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +51,22 @@ class Prox:
     def cones(self) -> SecondOrderCones | None:
         return next((g for g in self.groups if isinstance(g, SecondOrderCones)), None)
 
+    @property
+    def spectral(self) -> list[Spectral]:
+        return [groups for groups in self.groups if isinstance(groups, Spectral)]
+
     def value(self, x: Array) -> float:
         """The value at a point of the domain."""
-        offset = x - self.kink
-        total = float(np.maximum(self.above * offset, -self.below * offset).sum())
+        total = 0.0
+        if len(self.kinked):
+            offset = x - self.kink
+            total = float(np.maximum(self.above * offset, -self.below * offset).sum())
         return total + sum(g.value(x[g.columns] - g.centre) for g in self.groups)
 
     def project(self, x: Array) -> Array:
         result = np.clip(x, self.lower, self.upper)
         for g in self.groups:
-            if isinstance(g, Balls | SecondOrderCones):
+            if isinstance(g, Balls | Conic):
                 result[g.columns] = g.centre + g.project(x[g.columns] - g.centre)
         return result
 
@@ -85,34 +93,57 @@ class Prox:
         diagonal = free.astype(float)
         if not self.groups:
             return DiagonalPlusLowRank(diagonal)
-        vectors, weights = [], []
+        vectors, weights, blocks = [], [np.zeros(0)], list[Any]()
         for g in self.groups:
             part = g.jacobian(z[g.columns] - g.centre, steps[g.columns[g.starts]])
             diagonal[g.columns] = part.diagonal
-            vectors.append(part.vectors @ selector(g.columns, len(z)))
-            weights.append(np.asarray(part.weights))
+            blocks += part.blocks
+            if part.weights is not None:
+                vectors.append(part.vectors @ selector(g.columns, len(z)))
+                weights.append(part.weights)
         all_weights = np.concatenate(weights)
         used = np.flatnonzero(all_weights)
         if not len(used):
-            return DiagonalPlusLowRank(diagonal)
-        return DiagonalPlusLowRank(diagonal, sp.vstack(vectors).tocsr()[used], all_weights[used])
+            return DiagonalPlusLowRank(diagonal, blocks=tuple(blocks))
+        return DiagonalPlusLowRank(
+            diagonal, sp.vstack(vectors).tocsr()[used], all_weights[used], tuple(blocks)
+        )
 
-    def evened(self, positive: Array) -> Array:
-        """Replace the numbers in each group by their geometric mean."""
-        result = positive.copy()
+    def evened(self, metric: Array) -> Array:
+        """The nearest metric that each group's prox can take, by the geometric mean."""
+        result = metric.copy()
         for g in self.groups:
-            result[g.columns] = g.spread(np.exp(g.sums(np.log(positive[g.columns])) / g.lengths))
+            logs = np.log(metric[g.columns] / g.multiplicity)
+            result[g.columns] = g.spread(np.exp(g.sums(logs) / g.lengths)) * g.multiplicity
         return result
+
+    def nearby_subgradient(self, x: Array, pull: Array, steps: Array) -> tuple[Array, Array]:
+        """A point near x, and a subgradient there that is near ``-pull``."""
+        known = [(g, g.known_subgradient(x[g.columns] - g.centre)) for g in self.groups]
+        rest, (near, subgradient) = self, np.empty((2, len(x)))
+        if settled := sum(len(found) for _, found in known if found is not None):
+            rest = replace(self, groups=tuple(g for g, found in known if found is None))
+        if settled < len(x):
+            steps = 1 / rest.evened(1 / steps) if rest.groups else steps
+            target = x - steps * pull
+            near = rest.prox(target, steps)
+            subgradient = rest.subgradient(near, target, steps)
+        for g, found in known:
+            if found is not None:
+                near[g.columns], subgradient[g.columns] = x[g.columns], found
+        return near, subgradient
 
     def slopes(self) -> Array:
         """The steepest slope in each entry."""
         result = np.maximum(self.below, self.above)
         for g in self.groups:
-            if not isinstance(g, Balls | SecondOrderCones):
+            if not isinstance(g, Balls | Conic):
                 result[g.columns] = g.spread(g.sizes / np.sqrt(g.lengths))
         return result
 
     def _kink_part(self, x: Array, subgradient: Array) -> Array:
+        if not len(self.kinked):
+            return np.zeros(len(x))
         least = np.where(x > self.kink, self.above, -self.below)
         most = np.where(x < self.kink, -self.below, self.above)
         return np.clip(subgradient, least, most)

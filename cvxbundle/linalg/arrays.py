@@ -100,16 +100,24 @@ def blocks(indices: Array, width: int) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class DiagonalPlusLowRank:
-    """The symmetric matrix ``diag(diagonal) + vectors.T @ diag(weights) @ vectors``."""
+    """The symmetric matrix ``diag(diagonal) + vectors.T @ diag(weights) @ vectors``.
+
+    ``blocks`` are functions that multiply in its place on their indices. There the diagonal only
+    approximates them.
+    """
 
     diagonal: Array
     vectors: Sparse | None = None
     weights: Array | None = None
+    blocks: tuple[tuple[Array, Callable[[Array], Array]], ...] = ()
 
     def __matmul__(self, x: Array) -> Array:
-        if self.vectors is None:
-            return self.diagonal * x
-        return self.diagonal * x + self.vectors.T @ (self.weights * (self.vectors @ x))
+        result = self.diagonal * x
+        if self.vectors is not None:
+            result += self.vectors.T @ (self.weights * (self.vectors @ x))
+        for indices, multiply in self.blocks:
+            result[indices] = multiply(x[indices])
+        return result
 
     def principal(self, indices: Array) -> "DiagonalPlusLowRank":
         vectors = None if self.vectors is None else self.vectors[:, indices]

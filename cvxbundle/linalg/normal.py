@@ -12,10 +12,12 @@ from .arrays import Array, DiagonalPlusLowRank, Matrix, blocks, dense, nearly_al
 from .dense_systems import TallSystems, cholesky
 from .gram import UpdatedGram
 from .linear import LinearMap
-from .sparse_systems import Solve, SparseSystems, conjugate_gradients
+from .sparse_systems import ROUGH, Solve, SparseSystems, conjugate_gradients
 
 DENSE_ROWS = 200  # up to here, a dense factor is the fastest even for a sparse A
 HELD_ENTRIES = 10**7  # a larger dense A is read in place, a block of columns at a time
+# Iterations and tolerance. The Jacobian of a matrix prox changes so fast that rough solves do.
+OPERATOR_SOLVES, BLOCK_SOLVES = (500, ROUGH), (80, 3e-2)
 LONG_COLUMN = 50  # nonzeros, past which a column would fill a sparse factor
 
 
@@ -34,10 +36,11 @@ class NormalSystem:
         self._place = np.cumsum(self._shared) - 1
         self._gram = UpdatedGram(partial(NormalSystem._form_gram, weakref.proxy(self)))
         self._tall: TallSystems | None = None
+        self.block_products = 0  # with a Jacobian that is known only by its products
         self._last: tuple[Array, Array, Solve] | None = None
 
     def factor(self, D: DiagonalPlusLowRank, compliance: Array) -> Solve:
-        if not self.A.explicit:
+        if D.blocks or not self.A.explicit:
             return self._iterative(D, compliance)
         if self._last and D.vectors is None:
             diagonal, old_compliance, solve = self._last
@@ -131,7 +134,9 @@ class NormalSystem:
     def _iterative(self, D: DiagonalPlusLowRank, compliance: Array) -> Solve:
         def multiply(y: Array) -> Array:
             self._check_time()
+            self.block_products += bool(D.blocks)
             return self.A @ (D @ self.A.adjoint(y)) + compliance * y
 
         diagonal = self.A.row_squares(D.diagonal) + compliance
-        return lambda sides: conjugate_gradients(multiply, diagonal, sides, 500)[0]
+        limit, tolerance = BLOCK_SOLVES if D.blocks else OPERATOR_SOLVES
+        return lambda sides: conjugate_gradients(multiply, diagonal, sides, limit, tolerance)[0]

@@ -16,9 +16,15 @@ from .arrays import Array, Sparse, entry_rows
 
 Solve = Callable[[Array], Array]  # takes right-hand sides as columns
 
+ROUGH, FINE = 1e-3, 1e-8  # relative residuals for conjugate gradients
+
 
 def conjugate_gradients(
-    multiply: Callable[[Array], Array], diagonal: Array, sides: Array, limit: int
+    multiply: Callable[[Array], Array],
+    diagonal: Array,
+    sides: Array,
+    limit: int,
+    rough: float = ROUGH,
 ) -> tuple[Array, bool]:
     """Solve for each column, and say whether all converged.
 
@@ -26,7 +32,7 @@ def conjugate_gradients(
     """
     operator = LinearOperator((len(diagonal),) * 2, multiply, dtype=float)
     jacobi = LinearOperator(operator.shape, lambda x: x / diagonal, dtype=float)
-    tolerance = 1e-3 if sides.shape[1] == 1 else 1e-8
+    tolerance = rough if sides.shape[1] == 1 else FINE
     runs = [cg(operator, side, rtol=tolerance, maxiter=limit, M=jacobi) for side in sides.T]
     return np.column_stack([run[0] for run in runs]), not any(run[1] for run in runs)
 

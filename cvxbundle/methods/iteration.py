@@ -71,7 +71,7 @@ class Iteration:
     @property
     def first_order(self) -> bool:
         """Whether adaptive steps lack curvature. With a separable f, BMM's are Newton steps."""
-        newton = self.composite.f.separable and self.steps.rho > 0
+        newton = self.composite.diagonal and self.steps.rho > 0
         return isinstance(self.steps, AdaptiveSteps) and self.bundle is not None and not newton
 
     def move_centre(self, centre: Point) -> None:

@@ -97,9 +97,13 @@ def _typical(values: Array) -> float:
 
 
 def _first_stiffness(composite: Composite) -> float:
-    if len(composite.slacks) or composite.A.entries > MOST_COUPLING * composite.size:
+    # A decomposition couples all entries, which only curvature in f makes up for.
+    flat_matrix = any(
+        not composite.f.curved[matrix.columns].all() for matrix in composite.prox.spectral
+    )
+    if len(composite.slacks) or flat_matrix or composite.A.entries > MOST_COUPLING * composite.size:
         return SOFT
-    return STIFF_IF_EXACT if composite.f.separable else STIFF
+    return STIFF_IF_EXACT if composite.diagonal else STIFF
 
 
 class AdaptiveSteps(Steps):
@@ -119,7 +123,7 @@ class AdaptiveSteps(Steps):
         self.stiffness = _first_stiffness(composite)  # rho / c_p
         self._moved = False
         self.flatness = 1.0  # weight of the proximal term where f has no curvature
-        self._effort = 0
+        self._effort, self._uneven = 0, np.zeros(0)
         self.reshape(curvature, units)
 
     def for_restart(self) -> tuple[float, float, float]:
@@ -138,6 +142,13 @@ class AdaptiveSteps(Steps):
     def reshape(self, curvature: Array, units: Units) -> None:
         composite = self.composite
         flat = units.objective / units.columns**2
+        for (
+            matrix
+        ) in composite.prox.spectral:  # one step serves all entries, so the steepest decides
+            curvature = curvature.copy()
+            curvature[matrix.columns] = (
+                matrix.multiplicity * (curvature[matrix.columns] / matrix.multiplicity).max()
+            )
         self._curvature = curvature
         inverse = 1 / np.where(curvature > 0, np.maximum(curvature, LEAST_CURVATURE * flat), flat)
         inverse[composite.slacks] *= curvature[composite.slacks] > 0
@@ -151,7 +162,8 @@ class AdaptiveSteps(Steps):
 
     def _derive(self) -> None:
         metric = np.maximum(self._curvature, self.flatness * self._flat)
-        self.metric = self.composite.prox.evened(metric)
+        if not np.array_equal(metric, self._uneven):
+            self._uneven, self.metric = metric, self.composite.prox.evened(metric)
         if self.augmented:
             self.rho = self.stiffness * self.c_p
             self.c_d = 1 / self.rho
@@ -179,7 +191,7 @@ class AdaptiveSteps(Steps):
         return accepted
 
     def _relax(self, needed: float, trial: Trial) -> None:
-        if self.composite.f.separable:
+        if self.composite.diagonal:
             self.c_p = max(self.c_p / NEWTON_FALL, min(self.c_p, 1.0))  # one is Newton's step
         elif trial.proposal.effort < HARD_EFFORT:
             fall = FAST_FALL if needed < self.c_p / AMPLE_MARGIN else SLOW_FALL

@@ -34,3 +34,13 @@ Cummax: Any = type(cp.cummax(_x))
 Max: Any = type(cp.max(_x))
 Min: Any = type(cp.min(_x))
 SumLargest: Any = type(cp.sum_largest(_x, 2))
+
+
+_X = cp.Variable((2, 2), symmetric=True)
+
+LambdaMax: Any = type(cp.lambda_max(_X))
+LogDet: Any = type(cp.log_det(_X))
+MatrixFrac: Any = type(cp.matrix_frac(np.ones(2), _X))
+NuclearNorm: Any = type(cp.normNuc(_X))
+SigmaMax: Any = type(cp.sigma_max(_X))
+TraceOfInverse: Any = type(cp.tr_inv(_X))

@@ -10,11 +10,12 @@ from cvxpy.transforms import indicator
 
 from ..cvxpy_internals import Compiled, compiling, leaving_no_trace, stored_value
 from ..functions.cones import Cones
-from ..linalg.arrays import Array, selector
+from ..linalg.arrays import Array, largest, selector
 from .inventory import walk
 from .layout import Layout
 from .validate import check_bounds, check_finite, check_not_nan
 
+SYMMETRY_ROUNDING = 1e-13  # of the largest constant
 WHERE = "a nonsmooth term or a constraint"
 
 
@@ -80,6 +81,10 @@ class ConicRest:
         inequalities = slice(sizes.zero, sizes.zero + sizes.nonnegative)
         check_bounds(-offset[inequalities], WHERE)
         self._kept[inequalities] = np.isfinite(offset[inequalities])
+        # Symmetry, which some atoms demand, gives rows such as 0 == 1e-10 on large data.
+        rounding = SYMMETRY_ROUNDING * largest(offset[np.isfinite(offset)])
+        trivial = (np.diff(matrix.indptr) == 0) & (np.abs(offset) <= rounding)
+        self._kept[: sizes.zero] &= ~trivial[: sizes.zero]
         hessian = sp.csr_array(compiled.data.get("P", (len(columns), len(columns))))
         for values in (matrix, offset[self._kept], compiled.data["c"], hessian, compiled.offset):
             check_finite(values, WHERE)

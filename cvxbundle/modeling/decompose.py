@@ -11,6 +11,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions.composite import Composite
 from ..functions.curves import Curve, Curves
+from ..functions.determinants import MatrixTerm
 from ..functions.groups import Balls, EuclideanNorms, SecondOrderCones
 from ..functions.losses import EuclideanNorm, Loss, Square
 from ..functions.smooth import Smooth
@@ -28,6 +29,7 @@ from .disguises import Disguise, find_disguises
 from .external import refuse_in_h
 from .extract import Extractor
 from .inventory import Inventory, is_infinite_by_convention, walk
+from .matrix_atoms import recognise_matrix_constraint, semidefinite
 from .objective_atoms import recognise, weighted
 from .parts import (
     Grouped,
@@ -39,6 +41,7 @@ from .parts import (
     Part,
     ProxPart,
     RewrittenPart,
+    Spectra,
 )
 from .placement import Placement
 from .rewrites import Rewriter
@@ -83,7 +86,9 @@ def _label(item: Any) -> str:
         name = "quad_form"
     elif isinstance(item, internals.Equality | internals.Inequality):
         name = name.lower()
-    name = getattr(item, "title", name)
+    name = (
+        "semidefinite attribute" if isinstance(item, cp.Variable) else getattr(item, "title", name)
+    )
     return f"{name} of {', '.join(names[:3] + ['...'] * (len(names) > 3)) or 'constants'}"
 
 
@@ -102,6 +107,7 @@ class _Sorter:
         self.rest_terms: list[tuple[Any, Any]] = []
         self.rest_constraints: list[cp.Constraint] = []
         self.rows: Counter[tuple[str, str, str]] = Counter()
+        self._attributes: list[tuple[cp.Variable, Spectra]] = []
         self._rewritten: set[int] = set()
         self._grouped: list[tuple[Any, Any, list[Part]]] = []
 
@@ -110,7 +116,14 @@ class _Sorter:
             check_bounds(part.argument.offset, f"the bounds of {variable.name()}")
             self.placement.place(part)
             self.rows["h", f"bound attribute of {variable.name()}", "prox"] += 1
-        if is_semidefinite(variable):
+        if is_semidefinite(variable) and self.policy.rewrite:
+            if variable.ndim != 2:
+                raise Unrecognised("it is a batch of matrices")
+            sign = 1.0 if variable.attributes["PSD"] else -1.0
+            self._attributes.append(
+                (variable, semidefinite(self.read(variable).scaled(sign), variable.shape[0]))
+            )
+        elif is_semidefinite(variable):
             self.rows["h", f"semidefinite attribute of {variable.name()}", "full form: a cone"] += 1
 
     def add_constraint(self, constraint: cp.Constraint, where: str) -> None:
@@ -135,6 +148,8 @@ class _Sorter:
         except Unrecognised:
             if not self.policy.rewrite:
                 raise
+        if matrix := recognise_matrix_constraint(constraint, self.read_affine):
+            return matrix
         self._rewritten.add(id(constraint))
         return recognise_limit(constraint, self.read)
 
@@ -173,6 +188,10 @@ class _Sorter:
             parts: list[Part] = [Linear(self.read(atom), weights)]
         else:
             parts = recognise(atom, weights, self.read)
+        if not self.policy.rewrite and any(
+            isinstance(part, Spectra | MatrixTerm) for part in parts
+        ):
+            raise Unrecognised("it is a semidefinite term")
         result: list[Part] = []
         for part in parts:
             if self.policy.rewrite and not self.policy.cones and _is_smooth_norm(part):
@@ -207,6 +226,13 @@ class _Sorter:
 
     def place_groups(self) -> None:
         """A group needs its entries to itself, so groups wait until the rest is placed."""
+        # The domain of log_det says as much as a PSD attribute.
+        definite = [
+            source.args[0] for source, *_ in self._grouped if isinstance(source, atoms.LogDet)
+        ]
+        for variable, cone in self._attributes:
+            if not (variable.attributes["PSD"] and any(variable is matrix for matrix in definite)):
+                self._grouped.append((variable, None, [cone]))
         groups = [
             part for *_, parts in self._grouped for part in parts if isinstance(part, Grouped)
         ]
@@ -217,6 +243,12 @@ class _Sorter:
         rewrite = self.policy.rewrite and (
             self.policy.cones or len(self.placement.slacks) > 0 or not all(keeps_prox)
         )
+        if any(isinstance(part, Spectra) for part in groups):
+            if self.rewriter.curves:
+                raise Unrecognised(
+                    "a limit needs the row-wise model, and a matrix term rules it out"
+                )
+            rewrite = False
         for source, weights, parts in self._grouped:
             if rewrite:
                 self._rewritten.add(id(source))
@@ -333,9 +365,7 @@ def _smooth(linear: list[Linear], terms: list[Term], width: int) -> Smooth:
 
 def decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> Decomposition:
     """Rewrites pay only if they leave nothing for the full form, and need every entry of A."""
-    if policy.rewrite and not (
-        inventory.volatile or any(map(is_semidefinite, extractor.layout.variables))
-    ):
+    if policy.rewrite and not inventory.volatile:
         with suppress(Unrecognised):
             return _decompose(inventory, extractor, policy)
     return _decompose(inventory, extractor, replace(policy, rewrite=False))
@@ -370,7 +400,8 @@ def _decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> De
     terms, placement = sorter.merged_terms(), sorter.placement
 
     conic, width = None, placement.width
-    if sorter.rest_terms or sorter.rest_constraints or any(map(is_semidefinite, layout.variables)):
+    semidefinite_left = not policy.rewrite and any(map(is_semidefinite, layout.variables))
+    if sorter.rest_terms or sorter.rest_constraints or semidefinite_left:
         conic = ConicRest(sorter.rest_terms, sorter.rest_constraints, layout, width)
         width += conic.cones.auxiliary
 

@@ -10,7 +10,8 @@ from ..functions.groups import Balls, SecondOrderCones
 from ..linalg.arrays import Array, concatenate
 from .decompose import Decomposition
 from .layout import flat
-from .parts import Owner
+from .matrix_atoms import spectral_dual
+from .parts import Owner, Spectra
 from .placement import Entries
 
 
@@ -48,6 +49,11 @@ def constraint_duals(
     for entries, part in decomposition.placement.groups:
         if part.owner and part.kind is SecondOrderCones:
             duals[part.owner.constraint_id] = normals[entries.columns]
+    parts = [part for _, part in decomposition.placement.groups if isinstance(part, Spectra)]
+    for part, group in zip(parts, decomposition.composite.prox.spectral, strict=True):
+        if part.owner:
+            dual = spectral_dual(group, part.owner, -normals[group.columns])
+            duals[part.owner.constraint_id] = dual if part.owner.matrix else float(dual[0])
     for found in decomposition.disguises:  # such a constraint has no part in a certificate
         duals[found.constraint.id] = (
             found.dual(np.zeros(len(normals))) * 0 if x is None else found.dual(x)
@@ -80,7 +86,7 @@ def _ball_multipliers(
     decomposition: Decomposition, multipliers: Multipliers
 ) -> Iterator[tuple[Owner, Array]]:
     for entries, part in decomposition.placement.groups:
-        if part.owner and issubclass(part.kind, Balls):
+        if part.owner and issubclass(part.kind, Balls) and not isinstance(part, Spectra):
             pushes = (multipliers.upper - multipliers.lower)[entries.columns] / entries.coefficients
             yield (
                 part.owner,

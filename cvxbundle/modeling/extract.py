@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix
+from ..linalg.outer import OuterCore
 from . import atoms
 from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, flat
-from .validate import check_size
+from .validate import check_finite, check_size
 
 
 def constant_value(expression: Any) -> Matrix:
@@ -50,6 +51,32 @@ def local_map(atom: Any) -> tuple[Affine, list[Any]]:
     return rule(atom, inputs), children
 
 
+def diagonal_sandwich(expression: Any) -> tuple[Array, Any, Array] | None:
+    """V, w and U, if the expression is ``V @ diag(w) @ U`` with dense constants V and U."""
+
+    def is_product(node: Any) -> bool:
+        return isinstance(node, internals.MulExpression) and not isinstance(node, atoms.Multiply)
+
+    if not (is_product(expression) and expression.ndim == 2):
+        return None
+    first, second = expression.args
+    factors = (
+        [*first.args, second]
+        if is_product(first) and not first.is_constant()
+        else [first, *second.args] * is_product(second)
+    )
+    if len(factors) != 3 or not isinstance(factors[1], internals.PADDING_ATOMS) or factors[1].k:
+        return None
+    if not all(factor.is_constant() and factor.ndim == 2 for factor in factors[::2]):
+        return None
+    left, right = map(constant_value, factors[::2])
+    if sp.issparse(left) or sp.issparse(right):
+        return None
+    for values in (left, right):
+        check_finite(values, "a coefficient matrix")
+    return np.array(left, float), factors[1].args[0], np.array(right, float)
+
+
 class Extractor:
     """Turns affine expressions into ``Affine`` maps, each kept until a Parameter in it changes."""
 
@@ -72,6 +99,9 @@ class Extractor:
             return Affine.constant(flat(constant_value(expression)).copy(), self.layout.size)
         elif isinstance(expression, cp.Variable):
             result = self.layout.affine(expression)
+        elif found := diagonal_sandwich(expression):
+            result = self.affine(found[1]).through(OuterCore(found[0], found[2]))
+            parameters.update(map(id, expression.parameters()))
         elif isinstance(expression, internals.AffAtom):
             inputs = []
             for argument in expression.args:

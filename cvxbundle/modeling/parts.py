@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ..functions.groups import Groups
 from ..functions.losses import Loss
+from ..functions.spectra import Rule, Semidefinite
 from ..functions.terms import Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
@@ -17,6 +18,7 @@ class Owner:
     entries: Array
     factors: Array
     boxed: bool = False  # natively, the dual of a scalar bound on sum_squares has shape (1,)
+    matrix: bool = False  # the dual is the whole matrix of a semidefinite cone
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,14 @@ class Grouped:
     kind: type[Groups]
     sizes: Array
     owner: Owner | None = None
+
+
+@dataclass(frozen=True)
+class Spectra(Grouped):
+    """A function of the spectrum of the one matrix whose entries are the argument."""
+
+    rule: Rule = Semidefinite()
+    shape: tuple[int, int] = (0, 0)
 
 
 @dataclass(frozen=True)

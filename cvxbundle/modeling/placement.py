@@ -1,15 +1,17 @@
 """Put prox parts on entries of x, lifting an argument to new entries when it is not one."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..functions.groups import Balls, Groups, SecondOrderCones
 from ..functions.prox import Prox
+from ..functions.spectral import Spectral
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate
 from .affine_atoms import Unrecognised
-from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart
+from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart, Spectra
 from .validate import check_bounds
 
 NEEDS_LIFTING = "it needs a lifted variable, which this method does not add"
@@ -33,6 +35,13 @@ class Entries:
             concatenate([part.coefficients for part in parts]),
             concatenate([part.roots for part in parts]),
         )
+
+
+def _matrix_group(entries: Entries, part: Any) -> Spectral:
+    lengths, gain = np.array([len(entries.columns)]), float(entries.coefficients[0])
+    return part.kind(
+        entries.columns, entries.roots, lengths, part.sizes, part.rule, part.shape, gain
+    )
 
 
 @dataclass
@@ -141,6 +150,7 @@ class Placement:
             part.kind is not SecondOrderCones
             and direct.all()
             and (sizes == sizes[:, :1]).all()
+            and not (isinstance(part, Spectra) and np.ptp(entries.coefficients))
             and not self._taken[entries.columns].any()
             and len(np.unique(entries.columns)) == len(direct)
         )
@@ -166,8 +176,11 @@ class Placement:
             kink[entries.columns] = entries.roots
             np.add.at(below, entries.columns, size * np.where(rising, slope_below, slope_above))
             np.add.at(above, entries.columns, size * np.where(rising, slope_above, slope_below))
-        kinds = dict.fromkeys(part.kind for _, part in self.groups)
-        return Prox(lower, upper, kink, below, above, tuple(map(self._merged_groups, kinds)))
+        kinds = dict.fromkeys(part.kind for _, part in self.groups if not isinstance(part, Spectra))
+        matrices = [
+            _matrix_group(*placed) for placed in self.groups if isinstance(placed[1], Spectra)
+        ]
+        return Prox(lower, upper, kink, below, above, (*map(self._merged_groups, kinds), *matrices))
 
     def _merged_groups(self, kind: type[Groups]) -> Groups:
         members = [(entries, part) for entries, part in self.groups if part.kind is kind]

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..functions.curves import Curve
+from ..functions.determinants import MatrixTerm
 from ..functions.groups import (
     AbsoluteBalls,
     EuclideanBalls,
@@ -129,6 +130,9 @@ class Rewriter:
             sign = np.sign(part.weight)
             term = QuadraticFormTerm(part.matrix if sign > 0 else -part.matrix, 1.0, argument)
             return Expansion(nothing, [Curve(term, sign * identity(1))])
+        if isinstance(part, MatrixTerm):
+            unit = MatrixTerm(part.base, part.basis, part.sides, 1.0, argument)
+            return Expansion(nothing, [Curve(unit, identity(1))])
         if isinstance(part, Kinks):
             share = part.below / np.maximum(_weights(part), 1e-300)
             return Expansion(

@@ -57,7 +57,7 @@ class Driver:
                 f"{failure} This was at iteration {monitor.iterations + 1} of {monitor.method}. "
                 f"{failure.remedy}"
             ) from failure
-        return monitor.verdict_on_stall(doubt)
+        return monitor.verdict_on_stall(doubt, too_large=bool(self.context.composite.prox.spectral))
 
     def _follow_fallbacks(self) -> Doubt:
         standing = self._attempt(Attempt(Policy.of(self.options), self.options.warm))

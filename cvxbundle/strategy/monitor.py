@@ -60,12 +60,19 @@ class Monitor:
         answers = [observer(iterate) for observer in self.observers]
         return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
 
-    def verdict_on_stall(self, doubt: Doubt) -> Stop:
+    def verdict_on_stall(self, doubt: Doubt, *, too_large: bool) -> Stop:
+        """``too_large`` says that the full form would have been next, had it fitted in memory."""
         if doubt.excess:
             return Stop(
                 cp.OPTIMAL_INACCURATE if doubt.excess <= INACCURATE_EXCESS else cp.USER_LIMIT,
                 f"The residuals are small, but {doubt.objection}. Centre and rescale the data, or "
                 "solve directly.",
+            )
+        if too_large:
+            return Stop(
+                cp.USER_LIMIT,
+                "Progress stopped short of the tolerances, and the full form would not fit in "
+                'memory. Loosen eps_rel, or solve directly with solver="SCS".',
             )
         if self.ran_away:
             return Stop(

@@ -106,7 +106,9 @@ class StageRun:
             ):
                 return
             if self.progress.stalled(patience(self.stage, self.composite, self.options)):
-                if budget == inf:  # otherwise the row-wise model will find them sooner
+                if (
+                    budget == inf or self.composite.prox.spectral
+                ):  # otherwise the row-wise model will find them sooner
                     self.watch.look_for_certificates(ray=True)
                 if not alone or self.stage.soars(self.options):
                     return

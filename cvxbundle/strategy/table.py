@@ -20,10 +20,12 @@ from ..accelerators.momentum import Momentum
 from ..accelerators.rescaling import Rescaling
 from ..accelerators.smoothing import Smoother
 from ..functions.composite import Composite
+from ..functions.determinants import MatrixTerm
 from ..functions.losses import EuclideanNorm
 from ..linalg.normal import DENSE_ROWS
 from ..methods.bundle import bundle_size
 from ..options import Options
+from ..subproblems.memory import spectral_blocks, spectral_terms_fit
 from ..subproblems.system import NewtonSystem
 from .attempt import Attempt, Policy, Standing
 from .stage import Stage
@@ -36,9 +38,15 @@ WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap
 MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
+CLARABEL_FLOPS, DECOMPOSITION_FLOPS = (
+    2e10,
+    100,
+)  # its speed; an iteration's cost over the order cubed
+SECONDS_PER_NONZERO = 1e-6  # of dense data, in each of its iterations
 SMOOTHING_STEPS = 15  # in a typical solve with the row-wise model
 # A stage has stalled when this much work brings little. A full subproblem costs a direct solve.
 EXACT_PATIENCE, FULL_PATIENCE, REDUCED_PATIENCE = 3, 20, (40, 400)
+SPECTRAL_PATIENCE = 1000
 ENTRIES_PER_PATIENCE = 1000  # the larger the data, the more the next stage would cost
 TIGHTER = 0.03  # the tolerances, after the last check has objected
 ACCELERATORS: tuple[type[Accelerator], ...] = (Smoother, Momentum, Finisher, Rescaling)
@@ -89,6 +97,14 @@ def _budget(composite: Composite) -> float:
     return _row_seconds(composite) / (OVERHEAD_SECONDS + reads / ENTRIES_PER_SECOND)
 
 
+def _full_form_budget(composite: Composite) -> float:
+    """What the full form takes for matrix terms, in iterations with their prox."""
+    orders = np.array([max(group.shape) for group in composite.prox.spectral], float)
+    rows = spectral_blocks(composite) ** 0.5
+    full = SMOOTHING_STEPS * (rows**3 / CLARABEL_FLOPS + composite.A.entries * SECONDS_PER_NONZERO)
+    return full / (OVERHEAD_SECONDS + DECOMPOSITION_FLOPS * (orders**3).sum() / FLOPS)
+
+
 def _rows_pay(facts: Facts) -> bool:
     composite, f, A = facts.composite, facts.composite.f, facts.composite.A
     if not _may_rewrite(facts) or composite.prox.groups:
@@ -102,8 +118,9 @@ def _rows_pay(facts: Facts) -> bool:
     else:
         # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
         unheld = flat & (composite.prox.below + composite.prox.above == 0)
-        # A norm bends too little along its residual for the Newton finish.
+        # A norm or a determinant is too flat in some directions for the Newton finish.
         norms = any(isinstance(getattr(term, "loss", None), EuclideanNorm) for term in f.terms)
+        norms |= any(isinstance(term, MatrixTerm) for term in f.terms)
         pays = norms or lifted > FEW_LIFTED * own.sum() or (unheld.any() and len(composite.b) > 0)
     return bool(pays) and facts.system().saddle.flops < inf
 
@@ -141,7 +158,7 @@ def _may_keep_terms_in_h(standing: Standing) -> bool:
     """For a solution on the edge of f's domain, where it has no gradient."""
     composite, options = standing.composite, standing.options
     free = options.chooses_model and options.solver != "OSQP" and options.subproblem != "reduced"
-    return free and composite.explicit and not composite.f.quadratic
+    return free and composite.explicit and not (composite.f.quadratic or composite.prox.spectral)
 
 
 EXACT = Stage("BMM-D", "full", 0, "cutting planes made too little progress")
@@ -149,6 +166,11 @@ ROUTES = (
     Route("there are no variables", lambda facts: not facts.composite.size, (1,)),
     Route("as asked", lambda facts: facts.options.exact_primal, (KEEP_F,)),
     Route("as asked", lambda facts: not facts.options.chooses_model, (USUAL,)),
+    Route(
+        "h has a matrix term, whose prox is a decomposition",
+        lambda facts: facts.composite.prox.spectral,
+        (1,),
+    ),
     Route("there are limits or cones, or cuts were too slow", _needs_rows, (ROWS,)),
     Route("there are many kinks or inequalities, or the data is sparse", _rows_pay, (ROWS,)),
     Route(
@@ -186,8 +208,19 @@ FALLBACKS = (
         lambda standing: Attempt(standing.attempt.policy),
     ),
     Fallback(
+        "The prox of a matrix term made too little progress, so the full form took over.",
+        lambda standing: (
+            standing.composite.prox.spectral and spectral_terms_fit(standing.composite)
+        ),
+        lambda standing: Attempt(replace(standing.attempt.policy, rewrite=False)),
+    ),
+    Fallback(
         "Cuts made too little progress, so the row-wise model took over.",
-        lambda standing: standing.last_stage and standing.last_stage.budget < inf,
+        lambda standing: (
+            standing.last_stage
+            and standing.last_stage.budget < inf
+            and not standing.composite.prox.spectral
+        ),
         lambda standing: Attempt(replace(standing.attempt.policy, cones=True), resume=True),
     ),
     Fallback(
@@ -227,6 +260,8 @@ def choose_stages(facts: Facts) -> list[Stage]:
     stages = [named.get(model) or replace(with_cuts, cuts=int(model)) for model in route.models]
     first = replace(stages[0], reason=route.reason)
     first.check(composite, options)
+    if composite.prox.spectral:
+        return [replace(first, budget=_full_form_budget(composite))]
     if first.form == "reduced" and composite.size and _may_rewrite(facts):
         return [replace(first, budget=_budget(composite))]
     return [first, *stages[1:]] if all(s.can_run(composite, options) for s in stages) else [first]
@@ -235,5 +270,7 @@ def choose_stages(facts: Facts) -> list[Stage]:
 def patience(stage: Stage, composite: Composite, options: Options) -> float:
     if stage.form != "reduced":
         return EXACT_PATIENCE if stage.soars(options) else FULL_PATIENCE
+    if composite.prox.spectral:  # the next stage, if there is one, costs far more
+        return float(np.clip(stage.budget, REDUCED_PATIENCE[0], SPECTRAL_PATIENCE))
     entries = composite.f.entries + composite.A.entries
     return float(np.clip(entries / ENTRIES_PER_PATIENCE, *REDUCED_PATIENCE))

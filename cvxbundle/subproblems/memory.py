@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..functions.composite import Composite
+from ..functions.spectra import NegativeLogDeterminant
 from ..process import memory_limit
 from .backend import SubproblemFailure
 
@@ -37,6 +38,21 @@ def check_fits(composite: Composite, *, with_f: bool) -> None:
             f"A subproblem in full form would need about {needed / 1e9:,.1f} GB of memory, "
             f"and this process may use {limit / 1e9:,.1f} GB."
         )
+
+
+def spectral_blocks(composite: Composite) -> float:
+    """The entries that the semidefinite cones of its matrix terms would fill in the full form."""
+    orders = [
+        sum(group.shape)
+        if isinstance(group.rule, NegativeLogDeterminant) or not group.rule.symmetric
+        else group.shape[0]
+        for group in composite.prox.spectral
+    ]
+    return float(sum((order * (order + 1) / 2) ** 2 for order in orders))
+
+
+def spectral_terms_fit(composite: Composite) -> bool:
+    return BYTES_PER_BLOCK_ENTRY * spectral_blocks(composite) <= memory_limit()
 
 
 def fits(composite: Composite) -> bool:

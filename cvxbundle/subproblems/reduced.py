@@ -4,7 +4,9 @@ For weights w, ``x = prox(centre - steps * (G'w + A'y))``. Each semismooth Newto
 eliminates y, solves the QP that remains over the simplex, and searches along the result.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -20,6 +22,8 @@ from .simplex import best_weights
 
 MAX_NEWTON_STEPS = 40
 MAX_EXACT_NEWTON_STEPS = 200
+FINE_SEARCH, ROUGH_SEARCH, MAX_SECANTS = 1e-3, 0.3, 12  # the slope that a search may end on
+PRODUCTS_PER_STEP = 8  # with the Jacobian of a matrix prox, that take as long as a Newton step
 KEPT_DISTANCE = 0.03  # the share of the distance to the edge of f's domain that a step leaves
 
 
@@ -82,7 +86,7 @@ class _Newton:
 
     @property
     def _sparse_rows(self) -> bool:
-        return self.augmented and self.form.normal.sparse
+        return self.augmented and self.form.normal.sparse and not self.prox.spectral
 
     def run(self) -> Proposal:
         request, weights = self.request, self.cuts.weights / self.cuts.weights.sum()
@@ -115,6 +119,9 @@ class _Newton:
                 break
         if not (solved or request.tolerance or gap <= 1e-10 * length):
             raise SubproblemFailure(f"A subproblem did not converge in {limit} Newton steps.")
+        if self.augmented:
+            products, self.form.normal.block_products = self.form.normal.block_products, 0
+            effort = max(effort, products // PRODUCTS_PER_STEP)
         return Proposal(point.x, point.y, point.weights, effort=effort, solved=solved)
 
     def _overshoot(self, effort: int) -> float:
@@ -122,7 +129,7 @@ class _Newton:
 
         That pays when rows are dense and share their entries. It can cycle, so it ends in time.
         """
-        dense_rows = self.augmented and not self._sparse_rows
+        dense_rows = self.augmented and not (self._sparse_rows or self.prox.spectral)
         return 1.6 if dense_rows and self.request.tolerance and 0 < effort < 25 else 1.0
 
     @staticmethod
@@ -185,7 +192,13 @@ class _Newton:
         if initial <= 0:
             return point
         length = 1.0
-        if final < -1e-3 * initial:
+        if self.prox.spectral:  # each trial is a decomposition, so a few secant steps must do
+            for _ in range(MAX_SECANTS):
+                if final >= -ROUGH_SEARCH * initial:
+                    break
+                length *= max(initial / (initial - final), 0.1)
+                final = _slope(length, *line)
+        elif final < -FINE_SEARCH * initial:
             length = brentq(_slope, 0, 1, line, xtol=1e-16, rtol=1e-4, maxiter=80, disp=False)
         length = min(1.0, overshoot * length) if length < 0.5 else length
         z, weights = point.z + length * dz, np.maximum(point.weights + length * change, 0)
@@ -210,7 +223,14 @@ def _slope(
 def _divided(jacobian: DiagonalPlusLowRank, metric: Array) -> DiagonalPlusLowRank:
     """``jacobian / metric``, for a metric that is constant under each of its vectors."""
     vectors = jacobian.vectors
+    blocks = tuple(
+        (at, partial(_after_dividing, multiply, metric[at])) for at, multiply in jacobian.blocks
+    )
     if vectors is None:
-        return DiagonalPlusLowRank(jacobian.diagonal / metric)
+        return DiagonalPlusLowRank(jacobian.diagonal / metric, blocks=blocks)
     weights = jacobian.weights / metric[vectors.indices[vectors.indptr[:-1]]]
-    return DiagonalPlusLowRank(jacobian.diagonal / metric, vectors, weights)
+    return DiagonalPlusLowRank(jacobian.diagonal / metric, vectors, weights, blocks)
+
+
+def _after_dividing(multiply: Callable[[Array], Array], metric: Array, x: Array) -> Array:
+    return multiply(x / metric)

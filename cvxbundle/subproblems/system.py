@@ -11,9 +11,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..functions.composite import Composite, Units
 from ..functions.curves import Bend
+from ..functions.determinants import MatrixTerm
 from ..functions.smooth import Point
 from ..functions.terms import LossTerm, QuadraticFormTerm
 from ..linalg.arrays import Array, DiagonalPlusLowRank, Sparse, dense, largest, selector
@@ -39,8 +41,10 @@ class _Moving(NamedTuple):
     mixing: Sparse | None = None
 
 
-def _form(term: QuadraticFormTerm) -> Form:
+def _form(term: QuadraticFormTerm | MatrixTerm) -> Form:
     linear = term.argument.linear
+    if isinstance(term, MatrixTerm):  # each factor fills the matrix in
+        return Form(np.empty((term.argument.size,) * 2), sp.csr_array(linear.to_matrix()))
     if not linear.products:
         return Form(term.matrix, linear.sparse)
     used = np.flatnonzero(linear.column_counts)
@@ -64,7 +68,9 @@ class NewtonSystem:
         maps = [A, *(term.argument.linear for term in terms if isinstance(term, LossTerm))]
         self._sources = [composite.A, *(term.argument.linear for term in terms)]
         self._matrices = [term.matrix for term in terms if isinstance(term, QuadraticFormTerm)]
-        self.forms = [_form(term) for term in terms if isinstance(term, QuadraticFormTerm)]
+        self.forms = [
+            _form(term) for term in terms if isinstance(term, QuadraticFormTerm | MatrixTerm)
+        ]
         self.stacked = LinearMap.stack(maps, width)
         prox = composite.prox
         self.free = ~(np.isfinite(prox.lower) | np.isfinite(prox.upper) | prox.grouped)
@@ -117,7 +123,9 @@ class Factor:
             [np.zeros(system.height)],
         )
         for term, z, weights in self._weighted_terms(*state):
-            if isinstance(term, QuadraticFormTerm):
+            if isinstance(term, MatrixTerm):
+                system.forms[len(self._factors)].matrix[:] = term.inner_hessian(z) / 2
+            if isinstance(term, QuadraticFormTerm | MatrixTerm):
                 self._factors.append(2 * float(weights[0]))
                 continue
             hessian = term.loss.hessian(z, weights)

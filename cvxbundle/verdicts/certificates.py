@@ -9,12 +9,14 @@ from ..accelerators.base import Hints
 from ..accelerators.path_starts import feasibility_path
 from ..cvxpy_internals import compiling, set_unchecked
 from ..functions.composite import Composite, Multipliers, Units
+from ..functions.groups import Conic
+from ..functions.spectral import Spectral
 from ..linalg.arrays import Array, largest
 from ..subproblems.backend import Answer, Backend, Program, SubproblemFailure
 from ..subproblems.encoding import Encoding, needs_cones
 from ..subproblems.memory import fits
 from .rays import LEAST_FALL, RAY_RADIUS, is_ray
-from .residuals import FEASIBLE, Measurement
+from .residuals import FEASIBLE, ROUNDING, Measurement
 from .stop import Stop
 
 # A certificate must rule out everything within this many natural units of the origin.
@@ -44,7 +46,9 @@ class Certificates:
     @property
     def _searchable(self) -> bool:
         """Rewritten problems are left to the fallback, which searches the conic form."""
-        return not (self.composite.curves or self.composite.prox.cones) and fits(self.composite)
+        return not (
+            self.composite.curves or self.composite.prox.cones or self.composite.prox.spectral
+        ) and fits(self.composite)
 
     def see(self, measured: Measurement) -> None:
         self.known_feasible |= measured.feasibility <= FEASIBLE
@@ -68,10 +72,13 @@ class Certificates:
         corner = np.where(slope > 0, prox.lower, prox.upper)
         for balls in prox.balls:
             corner[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
-        if round_cones := prox.cones:  # the part of the slope inside a cone is least at its tip
-            normal = round_cones.project(slope[round_cones.columns])
-            constants = np.append(constants, normal * round_cones.centre)
-            slope[round_cones.columns] -= normal
+        normals = np.zeros(len(slope))
+        for cone in (group for group in prox.groups if isinstance(group, Conic)):
+            # The part of the slope that lies inside a cone is least at its tip.
+            normal = cone.multiplicity * cone.project(slope[cone.columns] / cone.multiplicity)
+            normals[cone.columns], constants = normal, np.append(constants, normal * cone.centre)
+            squares[cone.columns] += squares[cone.columns].mean() * isinstance(cone, Spectral)
+        slope = slope - normals
         held = np.abs(corner) <= FARKAS_RADIUS * self.units.columns
         terms = np.append(constants, slope[held] * corner[held])
         # Where nothing holds x, the slope must vanish: against the entries that cancel in it, and
@@ -87,12 +94,12 @@ class Certificates:
         )
         cancels = (held | cancelled | small).all()
         doubt = FARKAS_RADIUS * largest((slope * reach)[~held]) + 1e-9 * np.abs(terms).sum()
+        if cones:  # CVXPY has summed these offsets, perhaps from far larger numbers
+            doubt += ROUNDING * largest(cones.offset) * np.abs(z).sum()
         doubt += float((np.abs(np.append(y, z)) * composite.row_rounding).sum())
         if not (cancels and terms.sum() > doubt):
             return None
-        pushes = -slope * held
-        if round_cones:
-            pushes[round_cones.columns] = -normal
+        pushes = -slope * held - normals
         return Multipliers.with_normal(y / terms.sum(), z / terms.sum(), pushes / terms.sum())
 
     def _solve(self, objective: object, constraints: list[cp.Constraint]) -> Answer | None:

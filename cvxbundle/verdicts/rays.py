@@ -14,7 +14,7 @@ LEAST_FALL = 1e-7  # in natural units
 
 def is_ray(composite: Composite, units: Units, direction: Array) -> bool:
     f, prox, zero = composite.f, composite.prox, np.zeros(len(direction))
-    if composite.curves or composite.cones or not composite.explicit or prox.balls:
+    if composite.curves or composite.cones or not composite.explicit or prox.balls or prox.spectral:
         return False
     limits = (np.where(np.isfinite(limit), 0.0, limit) for limit in (prox.lower, prox.upper))
     groups = tuple(replace(group, centre=0 * group.centre) for group in prox.groups)

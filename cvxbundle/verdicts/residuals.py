@@ -97,7 +97,10 @@ class Gauge:
 
         residual = composite.A @ x - composite.b
         violation, row_units = np.abs(residual), units.rows
-        row_size = np.sqrt(composite.A.row_squares(x * x)) + np.abs(composite.b)
+        squares = x * x
+        for matrix in composite.prox.spectral:
+            squares[matrix.columns] += squares[matrix.columns].mean()
+        row_size = np.sqrt(composite.A.row_squares(squares)) + np.abs(composite.b)
         pull = point.gradient + composite.A.adjoint(y)
         pull_size = np.abs(point.gradient) + np.sqrt(composite.A.column_squares(y * y))
         # Where f's own terms cancel, this stands for their size.
@@ -123,13 +126,10 @@ class Gauge:
         # The prox gives a subgradient of h at a nearby point; the gap pays for the distance.
         prox = composite.prox
         steps = units.columns / np.maximum(slope_unit, pull_size)
-        steps = prox.evened(
-            steps * (INTERIOR_STRETCH if self.interior or candidate.smoothed else 1.0)
-        )
-        target = x - steps * pull
-        near = prox.prox(target, steps)
-        subgradient = prox.subgradient(near, target, steps)
-        imbalance, h_value = pull + subgradient, prox.value(x)
+        steps *= INTERIOR_STRETCH if self.interior or candidate.smoothed else 1.0
+        h_value, value = prox.value(x), composite.value(point)  # first, while the prox recalls x
+        near, subgradient = prox.nearby_subgradient(x, pull, steps)
+        imbalance = pull + subgradient
         gap += abs(h_value - prox.value(near) - subgradient @ (x - near))
         gap += abs(imbalance @ x)
         shortfall = gap + np.linalg.norm(imbalance * x)
@@ -140,11 +140,13 @@ class Gauge:
 
         if self.interior:  # such a solver is accurate only relative to its largest number
             slope_unit = slope_unit * max(largest(pull_size / slope_unit), 1.0)
-        value = composite.value(point)
+        slope_size = pull_size + np.abs(subgradient)
+        for matrix in prox.spectral:  # a decomposition mixes all its entries, and their errors
+            slope_size[matrix.columns] += np.sqrt(np.mean(slope_size[matrix.columns] ** 2))
         value_unit = min(units.objective, self.value_unit) + point.magnitude + abs(h_value)
         tests = (
             (violation, FEASIBILITY_FACTOR * row_size, row_units),
-            (imbalance, pull_size + np.abs(subgradient), slope_unit),
+            (imbalance, slope_size, slope_unit),
             (np.array([gap]), np.array([abs(value)]), np.array([value_unit])),
         )
         relative = [_worst(error, size + REPORTED_FLOOR * unit) for error, size, unit in tests]

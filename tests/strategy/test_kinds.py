@@ -3,23 +3,32 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_close, assert_matches_direct, solve_directly
+from helpers import assert_close, assert_matches_direct, solve_directly, solve_unfinished
 
 import cvxbundle as cb
 from benchmarks.kinds import MODELS
 from cvxbundle.accelerators.smoothing import Smoother
+from cvxbundle.strategy import table
+from cvxbundle.subproblems import memory
 
-FAST = [name for name, (kind, _) in MODELS.items() if kind != "matrix"]
 # Ties, or limits that are linearly dependent, leave these without unique duals.
-DEGENERATE = {"median_on_dummies", "wide_margin", "drawdown_at_risk", "reservoir", "packing"}
+DEGENERATE = {
+    "median_on_dummies",
+    "wide_margin",
+    "drawdown_at_risk",
+    "reservoir",
+    "packing",
+    "robust_pca",
+}
 SIZES = {"dantzig_selector": 0.02, "wide_margin": 0.02, "stress_weights": 0.02, "shipping": 0.02}
+SIZES |= {"robust_pca": 0.03, "covariance_repair": 0.02}
 
 
 def builder(name, seed=0):
     return lambda: MODELS[name][1](np.random.default_rng(seed), SIZES.get(name, 0.08))
 
 
-@pytest.mark.parametrize("name", FAST)
+@pytest.mark.parametrize("name", MODELS)
 def test_values_and_duals(name):
     result = assert_matches_direct(
         builder(name), solution=False, duals=name not in DEGENERATE, tolerance=1e-3
@@ -101,3 +110,24 @@ def test_a_residual_that_vanishes():
     result = cb.solve(cp.Problem(cp.Minimize(cp.norm2(X @ w - X @ Y[:12]) + cp.norm1(w))))
     assert (result.status, result.subproblem) == ("optimal", "reduced")
     np.testing.assert_allclose(w.value, Y[:12], atol=1e-7)
+
+
+def test_an_infeasible_semidefinite_model():
+    X = cp.Variable((30, 30), symmetric=True)
+    cone = X >> 0
+    result = cb.solve(
+        cp.Problem(cp.Minimize(cp.sum_squares(X)), [cone, cp.diag(X) == 1, X[0, 1] == 2])
+    )
+    assert (result.status, result.qps) == ("infeasible", 0)
+    assert np.linalg.eigvalsh(cone.dual_value).min() > -1e-9 and cone.dual_value[0, 1] < 0
+
+
+@pytest.mark.parametrize("limit, status", [(1e10, "optimal"), (1e3, "user_limit")])
+def test_a_stalled_prox_moves_on_if_the_full_form_fits(limit, status, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: limit)
+    monkeypatch.setattr(table, "_full_form_budget", lambda _: 0.0)
+    B = cp.Variable((12, 3))
+    fit = cp.sum_squares(X[:14] @ B - X[20:34, :3])
+    result = solve_unfinished(cp.Problem(cp.Minimize(fit + cp.normNuc(B) / 9)))
+    assert result.status == status
+    assert result.subproblem == "full" if status == "optimal" else "SCS" in result.message

@@ -1,0 +1,96 @@
+"""Functions of a matrix's eigenvalues or singular values, as rules on that vector."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.arrays import Array, DiagonalPlusLowRank
+
+
+class Rule(ABC):
+    """``amount`` is the step times the weight, or the radius of a ball."""
+
+    symmetric = True  # eigenvalues, and not singular values
+    thresholds = False  # whether values below ``amount`` go to zero, so need not be found
+
+    @abstractmethod
+    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
+        """The prox and its Jacobian."""
+
+    def value(self, values: Array) -> float:
+        return 0.0
+
+
+def _capped(values: Array, amount: float, floor: float) -> tuple[Array, DiagonalPlusLowRank]:
+    """Clip at the level that removes ``amount`` from the sum, or at ``floor`` if that is higher."""
+    level = ((np.sort(values)[::-1].cumsum() - amount) / np.arange(1, len(values) + 1)).max()
+    tied = values >= max(level, floor)
+    shared = np.array([(level > floor) / max(tied.sum(), 1)])
+    return np.minimum(values, max(level, floor)), DiagonalPlusLowRank(
+        1.0 * ~tied, sp.csr_array(1.0 * tied[None]), shared
+    )
+
+
+class NuclearNorm(Rule):
+    symmetric, thresholds = False, True
+
+    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
+        return np.maximum(values - amount, 0), DiagonalPlusLowRank(1.0 * (values > amount))
+
+    def value(self, values: Array) -> float:
+        return float(values.sum())
+
+
+class LargestEigenvalue(Rule):
+    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
+        return _capped(values, amount, -np.inf if self.symmetric else 0.0)
+
+    def value(self, values: Array) -> float:
+        return float(values.max())
+
+
+class SpectralNorm(LargestEigenvalue):
+    symmetric = False
+
+
+class NegativeLogDeterminant(Rule):
+    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
+        root = np.sqrt(values**2 + 4 * amount)
+        result = np.where(values > 0, (values + root) / 2, 2 * amount / (root + np.abs(values)))
+        return result, DiagonalPlusLowRank(result / root)
+
+    def value(self, values: Array) -> float:
+        return -float(np.log(values).sum()) if values.min() > 0 else np.inf
+
+
+class Semidefinite(Rule):
+    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
+        return np.maximum(values, 0), DiagonalPlusLowRank(1.0 * (values >= 0))
+
+
+class BallRule(Rule):
+    symmetric = False
+
+    @abstractmethod
+    def farthest(self, count: int) -> Array:
+        """The point of the unit ball that lies farthest along any descending values."""
+
+
+class NuclearBall(BallRule):
+    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
+        rest, jacobian = _capped(values, amount, 0.0)
+        return values - rest, DiagonalPlusLowRank(
+            1 - jacobian.diagonal, jacobian.vectors, -np.asarray(jacobian.weights)
+        )
+
+    def farthest(self, count: int) -> Array:
+        return np.eye(1, count)[0]
+
+
+class SpectralBall(BallRule):
+    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
+        return np.minimum(values, amount), DiagonalPlusLowRank(1.0 * (values <= amount))
+
+    def farthest(self, count: int) -> Array:
+        return np.ones(count)

@@ -1,0 +1,223 @@
+"""A function of a matrix's spectrum as a group of h. Its prox is one decomposition.
+
+The Jacobian of that prox is a Hadamard product in the same basis, so nothing has n^4 entries.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgError, eigh, svd
+
+from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
+from .groups import Balls, Conic, Groups
+from .spectra import Rule
+
+TIED = 1e-9  # of the largest value: closer ones take the derivative for their divided difference
+SQUARABLE = 1e4  # the spread of singular values that a Gram matrix resolves to enough digits
+LOW_RANK = 0.25  # the share of the values below which finding only those is faster
+
+
+@cache
+def triangle(order: int) -> tuple[Array, Array, Array]:
+    """The rows and columns of the upper triangle, and each entry's place in it."""
+    columns, rows = np.tril_indices(order)
+    places = np.empty((order, order), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return rows, columns, places
+
+
+@dataclass(eq=False)
+class _Step:
+    """A prox that has been taken: ``left @ diag(values) @ right.T`` went to ``result``."""
+
+    z: Array
+    step: float
+    left: Array
+    values: Array
+    right: Array
+    images: Array
+    slopes: DiagonalPlusLowRank
+    result: Array
+    whole: bool
+
+
+def _divided(images: Array, values: Array, derivatives: Array, sign: float) -> Array:
+    gaps = values[:, None] + sign * values
+    tied = np.abs(gaps) <= TIED * largest(values)
+    ratios = (images[:, None] + sign * images) / np.where(tied, 1, gaps)
+    return np.where(tied, (derivatives[:, None] + derivatives) / 2, np.clip(ratios, 0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectral(Groups):
+    """``sizes[0] * rule(gain * Z)``, for the one matrix Z that the group holds.
+
+    A symmetric Z is held as its upper triangle, any other by columns. The last prox is remembered:
+    it gives the value, the Jacobian and a subgradient at its result for nothing.
+    """
+
+    rule: Rule
+    shape: tuple[int, int]
+    gain: float
+    _last: list[_Step] = field(default_factory=list, init=False)
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        if not self.rule.symmetric:
+            return np.ones(len(self.columns))
+        rows, columns, _ = triangle(self.shape[0])
+        return 2.0 - (rows == columns)
+
+    def matrix(self, z: Array) -> Array:
+        """Never wider than it is tall."""
+        if self.rule.symmetric:
+            return z[triangle(self.shape[0])[2]]
+        return (
+            z.reshape(self.shape, order="F")
+            if self.shape[0] > self.shape[1]
+            else z.reshape(self.shape[::-1])
+        )
+
+    def _entries(self, matrix: Array) -> Array:
+        if self.rule.symmetric:
+            return matrix[triangle(self.shape[0])[:2]]
+        return matrix.ravel("F" if self.shape[0] > self.shape[1] else "C")
+
+    def amount(self, step: float) -> float:
+        return float(step * self.sizes[0] * self.gain**2)
+
+    def _decompose(self, Z: Array, least: float) -> tuple[Array, Array, Array]:
+        """Singular values below ``least`` may be left out."""
+        if not np.isfinite(Z).all():
+            raise LinAlgError("the matrix overflowed")
+        if self.rule.symmetric:
+            values, vectors = np.linalg.eigh(Z)
+            return vectors, values, vectors
+        if least * SQUARABLE > np.linalg.norm(Z):
+            few = not self._last or self._last[0].images.astype(bool).sum() < LOW_RANK * Z.shape[1]
+            subset = (least**2, np.inf) if few else None
+            squares, right = eigh(
+                Z.T @ Z, subset_by_value=subset, driver="evr" if few else "evd", check_finite=False
+            )
+            values, right = np.sqrt(squares[squares > least**2]), right[:, squares > least**2]
+            return Z @ right / values, values, right
+        left, values, right = svd(Z, full_matrices=False, check_finite=False)
+        return left, values, right.T
+
+    def _take(self, z: Array, step: float, *, whole: bool = False) -> _Step:
+        for last in self._last:
+            if last.step == step and last.whole >= whole and np.array_equal(last.z, z):
+                return last
+        amount = self.amount(step)
+        least = amount if self.rule.thresholds and not whole else 0.0
+        left, values, right = self._decompose(self.gain * self.matrix(z), least)
+        images, slopes = self.rule.prox(values, amount)
+        used = np.flatnonzero(images)
+        result = self._entries((left[:, used] * (images[used] / self.gain)) @ right[:, used].T)
+        complete = len(values) == min(self.shape)
+        self._last[:] = [_Step(z, step, left, values, right, images, slopes, result, complete)]
+        return self._last[0]
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        return self._take(z, float(steps[0])).result
+
+    def _step_to(self, z: Array) -> _Step | None:
+        """Adding the centre and taking it off again leaves a little rounding."""
+        for last in self._last:
+            if largest(last.result - z) <= 4e-16 * (largest(self.centre) + largest(z)):
+                return last
+        return None
+
+    def known_subgradient(self, z: Array) -> Array | None:
+        last = self._step_to(z)
+        return None if last is None else (last.z - last.result) * self.multiplicity / last.step
+
+    def value(self, z: Array) -> float:
+        if last := self._step_to(z):
+            values = last.images
+        else:
+            Z = self.gain * self.matrix(z)
+            values = (
+                np.linalg.eigvalsh(Z) if self.rule.symmetric else np.linalg.svd(Z, compute_uv=False)
+            )
+        return float(self.sizes[0]) * self.rule.value(values)
+
+    def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
+        """About the diagonal, with the whole as a block."""
+        last = self._take(z, float(steps[0]), whole=True)
+        U, V, values, slopes = last.left, last.right, last.values, last.slopes
+        even = _divided(last.images, values, slopes.diagonal, -1)
+        diagonal = (U * U) @ even @ (V * V).T
+        odd, outer = even, np.zeros(0)
+        if not self.rule.symmetric:
+            odd = _divided(last.images, values, slopes.diagonal, 1)
+            outer = odd.diagonal()
+            diagonal = (U * U) @ ((even + odd) / 2) @ (V * V).T
+            diagonal += np.outer(1 - (U * U).sum(axis=1), (V * V) @ outer)
+
+        moving = np.flatnonzero(slopes.diagonal)
+        if self.rule.symmetric and slopes.vectors is None and 2 * len(moving) < len(values):
+            # Between the other eigenvectors the prox is flat, so a low rank saves products.
+            shares = even[moving] * np.where(slopes.diagonal > 0, 0.5, 1.0)
+            few = np.ascontiguousarray(U[:, moving].T)
+
+            def by_few(direction: Array) -> Array:
+                half = few.T @ ((shares * (few @ self.matrix(direction) @ U)) @ U.T)
+                return self._entries(half + half.T)
+
+            return self._as_block(diagonal, by_few)
+
+        def multiply(direction: Array) -> Array:
+            turned = self.matrix(direction) @ V
+            inner = U.T @ turned
+            if self.rule.symmetric:
+                image = even * inner
+            else:
+                image = (even * (inner + inner.T) + odd * (inner - inner.T)) / 2
+            np.fill_diagonal(image, slopes @ inner.diagonal())
+            tall = len(U) > len(V)  # then some directions lie outside the range of U
+            return self._entries(
+                (U @ (image - inner * outer) + turned * outer if tall else U @ image) @ V.T
+            )
+
+        return self._as_block(diagonal, multiply)
+
+    def _as_block(self, diagonal: Array, multiply: Callable[[Array], Array]) -> DiagonalPlusLowRank:
+        return DiagonalPlusLowRank(
+            np.maximum(self._entries(diagonal), 0), blocks=((self.columns, multiply),)
+        )
+
+
+class SpectralBalls(Spectral, Balls):
+    """The constraint that a norm of ``gain * Z`` is at most ``sizes[0]``."""
+
+    def amount(self, step: float) -> float:
+        return float(self.sizes[0])
+
+    def value(self, z: Array) -> float:
+        return 0.0
+
+    def project(self, z: Array) -> Array:
+        return z if self._step_to(z) else super().project(z)
+
+    def farthest(self, direction: Array) -> Array:
+        left, values, right = svd(self.matrix(direction), full_matrices=False)
+        rule: Any = self.rule
+        return (
+            self._entries(left * rule.farthest(len(values)) @ right)
+            * self.sizes[0]
+            / abs(self.gain)
+        )
+
+
+class SemidefiniteCone(Spectral, Conic):
+    """The constraint that ``gain * Z`` is positive semidefinite."""
+
+    def value(self, z: Array) -> float:
+        return 0.0
+
+    def project(self, z: Array) -> Array:
+        return z if self._step_to(z) or not z.any() else self.prox(z, np.ones(1))
