@@ -8,6 +8,7 @@ from .compare import compare
 from .modeling.autodiff import from_jax, from_torch
 from .modeling.external import matvec, oracle
 from .modeling.sharded import sharded
+from .modeling.value_function import value_function
 from .result import Result
 from .solve import decompose, solve
 from .solve import register_methods as _register_methods
@@ -23,6 +24,7 @@ __all__ = [
     "oracle",
     "sharded",
     "solve",
+    "value_function",
 ]
 
 _register_methods()

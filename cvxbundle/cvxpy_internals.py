@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -32,6 +34,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
 from .functions.cones import ConeSizes
 from .linalg.arrays import Array
@@ -123,6 +126,16 @@ class Compiled:
         options = dict(settings)
         verbose = options.pop("verbose", False)
         return self._chain.solve_via_data(self.problem, self.data, warm, verbose, options)
+
+    def reusable_clarabel(self, settings: Mapping[str, Any]) -> Any:
+        """A Clarabel solver for this data, whose vectors may be updated."""
+        data, options = self.data, clarabel.DefaultSettings()
+        fixed = {"verbose": False, "presolve_enable": False, "chordal_decomposition_enable": False}
+        for name, value in {**settings, **fixed}.items():
+            setattr(options, name, value)
+        hessian = sp.triu(data.get("P", sp.csc_array((len(data["c"]),) * 2)), format="csc")
+        cones = dims_to_solver_cones(data["dims"])
+        return clarabel.DefaultSolver(hessian, data["c"], data["A"], data["b"], cones, options)
 
     def invert(self, raw: Any) -> Any:
         """The status, and the values and duals by id."""

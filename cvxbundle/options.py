@@ -10,6 +10,7 @@ import numpy as np
 
 from .methods.bundle import FIXED_SIZES, MODELS
 from .result import Iterate
+from .subproblems.backend import knows_setting
 
 METHODS = ("bundle", "BDA", "BDA-P", "BDA-D", "BMM", "BMM-P", "BMM-D")
 SOLVERS = ("CLARABEL", "OSQP")
@@ -28,7 +29,7 @@ SYNONYMS = {
     "max_iters": "max_iter",
     "maxiter": "max_iter",
     "tol": "eps_rel",
-    "eps": "eps_rel",
+    **dict.fromkeys(("eps", "abstol", "reltol", "feastol"), "eps_rel"),
     "bundle_size": "primal_bundle_size",
     "timeout": "time_limit",
 }
@@ -142,9 +143,14 @@ def _checked(name: str, value: Any) -> Any:
     return convert(value)
 
 
+def _is_setting(solver: Any, name: str) -> bool:
+    """Whether it is one of a named solver's settings, which CVXPY takes as keywords."""
+    return solver is not None and knows_setting(_choice("solver", solver), name)
+
+
 def parse_options(given: Mapping[str, Any]) -> Options:
     names = [field.name for field in fields(Options)]
-    values = {}
+    values, settings = {}, {}
     for name, value in given.items():
         if name in UNSUPPORTED and value:
             raise ValueError(
@@ -152,13 +158,18 @@ def parse_options(given: Mapping[str, Any]) -> Options:
                 f"do not differentiate through them. Drop method= to use {name} with CVXPY itself."
             )
         if name not in (*names, *UNSUPPORTED, *HARMLESS):
+            if name not in SYNONYMS and _is_setting(given.get("solver"), name):
+                settings[name] = value
+                continue
             nearest = SYNONYMS.get(name) or _nearest(name, names)
             raise TypeError(
                 f"Unknown option {name!r}. Did you mean {nearest!r}? "
-                "Settings for OSQP or Clarabel go in solver_options."
+                "Settings of OSQP or Clarabel need that solver's name in solver=."
             )
         if name in names and value is not None:
             values[name] = _checked(name, value)
+    if settings:
+        values["solver_options"] = settings | values.get("solver_options", {})
     options = Options(**values)
     _check_method(options)
     _check_model(options, "primal_model", "primal_bundle_size", "f_lower_bound")

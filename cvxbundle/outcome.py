@@ -1,5 +1,6 @@
 """Put the end of a solve on the user's problem, and into a ``Result``."""
 
+from math import inf
 from time import perf_counter
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ from . import cvxpy_internals as internals
 from .result import Result
 from .session import Session
 from .strategy.driver import Driver
+from .verdicts.bounds import tangent_bound
 from .verdicts.stop import Stop
 
 
@@ -19,6 +21,8 @@ def publish(
     monitor, backend = driver.monitor, driver.backend
     answer = None if ending.status in (cp.INFEASIBLE, cp.UNBOUNDED) else monitor.answer
     value, duals = session.write_back(ending, answer, driver.context)
+    bound = max(monitor.bound, tangent_bound(driver.context.composite, answer) if answer else -inf)
+    bound = {cp.INFEASIBLE: inf, cp.UNBOUNDED: -inf}.get(ending.status, bound)
     total = perf_counter() - monitor.started
     timings = {"decompose": setup, "gradient": monitor.gradient_seconds, "qp": backend.seconds}
     result = Result(
@@ -37,6 +41,7 @@ def publish(
         qps=backend.count,
         timings=timings | {"other": total - sum(timings.values()), "total": total},
         history={name: np.array(column) for name, column in monitor.history.items()},
+        bound=monitor.sign * float(bound),
     )
     stats = {"solver_name": result.method, "num_iters": result.iterations, "extra_stats": result}
     stats |= {"solve_time": total - setup, "setup_time": setup}

@@ -1,12 +1,13 @@
 """What a solve reports: plain data, which holds no CVXPY object and can be pickled."""
 
 from dataclasses import dataclass, field
+from math import inf, isfinite, nan
 from typing import Any
 
 from .linalg.arrays import Array
 from .reporting import plots, tables
 
-HISTORY = ("iteration", "seconds", "value", "feasibility", "stationarity", "gap")
+HISTORY = ("iteration", "seconds", "value", "feasibility", "stationarity", "gap", "bound")
 SHOWN_ROWS = 12  # of each part of a split
 
 
@@ -20,7 +21,7 @@ class Iterate:
         Counted from 1.
     seconds : float
         Since the solve began.
-    value, feasibility, stationarity, gap : float
+    value, bound, feasibility, stationarity, gap : float
         As in ``Result``.
     x, v : numpy.ndarray
         Read-only. The variables, flattened in Fortran order, and the multipliers of the
@@ -35,6 +36,7 @@ class Iterate:
     gap: float
     x: Array = field(repr=False)
     v: Array = field(repr=False)
+    bound: float = -inf
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,10 @@ class Result:
         Seconds spent in "decompose", "gradient", "qp" and "other", and their "total".
     history : dict
         Arrays with an entry for each iteration: "iteration", "seconds", "value",
-        "feasibility", "stationarity" and "gap".
+        "feasibility", "stationarity", "gap" and "bound".
+    bound : float
+        A proven bound on the optimal value: from below for ``Minimize``, from above for
+        ``Maximize``. It is infinite if none is known.
     """
 
     status: str
@@ -125,12 +130,14 @@ class Result:
     qps: int
     timings: dict[str, float]
     history: dict[str, Array]
+    bound: float = nan  # for results that were pickled without it: nothing is known
 
     def _table(self) -> tables.Table:
         phases = ", ".join(f"{k} {v:.2g}" for k, v in self.timings.items() if k != "total")
         residuals = (f"{name} {getattr(self, name):.1e}" for name in plots.RESIDUALS)
         rows = [
             ["value", f"{self.value:.10g}"],
+            *([["bound", f"{self.bound:.10g}"]] if isfinite(self.bound) else []),
             ["method", f"{self.method}, {self.subproblem} form"],
             ["residuals", ", ".join(residuals)],
             ["iterations", f"{self.iterations} ({self.null_steps} null steps)"],
@@ -147,7 +154,7 @@ class Result:
         return self._table().html()
 
     def plot(self, ax: Any = None, *, x: str = "iterations") -> Any:
-        """Draw the residuals on a logarithmic scale.
+        """Draw the residuals on a logarithmic scale, and the value and its bound if there is one.
 
         Parameters
         ----------
@@ -162,5 +169,6 @@ class Result:
         """
         curves = {name: (self.history, self.history[name]) for name in plots.RESIDUALS}
         ax = plots.draw(curves, ax, x, "relative residual")
+        plots.add_bound(ax, self.history, x)
         ax.set_title(f"{self.method}: {self.status}")
         return ax

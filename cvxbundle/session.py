@@ -1,6 +1,6 @@
 """What is kept between solves of one problem, and when it still holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,6 +10,7 @@ import numpy as np
 from .functions.composite import Composite
 from .linalg.arrays import Array
 from .modeling.audit import Audit
+from .modeling.boxed import boxes_of, needs_boxes, with_stand_ins
 from .modeling.decompose import Decomposition, decompose
 from .modeling.duals import constraint_duals, read_multipliers
 from .modeling.extract import Extractor
@@ -69,7 +70,15 @@ class Session:
             self._policy, self._extractor = None, Extractor(self.layout)
         if policy != self._policy:
             self._policy = None
-            self.current = decompose(self.inventory, self._extractor, policy)
+            self._read = self.inventory, self.layout
+            if policy.boxes or needs_boxes(self.inventory, self._extractor):
+                boxed = with_stand_ins(self.inventory, self.layout)
+                self._read, extractor = boxed[:2], Extractor(boxed.layout)
+                plain = decompose(boxed.inventory, extractor, replace(policy, lift_wide=False))
+                boxes = boxes_of(boxed, extractor, plain.composite.size)
+                self.current = plain.with_boxes(boxes)
+            else:
+                self.current = decompose(self.inventory, self._extractor, policy)
             self._policy = policy
         return self.current.composite
 
@@ -84,7 +93,7 @@ class Session:
             or previous.composite.A.shape != composite.A.shape
             or not np.array_equal(previous.x[: len(values)], values)
         ):
-            return np.append(values, np.zeros(composite.size - len(values))), v, Memory()
+            return self.padded(values), v, Memory()
         old, new = previous.composite.f, composite.f
         memory = Memory(
             steps=previous.memory.steps, system=previous.memory.system, trail=previous.memory.trail
@@ -97,6 +106,12 @@ class Session:
                 memory.bundle = previous.memory.bundle
         return previous.x, previous.v, memory
 
+    def padded(self, x: Array) -> Array:
+        """The user's variables in x, as a point of the present composite."""
+        return np.append(
+            x[: self.layout.size], np.zeros(self.current.composite.size - self.layout.size)
+        )
+
     def show(self, x: Array) -> None:
         self.layout.write(self.current.completed(x))
 
@@ -104,7 +119,7 @@ class Session:
         if not (self._audited and self._audited[0] is answer):
             self._audited = (
                 answer,
-                Audit(self.inventory, self.layout, self.current.completed(answer.x)),
+                Audit(*self._read, self.current.completed(answer.x)),
             )
         return self._audited[1]
 
@@ -128,6 +143,7 @@ class Session:
         # Lifted and epigraph variables match the terms they stand for only to the tolerance.
         value = self._audit(answer).value + current.sign * answer.candidate.point.opaque_value
         self._audited = None
+        value = value if np.isfinite(answer.value) else np.nan  # outside a function's domain
         known = np.isfinite(value) or self.inventory.objective.expr.is_constant()
         value = value if known else current.sign * answer.value
         return value, constraint_duals(current, answer.multipliers, x)

@@ -21,7 +21,7 @@ build, _ = regularised_least_squares()
 def test_public_names():
     assert sorted(cb.__all__) == [
         *("Result", "compare", "decompose", "from_jax", "from_torch"),
-        *("matvec", "oracle", "sharded", "solve"),
+        *("matvec", "oracle", "sharded", "solve", "value_function"),
     ]
 
 
@@ -42,6 +42,9 @@ def test_native_call_in_any_letter_case(method, capfd):
     "options, message",
     [
         ({"max_iters": 5}, "'max_iters'. Did you mean 'max_iter'"),
+        ({"solver": "CLARABEL", "abstol": 1}, "Did you mean 'eps_rel'"),
+        ({"solver": "OSQP", "tol_feas": 1}, "Unknown option 'tol_feas'"),
+        ({"tol_feas": 1e-9}, "that solver's name"),
         ({"eps_rell": 1}, "Did you mean 'eps_rel'"),
         ({"method": "BNM"}, "Did you mean 'BMM'"),
         ({"solver": "SCS"}, "solver='SCS' is not one of CLARABEL, OSQP"),

@@ -1,6 +1,5 @@
 """An accelerator only proposes, so its failure must not end a solve."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -30,8 +29,6 @@ class Guarded:
             raise
         except Exception as error:
             reraise_interruption(error)
-            if os.environ.get("DBG"):
-                raise
             self.inner = self._idle
             self._note(f"{self._name} was turned off after {type(error).__name__}: {error}")
 

@@ -1,6 +1,5 @@
 """Place the centre of a row-wise bundle step by following the smoothed problem's path."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from math import inf
@@ -146,11 +145,6 @@ class Smoother(Accelerator):
         shortfall = gap + path.remaining + abs(float(path.y @ path.residual))
         self._error = max(shortfall / max(value, 1e-300), violation * FIRST_GAP / NEARLY_FEASIBLE)
         self._log.append(_Entry(shortfall, violation, path.length))
-        if os.environ.get("DBG"):
-            print(
-                len(self._log),
-                f"{self.composite.value(path.point):.8g} gap {gap:.2e} rem {path.remaining:.1e} viol {violation:.1e} len {path.length:.3f} err {self._error:.1e} sizes {self._sizes()}",
-            )
         if gap < self._marks[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
             self._marks = [*self._marks[-2:], self._mark()]
         if len(trail) < len(WAYPOINTS) and self._error < WAYPOINTS[len(trail)]:

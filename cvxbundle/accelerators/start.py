@@ -12,7 +12,7 @@ from ..linalg.arrays import Array
 
 
 def starting_point(composite: Composite) -> Point | None:
-    for x in _candidates(composite):
+    for x in candidates(composite):
         if point := usable_point(composite, x):
             return point
     return None
@@ -26,7 +26,7 @@ def usable_point(composite: Composite, x: Array) -> Point | None:
     )
 
 
-def _candidates(composite: Composite) -> Iterator[Array]:
+def candidates(composite: Composite) -> Iterator[Array]:
     domain, prox = composite.domain(), composite.prox
     origin = prox.project(np.zeros(composite.size))
     if (domain(origin) > 0).all():

@@ -8,6 +8,7 @@ import numpy as np
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from ..linalg.linear import LinearMap
+from .boxes import Box
 from .cones import Cones
 from .curves import Bend, Curves
 from .losses import EuclideanNorm, Square
@@ -33,6 +34,7 @@ class Composite:
     b: Array
     slacks: Array
     curves: Curves | None = None
+    boxes: tuple[Box, ...] = ()
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
 
@@ -50,6 +52,21 @@ class Composite:
         rows = np.full(self.size, -1)
         rows[self.slacks] = self.slack_rows
         return rows
+
+    @cached_property
+    def only_priced(self) -> Array:
+        """Mask of the entries of x that have a slope in f, and no other part in the problem."""
+        prox = self.prox
+        used = (
+            self.f.curved
+            | (self.A.column_counts > 0)
+            | prox.grouped
+            | (prox.below + prox.above > 0)
+        )
+        used |= np.isfinite(prox.lower) | np.isfinite(prox.upper)
+        for matrix in (self.cones.matrix, self.cones.hessian) if self.cones else ():
+            used[matrix.indices] = True
+        return ~used
 
     @property
     def explicit(self) -> bool:

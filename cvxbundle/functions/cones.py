@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..linalg.arrays import Array, Sparse, concatenate
 
@@ -57,6 +58,20 @@ class Cones:
     hessian: Sparse
     constant: float
     auxiliary: int
+
+    @staticmethod
+    def none(width: int) -> "Cones":
+        empty = sp.csr_array((0, width))
+        return Cones(
+            empty, np.zeros(0), ConeSizes(), np.zeros(width), sp.csr_array((width, width)), 0.0, 0
+        )
+
+    def with_inequalities(self, matrix: Sparse, offset: Array) -> "Cones":
+        """They follow the present ones."""
+        zero, count = self.sizes.zero, self.sizes.nonnegative
+        at, sizes = zero + count, self.sizes.with_linear_rows(zero, count + len(offset))
+        whole = sp.vstack([self.matrix[:at], matrix, self.matrix[at:]], format="csr")
+        return replace(self, matrix=whole, offset=np.insert(self.offset, at, offset), sizes=sizes)
 
     def value(self, x: Array) -> float:
         return float((self.cost + 0.5 * (self.hessian @ x)) @ x) + self.constant

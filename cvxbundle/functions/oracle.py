@@ -13,21 +13,27 @@ from ..process import reraise_interruption
 from .terms import Term
 
 REMEMBERED_POINTS = 10
+KINK_RATIO = 1e3
 # Slack in the convexity test, relative to the values.
 DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-10, 1e-5
+
+
+def call_named(function: Callable[[Array], Any], name: str, array: Array) -> Any:
+    """Call a user's function, and put its name on any error."""
+    try:
+        return function(array.copy())
+    except Exception as error:
+        reraise_interruption(error)
+        if isinstance(error, SolverError):  # from a check further in, as on a shard
+            raise SolverError(f"{name}: {error}") from error
+        raise SolverError(f"{name} raised {type(error).__name__}: {error}") from error
 
 
 def call_checked(
     function: Callable[[Array], Any], name: str, array: Array
 ) -> tuple[float, Array | None]:
     """Call a user's function. The gradient is None outside its domain."""
-    try:
-        answer = function(array.copy())
-    except Exception as error:
-        reraise_interruption(error)
-        if isinstance(error, SolverError):  # from a check further in, as on a shard
-            raise SolverError(f"{name}: {error}") from error
-        raise SolverError(f"{name} raised {type(error).__name__}: {error}") from error
+    answer = call_named(function, name, array)
     if not isinstance(answer, tuple | list) or len(answer) != 2:
         raise SolverError(
             f"{name} returned {type(answer).__name__}. It must return a pair (value, gradient)."
@@ -69,11 +75,16 @@ class OracleTerm(Term):
         self.weight, self.argument = weight, argument
         self._seen: deque[tuple[Array, float, Array]] = deque(maxlen=REMEMBERED_POINTS)
         self._outside: deque[Array] = deque(maxlen=REMEMBERED_POINTS)
-        self._curvature, self._first_value = 0.0, 0.0
+        self._curvature, self._first_value, self._secants = 0.0, 0.0, (np.inf, 0.0)
 
     @property
     def explicit(self) -> bool:
         return False
+
+    @property
+    def seems_kinked(self) -> bool:
+        """Across a kink, the curvature grows as the steps shrink."""
+        return self._secants[1] > KINK_RATIO * self._secants[0]
 
     def evaluate(self, z: Array) -> tuple[float, float, Array]:
         if not np.isfinite(z).all() or any(np.array_equal(z, other) for other in self._outside):
@@ -110,7 +121,11 @@ class OracleTerm(Term):
                 )
         if self._seen and (length := float((step := z - self._seen[-1][0]) @ step)) > 0:
             secant = float((gradient - self._seen[-1][2]) @ step) / length
-            self._curvature = secant if secant > 0 else self._curvature
+            if secant > 0:
+                self._curvature, self._secants = (
+                    secant,
+                    (min(self._secants[0], secant), max(self._secants[1], secant)),
+                )
         self._seen.append((z, value, gradient))
 
     def typical_curvature(self, z: Array) -> Array:

@@ -42,6 +42,7 @@ class Smooth:
     def __init__(self, terms: Sequence[Term], slope: Array, constant: float) -> None:
         self.terms, self.slope, self.constant = tuple(terms), slope, constant
         self.evaluations, self.seconds = 0, 0.0
+        self.rounds = 0  # in which the problem's boxes were asked
 
     @cached_property
     def closed_forms(self) -> list[ClosedFormTerm]:
@@ -51,6 +52,10 @@ class Smooth:
     def opaque(self) -> bool:
         """Whether some term is a user's function."""
         return len(self.closed_forms) < len(self.terms)
+
+    @property
+    def seems_kinked(self) -> bool:
+        return any(getattr(term, "seems_kinked", False) for term in self.terms)
 
     @property
     def explicit(self) -> bool:

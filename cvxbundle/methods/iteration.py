@@ -6,11 +6,15 @@ from ..subproblems.backend import SubproblemFailure
 from ..subproblems.request import PrimalSubproblem, Proposal, Request
 from .bundle import Bundle
 from .dual import DualModel
+from .pools import Pools
 from .steps import AdaptiveSteps, Steps, Trial
 
 
 class Iteration:
-    """The iterate x, the multiplier v and their models. With no ``bundle``, f is kept exact."""
+    """The iterate x, the multiplier v and their models.
+
+    With no ``bundle``, f is kept exact. ``pools`` model functions that have no gradient.
+    """
 
     def __init__(
         self,
@@ -20,12 +24,13 @@ class Iteration:
         bundle: Bundle | None,
         start: Point,
         v: Array,
+        pools: Pools | None = None,
     ) -> None:
         self.composite, self.steps = steps.composite, steps
         self.primal, self.dual, self.bundle = primal, dual, bundle
         self.point = self.previous = self.centre = start  # accelerators may move the centre
         self.v, self.last_step = v, (start, start)
-        self.effort = self.resets = 0
+        self.pools, self.effort, self.resets = pools, 0, 0
 
     def advance(self) -> Proposal | None:
         """Take one step. Return the subproblem's solution, or None after a null step."""
@@ -62,6 +67,8 @@ class Iteration:
     def _update_primal_model(self, trial: Trial, accepted: bool) -> None:
         centre, point = self.last_step = trial.centre, trial.point
         self.effort = trial.proposal.effort
+        if self.pools:
+            self.pools.add(point.x, trial.replies)
         if self.bundle:
             self.bundle.model.check_floor(point)
             self.bundle.weigh(trial.proposal.weights)

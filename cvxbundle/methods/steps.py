@@ -1,10 +1,12 @@
 """Step rules: the parameters of the next subproblem, and whether to accept its solution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from cvxpy.error import SolverError
 
+from ..functions.boxes import Reply
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
@@ -47,6 +49,7 @@ class Trial:
     proposal: Proposal
     model_error: float
     left_domain: bool
+    replies: Sequence[Reply | None] = ()  # of the problem's boxes
 
 
 class Steps:

@@ -11,8 +11,8 @@ from ..linalg.arrays import Array
 from .external import named_oracle
 
 
-def from_jax(fun: Callable[[Any], Any], x: Any) -> cp.Expression:
-    """Make a term of the objective from a smooth convex JAX function.
+def from_jax(fun: Callable[[Any], Any], x: Any, smooth: bool = True) -> cp.Expression:
+    """Make a term from a convex JAX function.
 
     Parameters
     ----------
@@ -21,6 +21,8 @@ def from_jax(fun: Callable[[Any], Any], x: Any) -> cp.Expression:
         you: pass ``jax.jit(fun)`` for speed. JAX's global precision setting is left alone.
     x : cvxpy.Expression
         Any affine expression.
+    smooth : bool
+        False if the function has kinks.
 
     Returns
     -------
@@ -34,11 +36,11 @@ def from_jax(fun: Callable[[Any], Any], x: Any) -> cp.Expression:
             value, gradient = jax.value_and_grad(fun)(jax.numpy.asarray(array))
             return np.asarray(value), np.asarray(gradient)
 
-    return named_oracle("from_jax", fun, value_and_gradient, x)
+    return named_oracle("from_jax", fun, value_and_gradient, x, smooth)
 
 
-def from_torch(fun: Callable[[Any], Any], x: Any) -> cp.Expression:
-    """Make a term of the objective from a smooth convex PyTorch function.
+def from_torch(fun: Callable[[Any], Any], x: Any, smooth: bool = True) -> cp.Expression:
+    """Make a term from a convex PyTorch function.
 
     Parameters
     ----------
@@ -47,6 +49,8 @@ def from_torch(fun: Callable[[Any], Any], x: Any) -> cp.Expression:
         dtype, and the ``.grad`` of any tensor that ``fun`` uses, are left alone.
     x : cvxpy.Expression
         Any affine expression.
+    smooth : bool
+        False if the function has kinks.
 
     Returns
     -------
@@ -66,4 +70,4 @@ def from_torch(fun: Callable[[Any], Any], x: Any) -> cp.Expression:
             (gradient,) = torch.autograd.grad(value, tensor)
         return value.detach().cpu().numpy(), gradient.numpy()
 
-    return named_oracle("from_torch", fun, value_and_gradient, x)
+    return named_oracle("from_torch", fun, value_and_gradient, x, smooth)

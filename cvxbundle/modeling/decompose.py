@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
+from ..functions.boxes import Box
 from ..functions.composite import Composite
 from ..functions.curves import Curve, Curves
 from ..functions.determinants import MatrixTerm
@@ -63,6 +64,25 @@ class Decomposition:
     conic: ConicRest | None
     split: Split
     disguises: list[Disguise]
+
+    def with_boxes(self, boxes: tuple[Box, ...]) -> "Decomposition":
+        rows = tuple(
+            SplitRow(
+                "f",
+                box.name,
+                f"cuts for each of {len(box.columns)} pieces" if len(box.columns) > 1 else "cuts",
+                1,
+            )
+            for box in boxes
+        )
+        stand_ins = sum(len(box.columns) for box in boxes)
+        split = replace(
+            self.split,
+            rows=rows + self.split.rows,
+            variables=self.split.variables - stand_ins,
+            lifted=self.split.lifted + stand_ins,
+        )
+        return replace(self, composite=replace(self.composite, boxes=boxes), split=split)
 
     def completed(self, x: Array) -> Array:
         """x with the values of the variables that a rewrite removed."""

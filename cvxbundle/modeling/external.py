@@ -44,14 +44,18 @@ class External:
 
 
 class Oracle(External, internals.Atom):
-    """A smooth convex scalar function, given as ``function(array) -> (value, gradient)``."""
+    """A convex scalar function, given as ``function(array) -> (value, subgradient)``."""
 
-    def __init__(self, argument: Any, function: Callable[[Array], Any], title: str) -> None:
-        self.function, self.title = function, title
+    smooth = True  # for those that were pickled without it
+
+    def __init__(
+        self, argument: Any, function: Callable[[Array], Any], title: str, smooth: bool = True
+    ) -> None:
+        self.function, self.title, self.smooth = function, title, smooth
         super().__init__(argument)
 
     def get_data(self) -> list[Any]:
-        return [self.function, self.title]
+        return [self.function, self.title, self.smooth]
 
     def shape_from_args(self) -> tuple[int, ...]:
         return ()
@@ -111,14 +115,13 @@ def refuse_in_h(item: Any, reason: str) -> None:
         if isinstance(node, External) and node.args[0].variables():
             raise SolverError(
                 f"{node.title} sits in a term or constraint that needs a conic form ({reason}). "
-                "Add Python functions to the objective with constant weights, and use matvec "
-                "in smooth terms and equalities."
+                "Use matvec in smooth terms, equalities and terms that have a prox."
             )
         if isinstance(node, cp.Expression | cp.Constraint):
             pending.extend(node.args)
 
 
-def _affine_argument(x: Any, caller: str) -> cp.Expression:
+def affine_argument(x: Any, caller: str) -> cp.Expression:
     expression = cp.Expression.cast_to_const(x)
     if not expression.is_affine():
         raise ValueError(
@@ -128,18 +131,24 @@ def _affine_argument(x: Any, caller: str) -> cp.Expression:
     return expression
 
 
-def named_oracle(kind: str, fun: Any, function: Callable[[Array], Any], x: Any) -> cp.Expression:
+def named_oracle(
+    kind: str, fun: Any, function: Callable[[Array], Any], x: Any, smooth: bool
+) -> cp.Expression:
     """An ``Oracle`` that calls ``function``, and is named in errors after the user's ``fun``."""
     if not callable(fun):
         raise TypeError(
             f"The first argument of {kind} must be a function, not {type(fun).__name__}."
         )
+    if not isinstance(smooth, bool | np.bool_):
+        raise TypeError(f"smooth must be True or False, not {smooth!r}.")
     title = f"{kind}[{getattr(fun, '__name__', type(fun).__name__)}]"
-    return Oracle(_affine_argument(x, kind), function, title)
+    return Oracle(affine_argument(x, kind), function, title, bool(smooth))
 
 
-def oracle(fun: Callable[[Array], tuple[float, Array]], x: Any) -> cp.Expression:
-    """Make a term of the objective from a smooth convex Python function.
+def oracle(
+    fun: Callable[[Array], tuple[float, Array]], x: Any, smooth: bool = True
+) -> cp.Expression:
+    """Make a term of the objective or of a constraint from a convex Python function.
 
     Parameters
     ----------
@@ -148,13 +157,15 @@ def oracle(fun: Callable[[Array], tuple[float, Array]], x: Any) -> cp.Expression
         of ``x``. A value of ``+inf`` means that the array is outside the domain.
     x : cvxpy.Expression
         Any affine expression.
+    smooth : bool
+        False if the function has kinks. Any subgradient will then do.
 
     Returns
     -------
     cvxpy.Expression
         A convex scalar, for problems solved with ``method="bundle"``.
     """
-    return named_oracle("oracle", fun, fun, x)
+    return named_oracle("oracle", fun, fun, x, smooth)
 
 
 def matvec(operator: Any, x: Any) -> cp.Expression:
@@ -178,7 +189,7 @@ def matvec(operator: Any, x: Any) -> cp.Expression:
         raise TypeError(
             f"matvec needs a scipy.sparse.linalg.LinearOperator, not {type(operator).__name__}."
         ) from error
-    argument = _affine_argument(x, "matvec")
+    argument = affine_argument(x, "matvec")
     if argument.shape != (core.shape[1],):
         raise ValueError(
             f"An operator of shape {core.shape} needs a vector of length {core.shape[1]}, not "

@@ -10,14 +10,14 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from ..extras import require
+from ..functions.boxes import Pieces, Reply
 from ..functions.oracle import call_checked
 from ..linalg.arrays import Array
-from ..process import reraise_interruption
+from .cluster import wait_for
 from .external import named_oracle
 
 FAN_IN = 16  # partial sums that one task adds up
-POLL_SECONDS = 2.0
-NO_WORKER_POLLS = 15
+MOST_PIECES = 64  # sums of shards with cuts of their own, where the function has kinks
 
 ShardFunction = Callable[[Array, Any], tuple[float, Array]]
 Partial = tuple[float, Array | None]
@@ -52,10 +52,11 @@ def _row_blocks(arrays: Sequence[Any]) -> list[tuple[Any, ...]]:
     return list(zip(*(array.to_delayed().ravel() for array in whole_rows), strict=True))
 
 
-class _Cluster:
-    """Holds the shards on the workers. A call sends x to each, and gets one sum back."""
+class _Cluster(Pieces):
+    """Holds the shards on the workers. A call sends x to each, and gets ``count`` sums back."""
 
-    def __init__(self, fun: ShardFunction, shards: list[tuple[Any, ...]]) -> None:
+    def __init__(self, fun: ShardFunction, shards: list[tuple[Any, ...]], count: int) -> None:
+        self.count = count
         self.fun, self._distributed = fun, require("distributed", "dask", "sharded")
         try:
             self.client = self._distributed.get_client()
@@ -73,21 +74,27 @@ class _Cluster:
             return self.client.compute(piece)
         return self.client.scatter([piece], hash=False)[0]
 
-    def __call__(self, array: Array) -> Partial:
+    def reply(self, array: Array) -> Reply:
         task_spec = require("dask.task_spec", "dask", "sharded")
         task, reference, name = task_spec.Task, task_spec.TaskRef, f"cvxbundle-{uuid4().hex}"
         graph = {}
         for i, pieces in enumerate(self.shards):
             graph[name, 0, i] = task((name, 0, i), _on_shard, self.fun, array, i, *pieces)
         level = list(graph)
-        while len(level) > 1:
-            groups = [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)]
+        while len(level) > self.count:
+            splits = np.array_split(
+                np.arange(len(level)), max(-(-len(level) // FAN_IN), self.count)
+            )
+            groups = [[level[i] for i in split] for split in splits]
             level = [(name, len(graph), i) for i in range(len(groups))]
             for key, group in zip(level, groups, strict=True):
                 graph[key] = task(key, _total, *map(reference, group))
         try:
             self._check_shards()
-            return self._wait(self.client.get(graph, level[0], sync=False))
+            futures = self.client.get(graph, level, sync=False)
+            return Reply.of(
+                [wait_for(self.client, f, self._check_shards) for f in futures], array.size
+            )
         except (CancelledError, self._distributed.KilledWorker) as error:
             raise SolverError(
                 f"a shard was lost with its worker, and Dask cannot recompute it ({error}). Make "
@@ -99,23 +106,22 @@ class _Cluster:
             if any(piece.status == "cancelled" for piece in pieces):
                 raise CancelledError(f"shard {index}")
 
-    def _wait(self, future: Any) -> Partial:
-        """Dask would wait for ever for a cluster that has lost all its workers."""
-        idle_polls = 0
-        while idle_polls < NO_WORKER_POLLS:
-            try:
-                return future.result(timeout=POLL_SECONDS)
-            except TimeoutError as error:
-                reraise_interruption(error)
-                if future.done():  # so the error may be a shard's own
-                    return future.result()
-                self._check_shards()
-                idle_polls = 0 if self.client.nthreads() else idle_polls + 1
-        raise SolverError("the cluster has no workers left. Start some, and solve again.")
+
+class _InProcess(Pieces):
+    def __init__(self, fun: ShardFunction, shards: list[tuple[Any, ...]], count: int) -> None:
+        self.fun, self.shards, self.count = fun, shards, count
+
+    def reply(self, array: Array) -> Reply:
+        groups = np.array_split(np.arange(len(self.shards)), self.count)
+        totals = [
+            _total(*(_on_shard(self.fun, array, i, *self.shards[i]) for i in group))
+            for group in groups
+        ]
+        return Reply.of(totals, array.size)
 
 
-def sharded(fun: ShardFunction, shards: Any, x: Any) -> cp.Expression:
-    """Make a term of the objective from a smooth convex sum over shards of data.
+def sharded(fun: ShardFunction, shards: Any, x: Any, smooth: bool = True) -> cp.Expression:
+    """Make a term from a convex sum over shards of data.
 
     Parameters
     ----------
@@ -127,6 +133,9 @@ def sharded(fun: ShardFunction, shards: Any, x: Any) -> cp.Expression:
         once and stay on the workers. A list of anything else runs in this process.
     x : cvxpy.Expression
         Any affine expression.
+    smooth : bool
+        False if the function has kinks.
+        Any subgradient will then do, and each shard gets its own cuts.
 
     Returns
     -------
@@ -146,8 +155,13 @@ def sharded(fun: ShardFunction, shards: Any, x: Any) -> cp.Expression:
     if not split:
         raise ValueError("shards is empty. Give sharded at least one shard.")
 
-    def in_process(array: Array) -> Partial:
-        return _total(*(_on_shard(fun, array, i, *pieces) for i, pieces in enumerate(split)))
-
     remote = any(_is_dask(piece) for pieces in split for piece in pieces)
-    return named_oracle("sharded", fun, _Cluster(fun, split) if remote else in_process, x)
+    return named_oracle(
+        "sharded",
+        fun,
+        (_Cluster if remote else _InProcess)(
+            fun, split, 1 if smooth else min(len(split), MOST_PIECES)
+        ),
+        x,
+        smooth,
+    )

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from math import log10
+from math import isfinite, log10
 
 from ..extras import require
 from ..linalg.arrays import Array
@@ -38,9 +38,10 @@ class Log:
 
     def _flush(self) -> None:
         if it := self._unprinted:
+            bound = f"   bound {it.bound:.8e}" if isfinite(it.bound) else ""
             print(
                 f"{it.iteration:>6}{it.value:>18.8e}{it.feasibility:>14.2e}"
-                f"{it.stationarity:>14.2e}{it.gap:>12.2e}{it.seconds:>11.3f}s",
+                f"{it.stationarity:>14.2e}{it.gap:>12.2e}{it.seconds:>11.3f}s{bound}",
                 flush=True,
             )
         self._unprinted = None

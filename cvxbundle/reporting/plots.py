@@ -33,3 +33,17 @@ def draw(
     if curves:
         ax.legend()
     return ax
+
+
+def add_bound(ax: Any, history: Mapping[str, Array], x: str) -> None:
+    """Draw the value and its bound closing in, on a second scale."""
+    known = np.isfinite(history.get("bound", np.zeros(0)))
+    if known.any():
+        right, steps = ax.twinx(), history[AXES[x][0]][known]
+        right.fill_between(
+            steps, history["bound"][known], history["value"][known], color="0.5", alpha=0.2
+        )
+        for name, style in (("value", "-"), ("bound", "--")):
+            right.plot(steps, history[name][known], style, color="black", linewidth=1, label=name)
+        right.set_ylabel("value and bound")
+        right.legend(loc="lower left")

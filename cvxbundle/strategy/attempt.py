@@ -18,6 +18,7 @@ class Policy:
     lift_wide: bool = True  # and for the short argument of a loss with very many features
     quadratic_only: bool = False  # leave every other smooth term in h
     rewrite: bool = True  # add epigraph variables and curved rows, for the row-wise model
+    boxes: bool = False  # model every Python function as if it had kinks
     cones: bool = False  # do so for every norm and ball too, and take that model in any case
 
     @staticmethod

@@ -20,10 +20,11 @@ from ..verdicts.stop import Stop
 from .attempt import Attempt, Doubt, Policy, Standing
 from .context import Context, Memory
 from .monitor import Monitor
+from .nonsmooth import BoxRun
 from .running import StageRun
 from .stage import Stage
 from .starts import NoStart, first_start, later_start
-from .table import FALLBACKS, Facts, choose_stages
+from .table import FALLBACKS, Facts, box_stage, choose_stages
 
 NEARLY_DONE = 1e-3  # an error from which a failed subproblem is no reason to lose the answer
 
@@ -34,6 +35,8 @@ class Source(Protocol):
     def composite(self, policy: Policy, reread: bool) -> Composite: ...
 
     def warm_start(self) -> tuple[Array | None, Array, Memory]: ...
+
+    def padded(self, x: Array) -> Array: ...
 
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]: ...
 
@@ -80,6 +83,8 @@ class Driver:
         guess, v, memory = None, np.zeros(len(composite.b)), Memory()
         if attempt.warm:
             guess, v, memory = self.source.warm_start()
+        elif attempt.policy.boxes and answer:
+            guess = self.source.padded(answer.x)
         elif (
             attempt.resume
             and answer
@@ -102,7 +107,7 @@ class Driver:
         self.context = Context(
             composite, replace(options, **tolerances), self.backend, monitor, memory, self._confirm
         )
-        composite.f.evaluations, composite.f.seconds = 0, 0.0
+        composite.f.evaluations, composite.f.rounds, composite.f.seconds = 0, 0, 0.0
         doubt, failure = Doubt(), None
         try:
             self._run_stages(guess, v)
@@ -111,9 +116,11 @@ class Driver:
         except (NoStart, SubproblemFailure, LeftDomain) as raised:
             failure = raised
         finally:
-            monitor.evaluations += composite.f.evaluations
+            monitor.evaluations += (
+                composite.f.rounds if composite.boxes else composite.f.evaluations
+            )
             monitor.gradient_seconds += composite.f.seconds
-        if not doubt.excess and monitor.answer and not monitor.ran_away:
+        if not doubt.excess and monitor.answer and not (monitor.ran_away or composite.boxes):
             doubt = Doubt(self._better_origin(monitor.answer))
         return Standing(attempt, composite, options, warm_started, self._last_stage, doubt, failure)
 
@@ -133,6 +140,13 @@ class Driver:
 
     def _run_stages(self, guess: Array | None, v: Array) -> None:
         context, composite, monitor = self.context, self.context.composite, self.monitor
+        if composite.boxes:
+            self._last_stage = stage = box_stage(composite, self.options)
+            monitor.method, monitor.form = stage.method, stage.form
+            monitor.notes.append(f"From iteration {monitor.iterations + 1}, {stage}.")
+            stop_if_bounds_cross(composite)
+            BoxRun(context, guess, v).run()
+            return
         context.constants.check_convexity(self.options.method)
         stages = choose_stages(Facts(composite, self.options, self._policy, lambda: context.system))
         monitor.method, monitor.form = stages[0].method, stages[0].public_form

@@ -30,6 +30,7 @@ class Monitor:
         self.notes: list[str] = []
         self.iterations = self.null_steps = self.evaluations = 0
         self.gradient_seconds = 0.0
+        self.bound = -np.inf  # proven, on the value of the minimisation
         self.method = self.form = ""
         self.ran_away = False  # whether x has grown far past its natural size
 
@@ -54,6 +55,7 @@ class Monitor:
             gap=measured.gap,
             x=_read_only(measured.x),
             v=_read_only(candidate.y),
+            bound=self.sign * self.bound,
         )
         for name, column in self.history.items():
             column.append(getattr(iterate, name))

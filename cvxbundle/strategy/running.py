@@ -19,7 +19,7 @@ from .context import Context
 from .progress import WINDOW, Progress
 from .stage import Stage
 from .starts import Start
-from .table import ACCELERATORS, patience
+from .table import ACCELERATORS, may_use_boxes, patience
 from .watch import Watch
 
 CLEARLY_CLOSER = 0.5  # of the least error so far, for a proposed point to count
@@ -110,7 +110,8 @@ class StageRun:
                     budget == inf or self.composite.prox.spectral
                 ):  # otherwise the row-wise model will find them sooner
                     self.watch.look_for_certificates(ray=True)
-                if not alone or self.stage.soars(self.options):
+                kinked = self.composite.f.seems_kinked and may_use_boxes(self.options)
+                if not alone or kinked or self.stage.soars(self.options):
                     return
 
     def remember(self) -> None:

@@ -10,6 +10,8 @@ from ..functions.composite import Composite
 from ..options import Options
 from ..subproblems.encoding import needs_cones
 
+BOXES = "one has kinks, or lies in a constraint"
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -27,6 +29,8 @@ class Stage:
         return "reduced" if self.form == "rows" else self.form
 
     def __str__(self) -> str:
+        if self.reason == BOXES:
+            return f"{self.method} keeps a model for each function: {self.reason}"
         if self.form == "rows":
             return f"{self.method} keeps a row-wise model: {self.reason}"
         model = f"{self.cuts} cut{'s' * (self.cuts > 1)}" if self.cuts else "f exact"

@@ -6,6 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
+from cvxpy.error import SolverError
 
 from ..accelerators.base import Accelerator
 from ..accelerators.finishing import (
@@ -28,7 +29,7 @@ from ..options import Options
 from ..subproblems.memory import spectral_blocks, spectral_terms_fit
 from ..subproblems.system import NewtonSystem
 from .attempt import Attempt, Policy, Standing
-from .stage import Stage
+from .stage import BOXES, Stage
 
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
 CHEAP_ENTRIES = 500  # of data for each variable, in such an f
@@ -148,6 +149,11 @@ def _cuts_are_costly(facts: Facts) -> bool:
     return facts.composite.size > max(LARGE_SIZE, facts.composite.f.entries / CHEAP_ENTRIES)
 
 
+def may_use_boxes(options: Options) -> bool:
+    method = options.method in ("bundle", "BMM", "BMM-P")
+    return method and options.adaptive and options.subproblem != "reduced"
+
+
 def _warm_start_failed(standing: Standing) -> bool:
     """Cuts that only ran out of budget say nothing against their start."""
     budgeted = standing.last_stage and standing.last_stage.budget < inf
@@ -158,7 +164,11 @@ def _may_keep_terms_in_h(standing: Standing) -> bool:
     """For a solution on the edge of f's domain, where it has no gradient."""
     composite, options = standing.composite, standing.options
     free = options.chooses_model and options.solver != "OSQP" and options.subproblem != "reduced"
-    return free and composite.explicit and not (composite.f.quadratic or composite.prox.spectral)
+    return (
+        free
+        and composite.explicit
+        and not (composite.f.quadratic or composite.prox.spectral or composite.boxes)
+    )
 
 
 EXACT = Stage("BMM-D", "full", 0, "cutting planes made too little progress")
@@ -201,6 +211,11 @@ FALLBACKS = (
             tightening=s.attempt.tightening * TIGHTER,
         ),
         times=2,
+    ),
+    Fallback(
+        "A function that was declared smooth stalled on a kink, so the rules for kinks took over.",
+        lambda standing: standing.composite.f.seems_kinked and may_use_boxes(standing.options),
+        lambda standing: Attempt(replace(standing.attempt.policy, boxes=True)),
     ),
     Fallback(
         "The warm start led nowhere, so the solve began again without it.",
@@ -265,6 +280,19 @@ def choose_stages(facts: Facts) -> list[Stage]:
     if first.form == "reduced" and composite.size and _may_rewrite(facts):
         return [replace(first, budget=_budget(composite))]
     return [first, *stages[1:]] if all(s.can_run(composite, options) for s in stages) else [first]
+
+
+def box_stage(composite: Composite, options: Options) -> Stage:
+    """The one stage for Python functions that have kinks or lie in constraints."""
+    name = composite.boxes[0].name
+    if not may_use_boxes(options):
+        raise SolverError(
+            f"{name} has kinks or lies in a constraint, which needs adaptive BMM in full form. "
+            'Use method="bundle", without adaptive and subproblem.'
+        )
+    stage = Stage("BMM", "full", 0, BOXES)
+    stage.check(composite, options)
+    return stage
 
 
 def patience(stage: Stage, composite: Composite, options: Options) -> float:

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
+import osqp
 from cvxpy.error import SolverError
 
 from ..cvxpy_internals import Compiled, compiling
@@ -52,6 +54,7 @@ SUPERNODAL_ABOVE = 200_000
 
 # OSQP swaps the process's Ctrl-C handler while it runs, so two runs must not overlap.
 _OSQP_LOCK = threading.Lock()
+_accepted: dict[str, str] = {}  # settings that a solver took, as trying them costs a solve
 
 
 class TimeUp(Exception):
@@ -201,14 +204,24 @@ class Backend:
         return future.result()
 
 
+def knows_setting(solver: str, name: str) -> bool:
+    settings = (
+        clarabel.DefaultSettings() if solver == cp.CLARABEL else osqp.OSQP().ext.OSQPSettings()
+    )
+    return not name.startswith("_") and hasattr(settings, {"polish": "polishing"}.get(name, name))
+
+
 def choose_backend(solver: str | None, settings: Mapping[str, Any], deadline: float) -> Backend:
     """Settings without a solver select the one that knows them."""
-    if set(settings) - {"verbose"}:
+    if set(settings) - {"verbose"} and (key := repr((solver, settings))) in _accepted:
+        solver = _accepted[key]
+    elif set(settings) - {"verbose"}:
         reasons = {name: _rejection(name, settings) for name in ([solver] if solver else SETTINGS)}
         solver = next((name for name, reason in reasons.items() if reason is None), None)
         if solver is None:
             report = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
             raise ValueError(f"solver_options were refused ({report}). Check the solver's manual.")
+        _accepted[key] = solver
     return Backend(solver, settings, deadline)
 
 

@@ -22,7 +22,16 @@ class FullForm:
     ``c_p`` and ``rho`` are zero.
     """
 
-    def __init__(self, composite: Composite, units: Units, backend: Backend, capacity: int) -> None:
+    def __init__(
+        self,
+        composite: Composite,
+        units: Units,
+        backend: Backend,
+        capacity: int,
+        *,
+        once: bool = False,
+    ) -> None:
+        self._once = once
         self.composite, self.units, self.backend = composite, units, backend
         self.capacity, size, height = capacity, composite.size, len(composite.b)
         self._root, self._centre, self._pull = (cp.Parameter(size) for _ in range(3))
@@ -66,7 +75,7 @@ class FullForm:
         return Program(
             problem,
             quadratic=not needs_cones(composite, with_f=not self.capacity),
-            constant=parameter_entries * (composite.size + height) > MAX_PARAMETRISED,
+            constant=self._once or parameter_entries * (composite.size + height) > MAX_PARAMETRISED,
             warm=not (self.capacity or request.tolerance),  # then only vectors change
         )
 

@@ -71,7 +71,7 @@ class Leeway(NamedTuple):
     value: float
 
 
-def _worst(sizes: Array, tolerances: Array) -> float:
+def worst_ratio(sizes: Array, tolerances: Array) -> float:
     ratio = float((sizes / np.maximum(tolerances, 1e-300)).max(initial=0.0))
     return np.inf if np.isnan(ratio) else ratio
 
@@ -149,9 +149,12 @@ class Gauge:
             (imbalance, slope_size, slope_unit),
             (np.array([gap]), np.array([abs(value)]), np.array([value_unit])),
         )
-        relative = [_worst(error, size + REPORTED_FLOOR * unit) for error, size, unit in tests]
+        relative = [worst_ratio(error, size + REPORTED_FLOOR * unit) for error, size, unit in tests]
         excess, sharp_excess = (
-            max(_worst(error, self.eps_rel * size + floor * unit) for error, size, unit in tests)
+            max(
+                worst_ratio(error, self.eps_rel * size + floor * unit)
+                for error, size, unit in tests
+            )
             for floor in (self.eps_abs, SHARP_FLOOR * self.eps_abs)
         )
         normal = prox.normal_part(near, subgradient)

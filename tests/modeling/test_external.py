@@ -143,8 +143,12 @@ def test_what_needs_a_closed_form_refuses_by_name(name):
     for method in ("BMM-D", "BDA-D"):
         with pytest.raises(cp.SolverError, match=f"{method} needs f in closed form, and {name}"):
             problem.solve(method=method)
-    with pytest.raises(cp.SolverError, match=f"{name}.* needs a conic form"):
-        cp.Problem(cp.Minimize(0), [EXTERNAL[name](x) + x[0] <= 1]).solve(method="bundle")
+
+
+def test_an_operator_cannot_lie_in_a_cone():
+    x = cp.Variable(20)
+    with pytest.raises(cp.SolverError, match="matvec.* needs a conic form"):
+        cp.Problem(cp.Minimize(0), [EXTERNAL["matvec"](x) + x[0] <= 1]).solve(method="bundle")
 
 
 @pytest.mark.parametrize("method", ["bundle", "BMM", "BDA"])

@@ -135,3 +135,11 @@ def test_an_error_in_a_callback_restores_the_variables():
     with pytest.raises(ZeroDivisionError):
         problem.solve(method="bundle", callback=lambda iterate: 1 / 0)
     assert problem.variables()[0].value is None
+
+
+@pytest.mark.parametrize(
+    "solver, name, value", [("CLARABEL", "tol_gap_rel", 1e-9), ("OSQP", "alpha", 1.5)]
+)
+def test_a_named_solvers_settings_are_keywords(solver_calls, solver, name, value):
+    build().solve(method="bundle", solver=solver, **{name: value})
+    assert {(call[0], call[1][name]) for call in solver_calls.log} == {(solver, value)}
