@@ -3,10 +3,12 @@
 import argparse
 import warnings
 
-from . import cluster, cvxpy_suite, maros, oracles, paper, scale, speed
+from . import cluster, cvxpy_suite, maros, nonsmooth, oracles, paper, scale, speed
 
 SUITES = {
     "speed": speed.run,
+    "details": speed.run_details,
+    "nonsmooth": nonsmooth.run,
     "scale": scale.run,
     "maros": maros.run,
     "cvxpy": cvxpy_suite.run,
@@ -19,7 +21,7 @@ SUITES = {
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; default: all")
-    parser.add_argument("--cap", type=float, default=90, help="seconds for a slow peer")
+    parser.add_argument("--cap", type=float, default=20, help="seconds for a slow peer")
     parser.add_argument("--maros", default=maros.DEFAULT_FOLDER, help="folder of the MAT files")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):

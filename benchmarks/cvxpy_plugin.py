@@ -27,6 +27,8 @@ _native, _busy = cp.Problem.solve, threading.local()
 def _agree(ours, theirs, tolerance):
     if ours.status != theirs.status.removesuffix("_inaccurate"):
         return False
+    if ours.status != cp.OPTIMAL:
+        return True
     # CVXPY evaluates a perspective wrongly at s = 0, so the solver's own value counts too.
     values = theirs.value, theirs.solution.opt_val
     return any(

@@ -55,6 +55,15 @@ def portfolio(size=1.0, seed=0):
     return cp.Problem(cp.Minimize(risk - mean @ x), constraints)
 
 
+def portfolio_by_factors(seed=0):
+    """The same problem with the covariance as factors and a diagonal."""
+    covariance, mean, A, b = portfolio_data(seed=seed)
+    factors = np.random.default_rng(seed).standard_normal((len(mean), 30)) / np.sqrt(30)
+    own, x = covariance.diagonal() - (factors**2).sum(axis=1), cp.Variable(len(mean))
+    risk = cp.sum_squares(factors.T @ x) + cp.sum_squares(cp.multiply(np.sqrt(own), x))
+    return cp.Problem(cp.Minimize(risk - mean @ x), [A @ x == b, x >= 0, x <= 0.05])
+
+
 def huber(size=1.0, seed=0):
     rng = np.random.default_rng(seed)
     X, truth = regression_data(rng, int(5000 * size), 200)
@@ -86,6 +95,13 @@ def lasso_data(size=1.0, seed=0):
 
 def lasso(size=1.0, seed=0, penalty=1e-3):
     return least_squares(*lasso_data(size, seed), penalty)
+
+
+def lasso_by_gram(seed=0):
+    """The same problem with the Gram matrix formed beforehand."""
+    (P, q, A, b), x = lasso_data(seed=seed), cp.Variable(1000)
+    loss = cp.quad_form(x, cp.psd_wrap(P.T @ P)) - 2 * (q @ P) @ x + q @ q
+    return cp.Problem(cp.Minimize(loss / (2 * len(P)) + 1e-3 * cp.norm1(x)), [A @ x == b])
 
 
 def paper(size=1.0, seed=0):
@@ -175,8 +191,8 @@ def small_lasso():
     return least_squares(*normal_data(30, 20, 5, seed=0))
 
 
-def sparse_lp():
-    rng = np.random.default_rng(0)
+def sparse_lp(seed=0):
+    rng = np.random.default_rng(seed)
     A = sp.diags_array(rng.uniform(0.5, 2, (3, 20_000)), offsets=[0, 1, 7], shape=(19_990, 20_000))
     x = cp.Variable(20_000)
     constraints = [A.tocsr()[::2] @ x == 1, x >= 0]

@@ -24,13 +24,13 @@ def _child(connection, function, arguments):
     connection.send(function(*arguments))
 
 
-def isolated(function, *arguments, cap=None):
+def isolated(function, *arguments, cap=None, fork=False):
     """The function's result from a new process, or None if that takes over ``cap`` seconds.
 
     Raises EOFError if the process dies, as it does when it runs out of memory.
     """
-    # Not a fork, which would time the copying of every page that the solve touches.
-    context = multiprocessing.get_context("spawn")
+    # A fork starts at once, but copies each page that it touches, which adds about 0.1 s.
+    context = multiprocessing.get_context("fork" if fork and sys.platform == "linux" else "spawn")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_child, args=(sender, function, arguments))
     process.start()

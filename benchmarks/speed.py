@@ -1,5 +1,7 @@
 """Whole ``solve`` calls against direct solvers, PIQP, fewer cuts, and along a path."""
 
+from contextlib import suppress
+from statistics import geometric_mean, median
 from time import perf_counter
 from unittest.mock import patch
 
@@ -12,28 +14,48 @@ from tqdm import tqdm
 import cvxbundle as cb
 from cvxbundle.accelerators.finishing import Finisher
 
-from . import families
+from . import families, kinds
 from .harness import isolated, publish, ratio, save, seconds
 
 MODELS = families.FAMILIES | families.UNFAVOURABLE
-PEERS = ("CLARABEL", "SCS", "OSQP")
-REPEATS = 5
+PEERS = ("SCS", "CLARABEL", "HIGHS", "OSQP")
+REPEATS, SEEDS = 5, (0, 1, 2)
+# Names from kinds.py and families.py. A tuple adds the spelling that suits a direct solve best.
+SUITE = {
+    "kinks": ["median_on_dummies", "pixel_classes", "hinge"],
+    "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk"],
+    "linear": ["matrix_game", "packing", "dantzig_selector"],
+    "norms": ["robust_fit", "many_outputs", "group_lasso"],
+    "limits": ["tracking_error", "stress_weights", "risk_parity"],
+    "smooth": [
+        "logistic",
+        "raw_counts",
+        ("portfolio", "portfolio_by_factors"),
+        ("lasso", "lasso_by_gram"),
+    ],
+    "matrix": ["robust_pca", "reduced_rank", "experiment_design", "covariance_repair"],
+    "sparse": ["shipping", "reservoir", "sparse_lp"],
+    "small": ["small_allocation", "diet"],
+}
 
 
-def timed_solve(name, options):
-    problem = MODELS[name]()
+def build(name, seed=0):
+    if name in kinds.MODELS:
+        return kinds.MODELS[name][1](np.random.default_rng(seed))
+    return getattr(families, name)(seed=seed)
+
+
+def timed_solve(name, options, seed=0):
+    """After one tiny solve, which pays for what CVXPY imports late."""
+    x = cp.Variable(2)
+    cp.Problem(cp.Minimize(cp.norm1(x - 1)), [x[0] <= 0]).solve(**options)
+    problem = build(name, seed)
     started = perf_counter()
     try:
         problem.solve(**options)
     except cp.SolverError:
         return np.inf, "n/a", np.nan
     return perf_counter() - started, problem.status, problem.value
-
-
-def later_solve(name):
-    """A new problem, in a process that has paid CVXPY's first-call costs."""
-    MODELS["small_lasso"]().solve(method="bundle")
-    return timed_solve(name, {"method": "bundle"})
 
 
 def typical(function, *arguments, cap=None):
@@ -44,43 +66,63 @@ def typical(function, *arguments, cap=None):
     return sorted(runs)[len(runs) // 2]
 
 
+def fastest(name, seed, peers, value, cap):
+    """The time and the name of the first peer to end optimal, and near our value."""
+    best = cap, None
+    for peer in peers:
+        with suppress(EOFError):
+            run = isolated(
+                timed_solve, name, {"solver": peer}, seed, cap=best[0] + 0.3, fork=len(peers) > 1
+            )
+            if run and run[1] == "optimal" and np.isclose(run[2], value, rtol=1e-2):
+                best = min(best, (run[0], peer), key=lambda pair: pair[0])
+    return best
+
+
 def against_direct(cap):
-    rows, speedups, ours = [], {}, {}
-    for name in tqdm(MODELS, desc="direct solvers"):
-        ours[name], status, value = typical(timed_solve, name, {"method": "bundle"})
-        cells, solved = [], []
-        for peer in PEERS:
-            # A peer that is far behind another one cannot change the result.
-            limit = min([cap, *(1.5 * time + 3 for time, _ in solved)])
-            try:
-                outcome = typical(timed_solve, name, {"solver": peer}, cap=limit)
-            except EOFError:
-                outcome = np.inf, "crashed", np.nan
-            if outcome and outcome[1] == "optimal":
-                solved.append((outcome[0], outcome[2]))
-            ended = outcome and (seconds(outcome[0]) if outcome[1] == "optimal" else outcome[1])
-            cells.append(ended or f"> {limit:.0f} s")
-        speedups[name] = min([cap, *(time for time, _ in solved)]) / ours[name]
-        error = f"{abs(value / solved[0][1] - 1):.0e}" if solved else "-"
-        mine = seconds(ours[name]) if status == "optimal" else status
-        mine += f" ({seconds(typical(later_solve, name)[0])})"
-        rows.append([name, mine, *cells, "> " * (not solved) + ratio(speedups[name]), error])
-    header = ["model", "bundle", "Clarabel", "SCS", "OSQP", "speed-up", "value differs by"]
-    publish("benchmarks.md", "speed", header, rows)
+    rows, speedups = [], {kind: [] for kind in SUITE}
+    for kind, entry in tqdm(
+        [(k, e) for k, entries in SUITE.items() for e in entries], desc="models"
+    ):
+        name, spelling = entry if isinstance(entry, tuple) else (entry, entry)
+        ours, direct, peers = [], [], PEERS
+        for seed in SEEDS:
+            time, status, value = isolated(timed_solve, name, {"method": "bundle"}, seed)
+            ours.append(time if status == "optimal" else np.inf)
+            time, peer = fastest(spelling, seed, peers, value, cap)
+            direct.append(time)
+            peers = [peer] if peer else peers  # the winner of the first seed runs the others
+        speedups[kind].append(median(np.divide(direct, ours)))
+        peer = peers[0] if len(peers) == 1 else "none in time"
+        rows.append(
+            [
+                kind,
+                name + "*" * (name != spelling),
+                seconds(median(ours)),
+                seconds(median(direct)),
+                peer,
+                ratio(speedups[kind][-1]),
+            ]
+        )
+        print(*rows[-1], flush=True)
+    publish("benchmarks.md", "speed", ["kind", "model", "bundle", "direct", "by", "speed-up"], rows)
+    summary = [
+        [kind, ratio(geometric_mean(v)), ratio(min(v)), ratio(max(v))]
+        for kind, v in speedups.items()
+    ]
+    publish("../README.md", "kinds", ["kind", "geometric mean", "worst", "best"], summary)
     draw(speedups)
-    return ours
 
 
 def draw(speedups):
-    figure = Figure(figsize=(7.5, 4.8), layout="constrained")
-    ax, names = figure.subplots(), sorted(speedups, key=speedups.get)
-    values = np.array([speedups[name] for name in names])
-    ax.barh(names, values - 1, left=1, color=np.where(values >= 1, "C0", "C1"))
-    for row, value in enumerate(values):
-        ax.text(1.1 * max(value, 1), row, ratio(value), va="center")
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    ax, names = figure.subplots(), sorted(speedups, key=lambda k: geometric_mean(speedups[k]))
+    means = np.array([geometric_mean(speedups[name]) for name in names])
+    ax.barh(names, means - 1, left=1, color=np.where(means >= 1, "C0", "C1"), alpha=0.6)
+    for row, name in enumerate(names):
+        ax.plot(speedups[name], [row] * len(speedups[name]), "k.")
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(values.min() / 2, 3 * values.max()))
-    ax.set_xlabel("speed-up over the fastest of Clarabel, SCS and OSQP")
+    ax.set(xscale="log", xlabel="speed-up over the fastest direct solve (dots are models)")
     save(figure, "speed")
 
 
@@ -103,9 +145,10 @@ def timed_piqp(name):
     return perf_counter() - started, solver.result.info.primal_obj + constant
 
 
-def against_piqp(ours):
-    rows = []
+def against_piqp():
+    rows, ours = [], {}
     for name in tqdm(("portfolio", "lasso"), desc="PIQP"):
+        ours[name] = typical(timed_solve, name, {"method": "bundle"})[0]
         time, value = typical(timed_piqp, name)
         error = abs(MODELS[name]().solve(method="bundle") / value - 1)
         rows.append(
@@ -134,7 +177,7 @@ def what_cuts_earn():
 
 
 def timed_path(name):
-    cold, penalty = later_solve(name)[0], cp.Parameter(nonneg=True)
+    cold, penalty = timed_solve(name, {"method": "bundle"})[0], cp.Parameter(nonneg=True)
     problem, total = MODELS[name](penalty=penalty), 0.0
     for penalty.value in np.geomspace(1e-1, 1e-3, 20):
         result = cb.solve(problem)
@@ -151,7 +194,10 @@ def paths():
 
 
 def run(arguments):
-    ours = against_direct(arguments.cap)
-    against_piqp(ours)
+    against_direct(arguments.cap)
+
+
+def run_details(arguments):
+    against_piqp()
     paths()
     what_cuts_earn()

@@ -35,7 +35,7 @@ CHECK_EVERY = 5  # rounds between searches for a bound, while none has been foun
 PATIENCE = 50, 5  # rounds, and rounds for each variable, in which the gap must fall
 NONSMOOTH_FLOOR = 100  # times eps_abs; a subproblem resolves no finer
 LEAST_FALL_OF_GAP = 2
-LEAST_FIRST_STEP = 1e-2  # of x, or of one
+LEAST_FIRST_STEP, DUST_START = 1e-2, 1e-10  # of x; or of one, if x is below that
 OUTGROWN, MOST_REGROWTHS = 1e5, 4  # so far from the start the units are found again, so many times
 OVERSHOT = 1e3  # a first step that misses by this multiple of its aim shows the units to be wrong
 CONFIDENT = 1e-2  # of the gap's estimate: a promise below this is the proximal term's doing
@@ -61,8 +61,9 @@ def _units(pools: Pools, start: Probe, shrink: float) -> Units:
     read = np.sum([box.argument.linear.column_counts for box in composite.boxes], axis=0) > 0
     slope = float(np.linalg.norm(steepness)) or 1.0
     height = float(np.where(weights > 0, weights, 1) @ values)
+    size = largest(point.x[read])
     # A value may be near zero by chance, and says nothing of the distance then.
-    length = max(height / slope, LEAST_FIRST_STEP * max(largest(point.x[read]), 1.0))
+    length = max(height / slope, LEAST_FIRST_STEP * (size if size > DUST_START else 1.0))
     length *= shrink
     widths = prox.upper - prox.lower
     boxed = read & np.isfinite(widths) & (widths > 0) & (widths < FAR * length)
