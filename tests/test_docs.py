@@ -24,6 +24,8 @@ def test_examples(page):
         try:
             exec(compile(code, page.name, "exec"), names)
         except ModuleNotFoundError as error:
+            if error.name in ("skfolio", "pypfopt", "cvxportfolio"):
+                pytest.skip(f"{error.name} is not installed")
             if error.name not in ("jax", "torch"):
                 raise
     assert names["problem"].status == "optimal"

@@ -165,7 +165,7 @@ def test_the_callback_sees_each_iterate_and_may_stop():
 
 def test_data_and_structure_are_unchanged():
     rng = np.random.default_rng(0)
-    dense, sparse = rng.standard_normal((90, 40)), sp.random_array((5, 40), density=0.5, rng=rng)
+    dense, sparse = rng.standard_normal((90, 40)), sp.csr_array(np.triu(rng.random((5, 40))))
     x, target = cp.Variable(40), cp.Parameter(90, value=rng.standard_normal(90))
     objective = cp.sum_squares(dense @ x - target) + cp.quad_form(x, dense.T @ dense)
     problem = cp.Problem(cp.Minimize(objective), [sparse @ x == 1, dense @ x <= 9])
