@@ -1,0 +1,318 @@
+"""Decide where each term and constraint goes."""
+
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import cvxpy_internals as internals
+from ..functions.determinants import MatrixTerm
+from ..functions.groups import Balls, EuclideanNorms, SecondOrderCones
+from ..functions.losses import EuclideanNorm, Loss, Square
+from ..functions.terms import LossTerm, Term
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, concatenate
+from ..strategy.attempt import Policy
+from ..strategy.table import WIDE_ENTRIES, WIDE_ROWS
+from . import atoms
+from .affine_atoms import Unrecognised, both_signs
+from .conic import is_semidefinite
+from .constraints import attribute_bounds, is_equality, recognise_inequality, recognise_limit
+from .disguises import Disguise
+from .external import refuse_in_h
+from .extract import Extractor
+from .inventory import walk
+from .matrix_atoms import recognise_matrix_constraint, semidefinite
+from .objective_atoms import recognise, weighted
+from .parts import (
+    Grouped,
+    Kinks,
+    Largest,
+    Linear,
+    Losses,
+    Nonpositive,
+    Part,
+    ProxPart,
+    RewrittenPart,
+    Spectra,
+)
+from .placement import Placement
+from .rewrites import Rewriter
+from .validate import check_bounds, check_finite
+
+REWRITTEN = "rewritten with an epigraph or a curved row"
+SUMMING_ATOMS = atoms.Norm1, atoms.QuadOverLin, internals.Pnorm  # zero for an empty argument
+
+
+def _label(item: Any) -> str:
+    """A short name; ``str(item)`` would print the data."""
+    names = [variable.name() for variable in item.variables()]
+    name = type(item).__name__
+    if isinstance(item, internals.Power):
+        name = "square" if internals.exponent(item) == 2 else f"power {internals.exponent(item):g}"
+    elif isinstance(item, atoms.QuadOverLin) and item.args[1].is_constant():
+        name = "sum_squares"
+    elif isinstance(item, internals.Pnorm):
+        name = f"norm {float(item.p):g}"
+    elif isinstance(item, internals.QuadForm):
+        name = "quad_form"
+    elif isinstance(item, internals.Equality | internals.Inequality):
+        name = name.lower()
+    name = (
+        "semidefinite attribute" if isinstance(item, cp.Variable) else getattr(item, "title", name)
+    )
+    return f"{name} of {', '.join(names[:3] + ['...'] * (len(names) > 3)) or 'constants'}"
+
+
+class Sorter:
+    """Sends each term and constraint to f, to the prox of h, to its cones, or to A."""
+
+    def __init__(self, extractor: Extractor, policy: Policy) -> None:
+        self.policy, self.read_affine = policy, extractor.affine
+        self.placement = Placement(extractor.layout.size, policy.lift)
+        self.rewriter = Rewriter(extractor, self.placement)
+        self.read = self.rewriter.read if policy.rewrite else extractor.affine
+        self.linear: list[Linear] = []
+        self.losses: dict[Loss, list[Losses]] = {}
+        self.terms: list[Term] = []
+        self.equalities: list[tuple[cp.Constraint, Affine]] = []
+        self.rest_terms: list[tuple[Any, Any]] = []
+        self.rest_constraints: list[cp.Constraint] = []
+        self.rows: Counter[tuple[str, str, str]] = Counter()
+        self._attributes: list[tuple[cp.Variable, Spectra]] = []
+        self._rewritten: set[int] = set()
+        self._grouped: list[tuple[Any, Any, list[Part]]] = []
+
+    def add_variable(self, variable: cp.Variable) -> None:
+        for part in attribute_bounds(variable, self.read):
+            check_bounds(part.argument.offset, f"the bounds of {variable.name()}")
+            self.placement.place(part)
+            self.rows["h", f"bound attribute of {variable.name()}", "prox"] += 1
+        if is_semidefinite(variable) and self.policy.rewrite:
+            if variable.ndim != 2:
+                raise Unrecognised("it is a batch of matrices")
+            sign = 1.0 if variable.attributes["PSD"] else -1.0
+            self._attributes.append(
+                (variable, semidefinite(self.read(variable).scaled(sign), variable.shape[0]))
+            )
+        elif is_semidefinite(variable):
+            self.rows["h", f"semidefinite attribute of {variable.name()}", "full form: a cone"] += 1
+
+    def add_constraint(self, constraint: cp.Constraint, where: str) -> None:
+        try:
+            if is_equality(constraint):
+                residual = self.read(constraint.expr)
+                check_finite(residual.offset, where)
+                self.equalities.append((constraint, residual))
+                self.rows["A", _label(constraint), "affine"] += 1
+                return
+            part = self._inequality(constraint)
+        except Unrecognised as reason:
+            self._leave_in_h(constraint, None, reason)
+        else:
+            check = check_bounds if isinstance(part, Nonpositive) else check_finite
+            check(part.argument.offset, where)
+            self._add_parts(constraint, None, [part])
+
+    def _inequality(self, constraint: cp.Constraint) -> Nonpositive | Grouped:
+        try:
+            return recognise_inequality(constraint, self.read_affine)
+        except Unrecognised:
+            if not self.policy.rewrite:
+                raise
+        if matrix := recognise_matrix_constraint(constraint, self.read_affine):
+            return matrix
+        self._rewritten.add(id(constraint))
+        return recognise_limit(constraint, self.read)
+
+    def add_term(self, atom: Any, weights: Any) -> None:
+        check_finite(weights, "the objective")
+        if isinstance(atom, Affine):
+            check_finite(atom.offset, "the objective")
+            self.linear.append(Linear(atom, weights))
+            return
+        try:
+            if isinstance(atom, SUMMING_ATOMS) and atom.args[0].size == 0:
+                return
+            parts = self._parts(atom, weights)
+            if self.policy.quadratic_only and any(
+                isinstance(part, Losses) and not part.loss.quadratic for part in parts
+            ):
+                raise Unrecognised("its gradient is of no use at the solution")
+        except Unrecognised as reason:
+            self._leave_in_h(atom, weights, reason)
+        else:
+            for part in parts:
+                check_finite(part.argument.offset, "the objective")
+            self._add_parts(atom, weights, parts)
+
+    def add_disguised(self, found: Disguise) -> None:
+        check_finite(found.argument.offset, "a cone constraint")
+        self.losses.setdefault(Square(), []).append(found.part())
+        self.rows["f", _label(found.constraint), "rewritten: its bound stands for the norm"] += 1
+        # The variable is left out of every term, so it is held still.
+        entry = Affine.of_columns(np.array([found.column]), self.placement.width)
+        self.placement.place(Nonpositive(both_signs(entry)))
+
+    def _parts(self, atom: Any, weights: Array) -> list[Part]:
+        width = self.placement.width
+        if self.policy.rewrite and isinstance(atom, atoms.Cummax):
+            parts: list[Part] = [Linear(self.read(atom), weights)]
+        else:
+            parts = recognise(atom, weights, self.read)
+        if not self.policy.rewrite and any(
+            isinstance(part, Spectra | MatrixTerm) for part in parts
+        ):
+            raise Unrecognised("it is a semidefinite term")
+        result: list[Part] = []
+        for part in parts:
+            if self.policy.rewrite and not self.policy.cones and _is_smooth_norm(part):
+                assert isinstance(part, Grouped)
+                result += weighted(
+                    EuclideanNorm(part.argument.size // len(part.sizes)), part.sizes, part.argument
+                )
+            elif not isinstance(part, RewrittenPart):
+                result.append(part)
+            elif not self.policy.rewrite:
+                raise Unrecognised("it has no gradient or prox rule")
+            elif isinstance(part, Largest):
+                level, excess = self.rewriter.level(part)
+                slopes = np.repeat(part.weights, excess.size // level.size)
+                result += [
+                    Linear(level, part.count * part.weights),
+                    Kinks(excess, 0 * slopes, slopes),
+                ]
+            else:
+                result.append(Linear(self.rewriter.summands(part).affine, part.weights))
+        if self.placement.width > width:
+            self._rewritten.add(id(atom))
+            if all(isinstance(part, Linear) for part in result):
+                self.rows["h", _label(atom), REWRITTEN] += 1
+        return result
+
+    def _add_parts(self, source: Any, weights: Any, parts: list[Part]) -> None:
+        if any(isinstance(part, Grouped) for part in parts):
+            self._grouped.append((source, weights, parts))
+        else:
+            self._place(source, weights, parts)
+
+    def place_groups(self) -> None:
+        """A group needs its entries to itself, so groups wait until the rest is placed."""
+        # The domain of log_det says as much as a PSD attribute.
+        definite = [
+            source.args[0] for source, *_ in self._grouped if isinstance(source, atoms.LogDet)
+        ]
+        for variable, cone in self._attributes:
+            if not (variable.attributes["PSD"] and any(variable is matrix for matrix in definite)):
+                self._grouped.append((variable, None, [cone]))
+        groups = [
+            part for *_, parts in self._grouped for part in parts if isinstance(part, Grouped)
+        ]
+        keeps_prox = (
+            self.placement.is_direct(part) or (part.kind is not SecondOrderCones and _is_wide(part))
+            for part in groups
+        )
+        rewrite = self.policy.rewrite and (
+            self.policy.cones or len(self.placement.slacks) > 0 or not all(keeps_prox)
+        )
+        if any(isinstance(part, Spectra) for part in groups):
+            if self.rewriter.curves:
+                raise Unrecognised(
+                    "a limit needs the row-wise model, and a matrix term rules it out"
+                )
+            rewrite = False
+        for source, weights, parts in self._grouped:
+            if rewrite:
+                self._rewritten.add(id(source))
+                parts = [self._without_prox(part, source) for part in parts]
+            self._place(source, weights, parts)
+
+    def _without_prox(self, part: Part, source: Any) -> Part:
+        """Groups have no place in a row-wise model, except as cones."""
+        if not isinstance(part, Grouped) or part.kind is SecondOrderCones:
+            return part
+        norms = self.rewriter.norms(part)
+        if issubclass(part.kind, Balls):
+            return Nonpositive(norms.shifted(-part.sizes), part.owner)
+        self.rows["h", _label(source), REWRITTEN] += 1
+        return Linear(norms, part.sizes)
+
+    def _place(self, source: Any, weights: Any, parts: list[Part]) -> None:
+        try:
+            for part in parts:
+                if isinstance(part, ProxPart):
+                    how = "prox of a lifted variable" if self.placement.place(part) else "prox"
+                    how = REWRITTEN if id(source) in self._rewritten else how
+                    self.rows["h", _label(source), how] += 1
+        except Unrecognised as reason:
+            self._leave_in_h(source, weights, reason)
+            return
+        for part in parts:
+            if isinstance(part, Linear):
+                self.linear.append(part)
+            elif isinstance(part, Losses):
+                self.losses.setdefault(part.loss, []).append(part)
+                if part.loss.positive_domain:
+                    self.placement.bound_if_simple(part.argument.scaled(-1.0))
+            elif isinstance(part, Term):
+                self.terms.append(part)
+        if any(isinstance(part, Losses | Term) for part in parts):
+            self.rows["f", _label(source), "smooth"] += 1
+
+    def _leave_in_h(self, source: Any, weights: Any, reason: Unrecognised) -> None:
+        if self.policy.rewrite:
+            raise reason
+        refuse_in_h(source, str(reason))
+        self.rows["h", _label(source), f"full form: {reason}"] += 1
+        if weights is None:
+            self.rest_constraints.append(source)
+            return
+        self.rest_terms.append((source, weights))
+        # Not every expression has a domain that CVXPY can list.
+        plain = all(isinstance(node, internals.Atom) or not node.args for node in walk([source]))
+        for condition in source.domain if plain else []:
+            if isinstance(condition, internals.Inequality):
+                with suppress(Unrecognised):
+                    self.placement.bound_if_simple(self.read(condition.expr))
+
+    def merged_terms(self) -> list[Term]:
+        """One term for each loss, however many atoms used it."""
+        terms = list(self.terms)
+        may_lift = (
+            self.policy.lift_wide
+            and not self.rewriter.curves
+            and all(term.explicit for term in terms)
+        )
+        for loss, parts in self.losses.items():
+            wide = [may_lift and _is_wide(part) for part in parts]
+            arguments = [part.argument for part in parts]
+            for i in np.flatnonzero(wide):
+                columns = self.placement.lift(arguments[i])
+                arguments[i] = Affine.of_columns(columns, self.placement.width)
+                self.rows["A", "argument of a loss with many features", "lifted"] += 1
+            argument = Affine.stack(arguments, self.placement.width)
+            terms.append(LossTerm(loss, concatenate([part.weights for part in parts]), argument))
+        return terms
+
+
+def _is_smooth_norm(part: Part) -> bool:
+    """Whether it is the norm of a residual with more rows than unknowns, so unlikely to vanish."""
+    if not (isinstance(part, Grouped) and part.kind is EuclideanNorms):
+        return False
+    argument, count = part.argument, len(part.sizes)
+    long = argument.size / count > np.count_nonzero(argument.linear.column_counts)
+    return bool(long and argument.offset.reshape(count, -1).any(axis=1).all())
+
+
+def _is_wide(part: Losses | Grouped) -> bool:
+    """Whether the loss is flat in most directions, so that its few rows belong in A."""
+    linear = part.argument.linear
+    return (
+        bool(linear.products)
+        and linear.explicit
+        and (isinstance(part, Grouped) or (part.loss.width == 1 and not part.loss.positive_domain))
+        and linear.shape[0] <= min(WIDE_ROWS, np.count_nonzero(linear.column_counts) / 2)
+        and linear.entries >= WIDE_ENTRIES
+    )
