@@ -46,6 +46,8 @@ def with_bundle(function, start, radius):
 def with_osbdo(function, start, radius):
     import osbdo
 
+    np.product = np.prod  # OSBDO predates NumPy 2; this is its own process
+
     class Agent(osbdo.Agent):
         def query(self, *, v, solver=None):
             value, slope = function(v)
@@ -81,17 +83,18 @@ def plan(scenarios, direct=False, rounds=10_000):
     return seconds(perf_counter() - started), count, f"{problem.value:.4f}", f"{megabytes:.0f} MB"
 
 
+def against_osbdo():
+    rows = [
+        [name, calls_to_reach(name, with_bundle), isolated(osbdo_calls, name) or "not reached"]
+        for name in PROBLEMS
+    ]
+    publish("benchmarks.md", "nonsmooth", ["problem", "bundle", "OSBDO"], rows)
+
+
 def run(arguments):
     from distributed import Client
 
-    rows = []
-    for name in PROBLEMS:
-        try:
-            theirs = isolated(osbdo_calls, name, cap=arguments.cap, fork=True) or "not in time"
-        except EOFError:
-            theirs = "failed"
-        rows.append([name, calls_to_reach(name, with_bundle), theirs])
-    publish("benchmarks.md", "nonsmooth", ["problem", "bundle", "OSBDO"], rows)
+    against_osbdo()
     rows = [
         ["1,000 scenarios", *isolated(plan, 1000)],
         ["the same, extensive form by Clarabel", *isolated(plan, 1000, True)],

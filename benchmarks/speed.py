@@ -79,33 +79,26 @@ def fastest(name, seed, peers, value, cap):
     return best
 
 
-def against_direct(cap):
-    rows, speedups = [], {kind: [] for kind in SUITE}
-    for kind, entry in tqdm(
-        [(k, e) for k, entries in SUITE.items() for e in entries], desc="models"
-    ):
-        name, spelling = entry if isinstance(entry, tuple) else (entry, entry)
-        ours, direct, peers = [], [], PEERS
-        for seed in SEEDS:
-            time, status, value = isolated(timed_solve, name, {"method": "bundle"}, seed)
-            ours.append(time if status == "optimal" else np.inf)
-            time, peer = fastest(spelling, seed, peers, value, cap)
-            direct.append(time)
-            peers = [peer] if peer else peers  # the winner of the first seed runs the others
-        speedups[kind].append(median(np.divide(direct, ours)))
-        peer = peers[0] if len(peers) == 1 else "none in time"
-        rows.append(
-            [
-                kind,
-                name + "*" * (name != spelling),
-                seconds(median(ours)),
-                seconds(median(direct)),
-                peer,
-                ratio(speedups[kind][-1]),
-            ]
-        )
-        print(*rows[-1], flush=True)
+def measure(kind, entry, cap, peers=PEERS):
+    """The median speed-up, and the row of the table."""
+    name, spelling = entry if isinstance(entry, tuple) else (entry, entry)
+    ours, direct = [], []
+    for seed in SEEDS:
+        time, status, value = isolated(timed_solve, name, {"method": "bundle"}, seed)
+        ours.append(time if status == "optimal" else np.inf)
+        time, peer = fastest(spelling, seed, peers, value, cap)
+        direct.append(time)
+        peers = [peer] if peer else peers  # the winner of the first seed runs the others
+    speedup, over = median(np.divide(direct, ours)), "> " * (median(direct) >= cap)
+    label, peer = name + "*" * (name != spelling), peers[0] if len(peers) == 1 else "none in time"
+    times = seconds(median(ours)), over + seconds(median(direct))
+    return speedup, [kind, label, *times, peer, over + ratio(speedup)]
+
+
+def report(measured):
+    rows = [row for _, row in measured]
     publish("benchmarks.md", "speed", ["kind", "model", "bundle", "direct", "by", "speed-up"], rows)
+    speedups = {kind: [speedup for speedup, row in measured if row[0] == kind] for kind in SUITE}
     summary = [
         [kind, ratio(geometric_mean(v)), ratio(min(v)), ratio(max(v))]
         for kind, v in speedups.items()
@@ -194,7 +187,8 @@ def paths():
 
 
 def run(arguments):
-    against_direct(arguments.cap)
+    models = [(kind, entry) for kind, entries in SUITE.items() for entry in entries]
+    report([measure(*model, arguments.cap) for model in tqdm(models, desc="models")])
 
 
 def run_details(arguments):
