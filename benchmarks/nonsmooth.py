@@ -101,7 +101,8 @@ def run(arguments):
         ["10,000 scenarios, the first 3 rounds", *isolated(plan, 10_000, False, 2)],
     ]
     for count in (1, 2):
-        with Client(n_workers=count, threads_per_worker=1, dashboard_address=None):
+        with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
+            client.run(lambda: cb.__name__)  # imports are not timed
             label = f"1,000 scenarios, the first 8 rounds, {count} Dask worker{'s' * (count > 1)}"
             rows.append([label, *plan(1000, rounds=7)[:3], ""])
     publish("benchmarks.md", "two-stage", ["run", "time", "rounds", "value", "process peak"], rows)

@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import cycle
 from typing import Any
 
 import cvxpy as cp
@@ -75,9 +76,18 @@ class _Stage(Pieces):
                     client,
                     client.submit(pickle.loads, pickle.dumps(self.recourse), pure=False),
                 )
+            # Left alone, Dask queues every batch on the worker that holds the inner problem.
+            homes = [[name] for name, threads in client.nthreads().items() for _ in range(threads)]
             futures = [
-                client.submit(Recourse.outcomes, self._placed[1], *batch(rows), pure=False)
-                for rows in np.array_split(scenarios, count)
+                client.submit(
+                    Recourse.outcomes,
+                    self._placed[1],
+                    *batch(rows),
+                    pure=False,
+                    workers=home or None,
+                    allow_other_workers=bool(home),
+                )
+                for rows, home in zip(np.array_split(scenarios, count), cycle(homes or [[]]))
             ]
             parts = [wait_for(client, future) for future in futures]
         else:
