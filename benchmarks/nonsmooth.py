@@ -83,18 +83,22 @@ def plan(scenarios, direct=False, rounds=10_000):
     return seconds(perf_counter() - started), count, f"{problem.value:.4f}", f"{megabytes:.0f} MB"
 
 
-def against_osbdo():
-    rows = [
-        [name, calls_to_reach(name, with_bundle), isolated(osbdo_calls, name) or "not reached"]
-        for name in PROBLEMS
-    ]
+def against_osbdo(cap):
+    rows = []
+    for name in PROBLEMS:
+        try:
+            theirs = isolated(osbdo_calls, name, cap=cap) or "not reached"
+        except EOFError:
+            theirs = "fails"
+        rows.append([name, calls_to_reach(name, with_bundle), theirs])
+        print(*rows[-1], flush=True)
     publish("benchmarks.md", "nonsmooth", ["problem", "bundle", "OSBDO"], rows)
 
 
 def run(arguments):
     from distributed import Client
 
-    against_osbdo()
+    against_osbdo(arguments.cap)
     rows = [
         ["1,000 scenarios", *isolated(plan, 1000)],
         ["the same, extensive form by Clarabel", *isolated(plan, 1000, True)],
