@@ -68,26 +68,24 @@ class _Stage(Pieces):
             return array, table, self._numbers[rows].tolist()
 
         if client := current_client() if len(scenarios) > 1 else None:
-            count = min(
-                BATCHES_PER_THREAD * max(sum(client.nthreads().values()), 1), len(scenarios)
-            )
+            # Left alone, Dask queues every batch on the worker that holds the inner problem.
+            homes = [name for name, threads in client.nthreads().items() for _ in range(threads)]
+            count = min(BATCHES_PER_THREAD * max(len(homes), 1), len(scenarios))
             if not (self._placed and self._placed[0] is client):  # a task, so that Dask can redo it
                 self._placed = (
                     client,
                     client.submit(pickle.loads, pickle.dumps(self.recourse), pure=False),
                 )
-            # Left alone, Dask queues every batch on the worker that holds the inner problem.
-            homes = [[name] for name, threads in client.nthreads().items() for _ in range(threads)]
             futures = [
                 client.submit(
                     Recourse.outcomes,
                     self._placed[1],
                     *batch(rows),
                     pure=False,
-                    workers=home or None,
+                    workers=home,
                     allow_other_workers=bool(home),
                 )
-                for rows, home in zip(np.array_split(scenarios, count), cycle(homes or [[]]))
+                for rows, home in zip(np.array_split(scenarios, count), cycle(homes or [None]))
             ]
             parts = [wait_for(client, future) for future in futures]
         else:
