@@ -14,9 +14,13 @@ Matrix: TypeAlias = Any  # Array or Sparse
 
 # Temporary dense blocks hold at most this many entries, so large data is never copied whole.
 BLOCK_ENTRIES = 2**18
+FEW_ENTRIES = 5000  # up to which NumPy's indexing beats the set-up of SciPy's routines
+_BLANK = vars(sp.csr_array((1, 1)))
 
 
 def dense(matrix: Matrix) -> Array:
+    if type(matrix) is np.ndarray:
+        return matrix
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
@@ -36,11 +40,84 @@ def as_slice(indices: Array) -> Array | slice:
     return indices
 
 
+def csr(data: Array, indices: Array, starts: Array, shape: tuple[int, int]) -> Sparse:
+    """A matrix from arrays that are known to be valid.
+
+    SciPy's constructor checks them, which takes longer than most work on a small matrix.
+    """
+    if indices.dtype != starts.dtype:
+        indices, starts = indices.astype(np.int64), starts.astype(np.int64)
+    matrix = sp.csr_array.__new__(sp.csr_array)
+    vars(matrix).update(_BLANK, data=data, indices=indices, indptr=starts)
+    matrix._shape = int(shape[0]), int(shape[1])
+    return matrix
+
+
+def from_triplets(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Sparse:
+    """Values in the same place add up."""
+    if len(values) > FEW_ENTRIES:
+        return sp.csr_array((values, (rows, columns)), shape=shape)
+    order, starts = np.argsort(rows, kind="stable"), np.zeros(shape[0] + 1, np.int64)
+    np.cumsum(np.bincount(rows, minlength=shape[0]), out=starts[1:])
+    matrix = csr(values[order], columns[order], starts, shape)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def to_sparse(matrix: Matrix) -> Sparse:
+    """The matrix in CSR format, as floats."""
+    if type(matrix) is not np.ndarray or matrix.size > BLOCK_ENTRIES:
+        return sp.csr_array(matrix, dtype=float)
+    used = matrix != 0
+    starts = np.append(0, np.cumsum(used.sum(axis=1)))
+    return csr(matrix[used].astype(float), np.nonzero(used)[1], starts, matrix.shape)
+
+
+def transposed(matrix: Sparse) -> Sparse:
+    if matrix.nnz > FEW_ENTRIES:
+        return matrix.T.tocsr()
+    return from_triplets(matrix.indices, entry_rows(matrix), matrix.data, matrix.shape[::-1])
+
+
+def taken_rows(matrix: Sparse, rows: Array) -> Sparse:
+    if matrix.nnz > FEW_ENTRIES or rows.dtype == bool:
+        return matrix[rows]
+    firsts, starts = matrix.indptr[:-1][rows], np.zeros(len(rows) + 1, np.int64)
+    counts = matrix.indptr[1:][rows] - firsts
+    np.cumsum(counts, out=starts[1:])
+    places = np.repeat(firsts - starts[:-1], counts) + np.arange(starts[-1])
+    return csr(matrix.data[places], matrix.indices[places], starts, (len(rows), matrix.shape[1]))
+
+
+def sparse_product(left: Sparse, right: Sparse) -> Sparse:
+    """``left @ right``. Most right factors only pick and scale entries."""
+    counts = np.diff(right.indptr) if left.nnz + right.nnz <= FEW_ENTRIES else None
+    if counts is None or left.format != "csr" or (counts != 1).any():
+        return left @ right
+    data, shape = left.data * right.data[left.indices], (left.shape[0], right.shape[1])
+    result = csr(data, right.indices[left.indices], left.indptr.copy(), shape)
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    return result
+
+
+def same_pattern(first: Sparse, second: Sparse) -> bool:
+    return first is second or (
+        first.shape == second.shape
+        and np.array_equal(first.indptr, second.indptr)
+        and np.array_equal(first.indices, second.indices)
+    )
+
+
+def same_entries(first: Sparse, second: Sparse) -> bool:
+    return same_pattern(first, second) and np.array_equal(first.data, second.data)
+
+
 def selector(columns: Array, width: int, values: Array | None = None) -> Sparse:
     """The matrix whose row i holds ``values[i]`` (default 1) in ``columns[i]``."""
     count = len(columns)
     data = np.ones(count) if values is None else values
-    return sp.csr_array((data, columns, np.arange(count + 1)), shape=(count, width))
+    return csr(data, columns, np.arange(count + 1), (count, width))
 
 
 def diagonal(values: Array) -> Sparse:
@@ -53,7 +130,7 @@ def identity(size: int) -> Sparse:
 
 def entry_rows(matrix: Sparse) -> Array:
     """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
@@ -61,7 +138,7 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     if sp.issparse(matrix):
         data = matrix.data if rows is None else matrix.data * rows[entry_rows(matrix)]
         data = data if columns is None else data * columns[matrix.indices]
-        return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+        return csr(data, matrix.indices.copy(), matrix.indptr.copy(), matrix.shape)
     result = matrix if rows is None else matrix * rows[:, None]
     return result if columns is None else result * columns
 
@@ -72,7 +149,7 @@ def multiplier(matrix: Sparse) -> Callable[[Array], Array]:
     if not matrix.nnz:
         return lambda x: np.zeros((height, *x.shape[1:]))
     rows, columns = entry_rows(matrix), matrix.indices
-    if not ((np.diff(rows) == 1).all() and (np.diff(columns) == 1).all()):
+    if (rows[1:] != rows[:-1] + 1).any() or (columns[1:] != columns[:-1] + 1).any():
         return matrix.__matmul__
     source, target = as_slice(columns), as_slice(rows)
     if matrix.nnz == height:

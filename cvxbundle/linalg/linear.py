@@ -15,12 +15,18 @@ from .arrays import (
     Sparse,
     blocks,
     concatenate,
+    csr,
     dense,
     entry_rows,
+    from_triplets,
     identity,
     multiplier,
+    same_entries,
     scaled,
     selector,
+    sparse_product,
+    taken_rows,
+    transposed,
 )
 from .cores import Core, DenseCore
 
@@ -39,14 +45,7 @@ def _is_diagonal(matrix: Matrix) -> bool:
 
 
 def _squared(matrix: Sparse) -> Sparse:
-    return sp.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-
-
-def _equal(first: Sparse, second: Sparse) -> bool:
-    return first.shape == second.shape and all(
-        np.array_equal(getattr(first, name), getattr(second, name))
-        for name in ("indptr", "indices", "data")
-    )
+    return csr(np.square(matrix.data), matrix.indices, matrix.indptr, matrix.shape)
 
 
 def _overlay(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int]) -> Sparse:
@@ -54,7 +53,7 @@ def _overlay(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int]) -> Sp
     rows = concatenate([start + entry_rows(matrix) for start, matrix in pieces], int)
     columns = concatenate([matrix.indices for _, matrix in pieces], int)
     values = concatenate([matrix.data for _, matrix in pieces])
-    total = sp.csr_array((values, (rows, columns)), shape=shape)
+    total = from_triplets(rows, columns, values, shape)
     total.eliminate_zeros()
     return total
 
@@ -73,7 +72,7 @@ class Product:
 
     @cached_property
     def adjoint_left(self) -> Callable[[Array], Array]:
-        return multiplier(self.left.T.tocsr())
+        return multiplier(transposed(self.left))
 
     def to_matrix(self) -> Matrix:
         right = self.right.to_matrix()
@@ -101,7 +100,7 @@ class LinearMap:
     @staticmethod
     def zero(height: int, width: int) -> LinearMap:
         empty = (np.zeros(0), np.zeros(0, np.int32), np.zeros(height + 1, np.int32))
-        return LinearMap(sp.csr_array(empty, shape=(height, width)))
+        return LinearMap(csr(*empty, (height, width)))
 
     @staticmethod
     def overlay(pieces: Sequence[tuple[int, LinearMap]], height: int, width: int) -> LinearMap:
@@ -154,7 +153,7 @@ class LinearMap:
 
     @cached_property
     def _adjoint_sparse(self) -> Callable[[Array], Array]:
-        return multiplier(self.sparse.T.tocsr())
+        return multiplier(transposed(self.sparse))
 
     def __matmul__(self, x: Array) -> Array:
         result = self._apply_sparse(x)
@@ -170,10 +169,10 @@ class LinearMap:
 
     def same_as(self, other: LinearMap) -> bool:
         return self is other or (
-            _equal(self.sparse, other.sparse)
+            same_entries(self.sparse, other.sparse)
             and len(self.products) == len(other.products)
             and all(
-                a.core is b.core and _equal(a.left, b.left) and a.right.same_as(b.right)
+                a.core is b.core and same_entries(a.left, b.left) and a.right.same_as(b.right)
                 for a, b in zip(self.products, other.products, strict=True)
             )
         )
@@ -185,7 +184,7 @@ class LinearMap:
 
     def premultiplied(self, matrix: Sparse) -> LinearMap:
         products = tuple(Product(matrix @ p.left, p.core, p.right) for p in self.products)
-        return LinearMap(matrix @ self.sparse, products)
+        return LinearMap(sparse_product(matrix, self.sparse), products)
 
     def scaled(self, factors: Array) -> LinearMap:
         products = tuple(Product(scaled(p.left, factors), p.core, p.right) for p in self.products)
@@ -195,7 +194,7 @@ class LinearMap:
 
     def rows(self, indices: Array) -> LinearMap:
         products = tuple(Product(p.left[indices], p.core, p.right) for p in self.products)
-        return LinearMap(self.sparse[indices], products)
+        return LinearMap(taken_rows(self.sparse, indices), products)
 
     def columns(self, indices: Array) -> LinearMap:
         products = tuple(Product(p.left, p.core, p.right.columns(indices)) for p in self.products)
@@ -207,7 +206,7 @@ class LinearMap:
             return self
         arrays = (self.sparse.data, self.sparse.indices, self.sparse.indptr)
         products = tuple(Product(p.left, p.core, p.right.widened(width)) for p in self.products)
-        return LinearMap(sp.csr_array(arrays, shape=(self.shape[0], width)), products)
+        return LinearMap(csr(*arrays, (self.shape[0], width)), products)
 
     def compacted(self) -> LinearMap:
         """Move a sparse part that is over two thirds full to a dense core, which is smaller."""

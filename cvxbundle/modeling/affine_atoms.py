@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Matrix, Sparse, dense, selector
+from ..linalg.arrays import Array, Matrix, Sparse, csr, dense, selector, to_sparse
 from ..linalg.convolution import ConvolutionCore
 from ..linalg.cores import DenseCore
 from ..linalg.elimination import LONG
@@ -139,7 +139,7 @@ def _add(atom: Any, inputs: Sequence[Input]) -> Affine:
 def _sum(atom: Any, inputs: Sequence[Input]) -> Affine:
     groups = grouped_positions(atom.args[0].shape, atom.axis)
     arrays = (np.ones(groups.size), groups.flatten(), np.arange(atom.size + 1) * groups.shape[1])
-    return inputs[0].premultiplied(sp.csr_array(arrays, shape=(atom.size, groups.size)))
+    return inputs[0].premultiplied(csr(*arrays, (atom.size, groups.size)))
 
 
 @apply_atom.register(atoms.Cumsum)
@@ -215,7 +215,7 @@ def _left_multiply(constant: Matrix, value: Affine) -> Affine:
             if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
                 matrix = np.ascontiguousarray(matrix)
             return value.through(DenseCore(matrix, copies))
-    block: Sparse = sp.csr_array(matrix, dtype=float)
+    block: Sparse = to_sparse(matrix)
     if copies > 1:
         block = sp.kron(selector(np.arange(copies), copies), block, format="csr")
     return value.premultiplied(block)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..cvxpy_internals import set_unchecked, stored_value
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, dense
+from ..linalg.arrays import Array, csr, dense
 from ..linalg.linear import LinearMap
 from .validate import check_size
 
@@ -53,7 +53,7 @@ class Layout:
         columns = self._columns[variable.id]
         used = columns >= 0
         arrays = (np.ones(used.sum()), columns[used], np.append(0, np.cumsum(used)))
-        matrix = sp.csr_array(arrays, shape=(len(columns), self.size))
+        matrix = csr(*arrays, (len(columns), self.size))
         return Affine(LinearMap(matrix), np.zeros(len(columns)))
 
     def free_entries(self, variable: cp.Variable) -> tuple[Array, Array]:

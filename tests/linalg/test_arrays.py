@@ -1,0 +1,28 @@
+"""The short cuts for small sparse matrices give what SciPy gives."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxbundle.linalg import arrays
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 5), (200, 150)])
+def test_against_scipy(shape):
+    rng = np.random.default_rng(0)
+    full = rng.standard_normal(shape) * (rng.random(shape) < 0.6)
+    matrix, rows = arrays.to_sparse(full), rng.integers(-shape[0], shape[0], 9)
+    picker = arrays.selector(rng.integers(3, size=shape[1]), 3, rng.standard_normal(shape[1]))
+    places = [rng.integers(size, size=full.size) for size in shape]
+    summed = sp.coo_array((full.ravel(), places), shape=shape).toarray()
+    for ours, expected in [
+        (matrix, full),
+        (arrays.transposed(matrix), full.T),
+        (arrays.taken_rows(matrix, rows), full[rows]),
+        (arrays.sparse_product(matrix, picker), full @ picker.toarray()),
+        (arrays.from_triplets(*places, full.ravel(), shape), summed),
+    ]:
+        ours.check_format()
+        assert ours.shape == expected.shape
+        np.testing.assert_allclose(ours.toarray(), expected, atol=1e-12)
+        np.testing.assert_allclose((ours.T @ ours).toarray(), expected.T @ expected, atol=1e-9)
