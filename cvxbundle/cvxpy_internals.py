@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -34,7 +35,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
 from .functions.cones import ConeSizes
 from .linalg.arrays import Array
@@ -93,13 +94,15 @@ def stored_value(variable: cp.Variable) -> Any:
 class Compiled:
     """A problem in one solver's standard form, with the way back."""
 
+    canon_backend: str | None = None
+
     def __init__(self, problem: cp.Problem, solver: str, *, constant: bool) -> None:
         self.problem, self.solver = problem, solver
         self.data, self._chain, self._inverse = problem.get_problem_data(
-            solver, ignore_dpp=constant, solver_opts={}
+            solver, ignore_dpp=constant, solver_opts={}, canon_backend=self.canon_backend
         )
 
-    @property
+    @cached_property
     def entries(self) -> int:
         """About the size of the solver's linear system. A semidefinite cone fills a block."""
         blocks = sum(length**2 for length in self.cone_sizes.nonlinear_lengths()[1])
@@ -129,10 +132,9 @@ class Compiled:
 
     def reusable_clarabel(self, settings: Mapping[str, Any]) -> Any:
         """A Clarabel solver for this data, whose vectors may be updated."""
-        data, options = self.data, clarabel.DefaultSettings()
+        data = self.data
         fixed = {"verbose": False, "presolve_enable": False, "chordal_decomposition_enable": False}
-        for name, value in {**settings, **fixed}.items():
-            setattr(options, name, value)
+        options = CLARABEL.parse_solver_opts(False, {**settings, **fixed})
         hessian = sp.triu(data.get("P", sp.csc_array((len(data["c"]),) * 2)), format="csc")
         cones = dims_to_solver_cones(data["dims"])
         return clarabel.DefaultSolver(hessian, data["c"], data["A"], data["b"], cones, options)
@@ -153,6 +155,56 @@ class Compiled:
         """Map multipliers of Clarabel's rows back to the constraints they came from."""
         raw = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, solve_time=0.0, iterations=0)
         return dict(self.invert(raw).dual_vars)
+
+
+class Reloadable(Compiled):
+    """A parametrised problem for Clarabel, for when CVXPY's re-solve takes longer than Clarabel's.
+
+    Its Parameters must be vectors, in a DPP problem with a quadratic cost.
+    """
+
+    canon_backend = cp.COO_CANON_BACKEND  # the others are slow with many Parameter entries
+
+    def __init__(self, problem: cp.Problem) -> None:
+        super().__init__(problem, cp.CLARABEL, constant=False)
+        self._program = self.data["param_prob"]
+        self._costs = sp.csr_array(self._program.q)
+        self._matrices = np.zeros(0)
+        self._solver: tuple[Mapping[str, Any], Any] | None = None
+
+    def reload(self) -> None:
+        """Apply CVXPY's maps from the Parameters to the data, without its sparse slicing."""
+        program, data = self._program, self.data
+        values = np.ones(program.total_param_size + 1)
+        for key, parameter in program.id_to_param.items():
+            start = program.param_id_to_col[key]
+            values[start : start + parameter.size] = parameter.value
+        # b is the last column of CVXPY's matrix.
+        rows, starts, shape = program.reduced_A.problem_data_index
+        entries, split = program.reduced_A.reduced_mat @ values, starts[-2]
+        data["b"] = np.bincount(rows[split:], entries[split:], shape[0])
+        data["c"] = (self._costs @ values)[:-1]
+        bends = program.reduced_P.reduced_mat @ values
+        if not np.array_equal(matrices := np.append(entries[:split], bends), self._matrices):
+            self._solver = None
+            data["A"] = sp.csc_array((-entries[:split], rows[:split], starts[:-1]), data["A"].shape)
+            data["P"] = sp.csc_array(
+                (bends, *program.reduced_P.problem_data_index[:2]), data["P"].shape
+            )
+            self._matrices = matrices
+
+    def run(self, settings: Mapping[str, Any], *, warm: bool = False) -> Any:
+        """Clarabel keeps its ordering and scaling for as long as only the vectors change."""
+        if settings.get("verbose"):
+            return super().run(settings)
+        kept, self._solver = self._solver, None  # a run that is left behind keeps it
+        if kept and kept[0] == settings:
+            kept[1].update(q=self.data["c"].tolist(), b=self.data["b"].tolist())
+        else:
+            kept = settings, self.reusable_clarabel(settings)
+        matrices, raw = self._matrices, kept[1].solve()
+        self._solver = kept if matrices is self._matrices else None
+        return raw
 
 
 def reserve_ids(taken: Iterable[int]) -> None:

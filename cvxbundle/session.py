@@ -13,11 +13,11 @@ from .modeling.audit import Audit
 from .modeling.boxed import boxes_of, needs_boxes, with_stand_ins
 from .modeling.decompose import Decomposition, decompose
 from .modeling.duals import constraint_duals, read_multipliers
-from .modeling.extract import Extractor
 from .modeling.inventory import Inventory
 from .modeling.layout import Layout
+from .modeling.reader import Reader
 from .strategy.attempt import Policy
-from .strategy.context import Context, Memory
+from .strategy.context import Context, Memory, Prepared
 from .verdicts.residuals import Leeway, Measurement
 from .verdicts.stop import Stop
 
@@ -52,8 +52,9 @@ class Session:
 
     def __init__(self, problem: cp.Problem) -> None:
         self.inventory, self.layout = Inventory(problem), Layout(problem.variables())
-        self._extractor = Extractor(self.layout)
+        self._reader = Reader(self.inventory, self.layout)
         self._policy: Policy | None = None  # of ``current``, while that holds
+        self.prepared = Prepared()
         self._previous: _Previous | None = None
         self._audited: tuple[Measurement, Audit] | None = None
 
@@ -61,24 +62,24 @@ class Session:
         """Read what has changed since the last solve."""
         if changed := self.inventory.changed_parameters():
             self._policy = None
-            self._extractor.forget(changed)
+            self._reader.extractor.forget(changed)
         self.composite(policy, reread=self.inventory.volatile)
         return self.current
 
     def composite(self, policy: Policy, reread: bool) -> Composite:
         if reread:
-            self._policy, self._extractor = None, Extractor(self.layout)
+            self._policy, self._reader = None, Reader(self.inventory, self.layout)
         if policy != self._policy:
             self._policy = None
             self._read = self.inventory, self.layout
-            if policy.boxes or needs_boxes(self.inventory, self._extractor):
+            if policy.boxes or needs_boxes(self.inventory, self._reader.extractor):
                 boxed = with_stand_ins(self.inventory, self.layout)
-                self._read, extractor = boxed[:2], Extractor(boxed.layout)
-                plain = decompose(boxed.inventory, extractor, replace(policy, lift_wide=False))
-                boxes = boxes_of(boxed, extractor, plain.composite.size)
+                self._read, reader = boxed[:2], Reader(boxed.inventory, boxed.layout)
+                plain = decompose(reader, replace(policy, lift_wide=False))
+                boxes = boxes_of(boxed, reader.extractor, plain.composite.size)
                 self.current = plain.with_boxes(boxes)
             else:
-                self.current = decompose(self.inventory, self._extractor, policy)
+                self.current = decompose(self._reader, policy)
             self._policy = policy
         return self.current.composite
 
@@ -100,7 +101,7 @@ class Session:
         )
         if new.same_terms(old):
             memory.curvature, memory.hessian = previous.memory.curvature, previous.memory.hessian
-            if _similar(previous.composite, composite):
+            if previous.memory.units and _similar(previous.composite, composite):
                 memory.units = previous.memory.units
             if np.array_equal(new.slope, old.slope) and new.constant == old.constant:
                 memory.bundle = previous.memory.bundle

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from cvxbundle import cvxpy_internals as internals
+from cvxbundle.linalg.arrays import dense
 
 
 def test_private_attributes_exist():
@@ -36,3 +37,22 @@ def test_standard_form():
     raw = compiled.run({})
     assert compiled.invert(raw).opt_val == pytest.approx(7 + 1 / 3)
     assert compiled.duals_by_id(np.zeros(3), np.arange(7.0))[cone.id].tolist() == [4, 5, 6]
+
+
+def test_reloading_gives_what_cvxpy_compiles():
+    rng, x = np.random.default_rng(0), cp.Variable(3)
+    bends, slope, row, sides = cp.Parameter(3, nonneg=True), *(cp.Parameter(3) for _ in range(3))
+    cost = bends @ cp.square(x) + cp.quad_form(x, np.eye(3) + 1) + slope @ x
+    problem = cp.Problem(cp.Minimize(cost), [row @ x == 1, x <= sides, cp.SOC(x[0] + 9, x[1:])])
+    kept = None
+    for changed in (problem.parameters(), [slope, sides], [row], [bends]):
+        for parameter in changed:
+            parameter.value = rng.uniform(1, 2, 3)
+        kept = kept or internals.Reloadable(problem)
+        kept.reload()
+        fresh = internals.Compiled(
+            cp.Problem(problem.objective, problem.constraints), "CLARABEL", constant=False
+        )
+        for name in "PAbc":
+            np.testing.assert_allclose(dense(kept.data[name]), dense(fresh.data[name]))
+        np.testing.assert_allclose(kept.run({}).x, fresh.run({}).x, atol=1e-6)

@@ -32,6 +32,7 @@ def alarm():
 
 
 @pytest.mark.parametrize("where", [(Compiled, "run"), (Finisher, "due")])
+@pytest.mark.usefixtures("as_if_large")
 def test_a_signal_handlers_exception_reaches_the_caller(where, alarm, monkeypatch):
     monkeypatch.setattr(*where, alarm)
     with pytest.raises(TimeoutError, match="from the handler"):
@@ -43,6 +44,7 @@ def test_a_signal_inside_a_users_function(alarm):
         cb.solve(cp.Problem(cp.Minimize(cb.oracle(alarm, cp.Variable(2)))))
 
 
+@pytest.mark.usefixtures("as_if_large")
 def test_a_failed_accelerator_is_turned_off(monkeypatch):
     monkeypatch.setattr(Finisher, "due", lambda *_: [][0])
     result = cb.solve(builder("l1")())

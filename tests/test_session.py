@@ -12,6 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 import cvxbundle as cb
 
+pytestmark = pytest.mark.usefixtures("either_size")
+
 
 @pytest.mark.parametrize("side", [lambda e: e, lambda e: cp.geo_mean(cp.hstack([e, e]))])
 def test_constraints_that_share_an_id(side):

@@ -141,6 +141,7 @@ def test_decompose_says_where_each_term_went_and_why():
 
 
 @pytest.mark.parametrize("limit", [{"max_iter": 2}, {"time_limit": 1e-9}])
+@pytest.mark.usefixtures("as_if_large")
 def test_a_limit_warns_and_keeps_the_values(limit):
     problem = build()
     with pytest.warns(UserWarning, match=next(iter(limit))):
@@ -150,6 +151,7 @@ def test_a_limit_warns_and_keeps_the_values(limit):
     assert problem.constraints[0].dual_value.shape == (4,)
 
 
+@pytest.mark.usefixtures("as_if_large")
 def test_the_callback_sees_each_iterate_and_may_stop():
     problem, seen = build(), []
 

@@ -25,6 +25,7 @@ class View:
     hessian: HessianCache
     trail: Trail
     y: Array  # the multipliers of the best recent point
+    error: float = inf  # of the last step's point
     count: int = 0
     work: float = 0.0
     left: float = inf  # an estimate of the work still to do

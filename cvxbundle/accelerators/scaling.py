@@ -5,13 +5,15 @@ size (Curtis and Reid, 1972). Rescaling a row, a variable or the objective shift
 exactly, which iterative norm balancing does not achieve.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
-from ..linalg.arrays import Array, Sparse, dense, entry_rows, selector
+from ..linalg.arrays import Array, Sparse, concatenate, dense, entry_rows, selector
 
 BOUND_WEIGHT = 1e-3  # bounds are often loose, so they decide only when nothing else does
 OUTLIER = 5.0  # a misfit of this many e-folds halves the weight of a datum
@@ -19,9 +21,10 @@ FEW_CURVES = 20
 SAMPLED_ROWS, PROPAGATIONS = 1000, 5
 DUST = 1e-11  # real data is full of right-hand sides that are zero but for rounding
 DIRECT_BELOW = 300  # unknowns
+DRIFT = 30  # the factor by which the data may grow or shrink before their units are fitted anew
 
 
-class _Fit:
+class _Equations:
     """Equations ``log|datum| + a * unknown[i] + b * unknown[j] = 0``."""
 
     def __init__(self, left_out: Array) -> None:
@@ -148,7 +151,7 @@ def find_units(
         )
     sketch = sp.csr_array(sketch)
     late_rows, late_columns = _left_out(composite, sketch)
-    fit = _Fit(np.concatenate([late_columns, late_rows, np.zeros(len(cone_rows) + 1, bool)]))
+    fit = _Equations(np.concatenate([late_columns, late_rows, np.zeros(len(cone_rows) + 1, bool)]))
     blocks = [(sketch, composite.b, rows)]
     slopes = np.abs(point.gradient) + curvature * np.abs(point.x) + prox.slopes()
     if cones:
@@ -186,3 +189,38 @@ def find_units(
         growth * sizes[cone_rows],
         growth * float(sizes[objective]),
     )
+
+
+class Fit(NamedTuple):
+    """Units, with the sizes that the data had in them."""
+
+    units: Units
+    sizes: Array
+
+
+def _sizes(composite: Composite, point: Point, curvature: Array, units: Units) -> Array:
+    """For each kind of data, its largest and its typical entry, and the same for the rows of A."""
+    columns, prox, objective = units.columns, composite.prox, units.objective
+    kinds = (
+        np.sqrt(composite.A.row_squares(columns**2)) / units.rows,
+        composite.b / units.rows,
+        (np.abs(point.gradient) + prox.slopes()) * columns / objective,
+        curvature * columns**2 / objective,
+        np.concatenate([prox.lower / columns, prox.upper / columns, prox.kink / columns]),
+        concatenate([balls.sizes / columns[balls.columns[balls.starts]] for balls in prox.balls]),
+    )
+    sizes = np.zeros((len(kinds), 2))
+    for row, data in zip(sizes, map(np.abs, kinds), strict=True):
+        if len(data := np.sort(data[(data > 0) & (data < np.inf)])):
+            row[:] = data[-1], data[len(data) // 2]
+    return sizes
+
+
+def refitted(old: Fit | None, composite: Composite, point: Point, curvature: Array) -> Fit:
+    """The old fit, for as long as the data are of the size that it was made for."""
+    if old and (len(old.units.rows), len(old.units.columns)) == composite.A.shape:
+        sizes = _sizes(composite, point, curvature, old.units)
+        if ((sizes <= DRIFT * old.sizes) & (old.sizes <= DRIFT * sizes)).all():
+            return old
+    units = find_units(composite, point, curvature)
+    return Fit(units, _sizes(composite, point, curvature, units))

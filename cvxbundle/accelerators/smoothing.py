@@ -12,7 +12,7 @@ from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
 from ..methods.iteration import Iteration
 from ..subproblems.request import Guide
-from ..subproblems.rows import RowForm
+from ..subproblems.rows import AMBIGUOUS, RowForm
 from .base import Accelerator, Hints, Offer, View
 from .path import Path
 from .path_starts import Waypoint, start_cold, start_warm
@@ -23,6 +23,7 @@ NEARLY_FEASIBLE = 1e-4  # in natural units
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
 BLOCKED, BLOCKED_STEPS, BOLDER = 0.03, 4, 30  # so many steps this short call for a bolder start
 NOISY_STEPS = 3
+CLOSE = 1e-2  # an error from which a step has found the corners, or nearly all of them
 HINDSIGHT = 100  # an entry's firmness is read from its metric when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
 WARM_ROUNDS = 6  # of rows joining the model, in a step that has no smoothing to guide it
@@ -51,12 +52,21 @@ class Smoother(Accelerator):
         self._tolerance, self._error, self._exhausted, self._boldness = FIRST_GAP, inf, False, 1.0
         self._log: list[_Entry] = []
         self._marks: list[_Mark] = []
+        self._landed: tuple[Point, Array] | None = None
+        self._repeating = False
 
     @staticmethod
     def suits(iteration: Iteration) -> bool:
         return isinstance(iteration.primal, RowForm)
 
     def before_step(self) -> Iterator[Offer]:
+        landed, self._landed = self._landed, None
+        if landed and self.view.error < CLOSE:
+            # A step is exact on flat pieces of h only. On a cone, one more squares its error.
+            self._repeating = True
+            yield Offer(centre=landed[0], multipliers=landed[1], guide=self._landing(*landed))
+            return
+        self._repeating = False
         if self._exhausted:
             return
         path, trail = self.path, self.view.trail
@@ -84,21 +94,27 @@ class Smoother(Accelerator):
         if self._marks:
             yield Offer(centre=path.point, multipliers=path.y, guide=self._guide())
 
-    def on_passing(self, point: Point, y: Array) -> Offer | None:
-        trail, prox, x = self.view.trail, self.composite.prox, point.x
-        if guide := self.iteration.steps.guide:
-            held = (
-                (x == prox.lower)
-                | (x == prox.upper)
-                | ((x == prox.kink) & (prox.below + prox.above > 0))
-            )
-            slopes = -point.gradient - self.composite.tangent(x).A.adjoint(y)
-            guide = replace(
-                guide, firmness=np.where(held, inf, -inf), subgradient=slopes, rounds=WARM_ROUNDS
-            )
-            trail.landing = self.path.corners.pattern, guide
-            trail.misses *= bool(self._log)
+    def after_step(self, point: Point) -> Offer | None:
+        if self.path.round and self._log and not self._repeating:
+            self._landed = point, self.iteration.v
         return None
+
+    def on_passing(self, point: Point, y: Array) -> Offer | None:
+        if guide := self._landing(point, y):
+            self.view.trail.landing = self.path.corners.pattern, guide
+            self.view.trail.misses *= bool(self._log)
+        return None
+
+    def _landing(self, point: Point, y: Array) -> Guide | None:
+        """The guide for a step from the corners that a point lies on."""
+        guide, prox, x = self.iteration.steps.guide, self.composite.prox, point.x
+        if guide is None:
+            return None
+        held = (x == prox.lower) | (x == prox.upper)
+        held |= (x == prox.kink) & (prox.below + prox.above > 0)
+        slopes = -point.gradient - self.composite.tangent(x).A.adjoint(y)
+        firmness = np.where(held, inf, -inf)
+        return replace(guide, firmness=firmness, subgradient=slopes, rounds=WARM_ROUNDS)
 
     def points(self) -> Iterator[tuple[Point, Array]]:
         """Its own point, in case the bundle step did worse."""
@@ -167,6 +183,7 @@ class Smoother(Accelerator):
             self._boldness = BOLDER
             start_cold(self.path, BOLDER)
             self._log, self._marks = self._log[-1:], [self._mark()]
+            self._first_sizes = np.maximum(self._first_sizes, self._sizes())
             return
         idle = (
             len(log) > IDLE_STEPS and not (log[1:, :2].min(axis=0) < IDLE_GAIN * log[0, :2]).any()
@@ -188,8 +205,10 @@ class Smoother(Accelerator):
         mask = path.corners.mask
         firmness = np.where(path.corners.fixed, inf, -inf)
         firmness[mask] = np.log(now.metric[mask] / then.metric[mask])
-        # The metric that lies midway between the two kinds.
-        logs, firm = np.log(now.metric[mask] / path.natural[mask]), firmness[mask] > 0
+        # The metric that lies midway between the two kinds. An entry that ends on its corner with
+        # no force to hold it there is of neither, and there may be more of those than of the rest.
+        clear = mask & (np.abs(firmness) > min(AMBIGUOUS, largest(firmness[mask]) / 2))
+        logs, firm = np.log(now.metric[clear] / path.natural[clear]), firmness[clear] > 0
         middle = (
             (np.median(logs[firm]) + np.median(logs[~firm])) / 2
             if 0 < firm.sum() < len(firm)

@@ -6,16 +6,27 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from ..functions.composite import Composite
+from ..functions.losses import EuclideanNorm
 from ..functions.smooth import Point
+from ..functions.terms import Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 
 
 def starting_point(composite: Composite) -> Point | None:
+    """The tip of a norm tells nothing of its size, so it is the last resort."""
+    tip = None
     for x in candidates(composite):
         if point := usable_point(composite, x):
-            return point
-    return None
+            if not any(map(_at_tip, composite.f.terms, point.arguments)):
+                return point
+            tip = tip or point
+    return tip
+
+
+def _at_tip(term: Term, z: Array) -> bool:
+    loss = getattr(term, "loss", None)
+    return isinstance(loss, EuclideanNorm) and not loss.norms(z).all()
 
 
 def usable_point(composite: Composite, x: Array) -> Point | None:

@@ -79,8 +79,10 @@ class Composite:
         if not matrices:
             return f.separable
         entrywise = all(term.argument.linear.single_entry_rows.all() for term in f.terms)
+        losses = [getattr(term, "loss", None) for term in f.terms]
         isotropic = all(
-            isinstance(getattr(t, "loss", None), Square | EuclideanNorm) for t in f.terms
+            isinstance(loss, Square) or (isinstance(loss, EuclideanNorm) and not loss.one_sided)
+            for loss in losses
         )
         if not (entrywise and isotropic):
             return False

@@ -312,27 +312,41 @@ class LogSumExp(Loss):
 
 @dataclass(frozen=True)
 class EuclideanNorm(Loss):
-    """The norm of each group of ``width`` entries, which is smooth wherever it is not zero."""
+    """The norm of each group of ``width`` entries, or of their positive parts when one-sided.
+
+    It is smooth wherever it is not zero.
+    """
 
     width: int
+    one_sided: bool = False
 
-    def _norms(self, z: Array) -> Array:
+    def _base(self, z: Array) -> Array:
+        return np.maximum(z, 0) if self.one_sided else z
+
+    def norms(self, z: Array) -> Array:
         return np.linalg.norm(z.reshape(-1, self.width), axis=1)
 
+    def _inverse(self, z: Array) -> Array:
+        return np.repeat(1 / np.maximum(self.norms(z), 1e-100), self.width)
+
     def evaluate(self, z: Array) -> tuple[Array, Array]:
-        return self._norms(z), z * self.curvature(z)
+        base = self._base(z)
+        return self.norms(base), base * self._inverse(base)
 
     def curvature(self, z: Array) -> Array:
-        return np.repeat(1 / np.maximum(self._norms(z), 1e-100), self.width)
+        return self._inverse(self._base(z)) * (z > 0 if self.one_sided else 1)
+
+    def typical_curvature(self, z: Array) -> Array:
+        return self._inverse(z)
 
     def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
-        inverse = self.curvature(z)
-        diagonal = np.repeat(weights, self.width) * inverse
-        return DiagonalPlusLowRank(
-            diagonal, self._row_vectors(z * inverse), -diagonal[:: self.width]
-        )
+        curvature = self.curvature(z)
+        radial = weights * curvature.reshape(-1, self.width).max(axis=1)
+        diagonal = np.repeat(weights, self.width) * curvature
+        return DiagonalPlusLowRank(diagonal, self._row_vectors(z * curvature), -radial)
 
     def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
+        z = cp.pos(z) if self.one_sided else z
         return weights @ cp.norm(cp.reshape(z, (self.width, len(weights)), order="F"), 2, axis=0)
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:

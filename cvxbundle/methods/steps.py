@@ -251,6 +251,17 @@ class ExactSteps(AdaptiveSteps):
         pass
 
 
+class SteadySteps(Steps):
+    """Such steps that stay the same, so that only the vectors of the subproblem change."""
+
+    adaptive = True
+
+    def __init__(self, composite: Composite, units: Units) -> None:
+        super().__init__(composite, EXACT_C_P[0], 1 / EXACT_RHO[1], EXACT_RHO[1])
+        self.metric = units.objective / units.columns**2
+        self.row_weights = units.objective / units.rows**2
+
+
 class GuidedSteps(Steps):
     """For a row-wise model: f's Hessian and a guide make the metric, and rho is huge."""
 

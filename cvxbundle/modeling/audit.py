@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import cache, cached_property
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -40,7 +41,7 @@ class _Values:
     def _evaluate(self, node: Any) -> Any:
         if isinstance(node, cp.Variable):
             return self._layout.value(node, self._x)
-        if node.size == 0:
+        if 0 in node.shape:
             return np.zeros(node.shape)
         if not node.args:
             return internals.stored_value(node) if isinstance(node, cp.Parameter) else node.value
@@ -53,7 +54,8 @@ class _Values:
             values = [dense(value) for value in values]
         try:
             value = node.numeric(values)
-            return value if sp.issparse(value) else np.reshape(value, node.shape, order="F")
+            shaped = getattr(value, "shape", None) == node.shape or sp.issparse(value)
+            return value if shaped else np.reshape(value, node.shape, order="F")
         except (ValueError, TypeError, ArithmeticError) as error:  # just outside an atom's domain
             reraise_interruption(error)
             raise _Unknown from error
@@ -96,22 +98,22 @@ class Audit:
 
     def objection(self, believed: float, leeway: Leeway) -> tuple[float, str]:
         """The worst disagreement as a multiple of what is allowed, and what it is about."""
-        generator = np.random.default_rng(0)
         moves = leeway.x[: len(self._x)]
-        probes = cache(
-            lambda: [
-                _Values(self._layout, self._x + moves * generator.standard_normal(len(moves)))
-                for _ in range(PROBES)
-            ]
-        )
 
-        def sensitivity(expressions: list[Any]) -> float:
-            changes = (
-                dense(at(e)) - dense(self._values(e)) for at in probes() for e in expressions
-            )
-            return max(
-                largest(np.nan_to_num(change, nan=0, posinf=0, neginf=0)) for change in changes
-            )
+        @cache
+        def probe(seed: int) -> _Values:
+            noise = np.random.default_rng(seed).standard_normal(len(moves))
+            return _Values(self._layout, self._x + moves * noise)
+
+        def allowance(expressions: list[Any], rounding: float, error: float) -> float:
+            """It stops growing once it excuses the error."""
+            allowed = rounding
+            for seed, expression in product(range(PROBES), expressions):
+                if error <= SLACK * allowed:
+                    break
+                change = dense(probe(seed)(expression)) - dense(self._values(expression))
+                allowed = max(allowed, rounding + largest(change[np.isfinite(change)]))
+            return allowed
 
         findings = [(0.0, "")]
         if np.isfinite(error := abs(self.value - believed)):
@@ -126,9 +128,8 @@ class Audit:
                     all(side.size for side in sides)
                     and 0 < (error := _violation(constraint, sides)) < np.inf
                 ):
-                    allowed = ROUNDING * max(largest(side[np.isfinite(side)]) for side in sides)
-                    if error > allowed:
-                        allowed += sensitivity(constraint.args)
+                    rounding = ROUNDING * max(largest(side[np.isfinite(side)]) for side in sides)
+                    allowed = allowance(constraint.args, rounding, error)
                     findings.append(
                         (error / max(allowed, 1e-300), f"{name} is violated by {error:.3g}")
                     )

@@ -17,15 +17,11 @@ from ..linalg.arrays import Array, Sparse, concatenate, selector
 from ..result import Split, SplitRow
 from ..strategy.attempt import Policy
 from .affine_atoms import Unrecognised
-from .conic import ConicRest, is_semidefinite
-from .disguises import Disguise, find_disguises
-from .extract import Extractor
-from .inventory import Inventory, is_infinite_by_convention
-from .parts import (
-    Linear,
-)
+from .conic import ConicRest
+from .disguises import Disguise
+from .parts import Linear
 from .placement import Placement
-from .sorter import Sorter
+from .reader import Reader
 from .validate import check_finite
 
 
@@ -69,66 +65,41 @@ class Decomposition:
         return x
 
 
-def _widened(term: Any, width: int) -> Any:
-    return term.of(Affine(term.argument.linear.widened(width).compacted(), term.argument.offset))
+def _widened(term: Any, width: int, reader: Reader) -> Any:
+    linear = reader.known(term.argument.linear.widened(width).compacted())
+    return term.of(Affine(linear, term.argument.offset))
 
 
-def _curves(curves: list[Curve], first_row: int, shape: tuple[int, int]) -> Curves | None:
+def _curves(
+    curves: list[Curve], first_row: int, shape: tuple[int, int], reader: Reader
+) -> Curves | None:
     def placed(rows: Sparse) -> Sparse:
         return (selector(first_row + np.arange(rows.shape[0]), shape[0]).T @ rows).tocsr()
 
-    whole = [Curve(_widened(curve.term, shape[1]), placed(curve.rows)) for curve in curves]
+    whole = [Curve(_widened(curve.term, shape[1], reader), placed(curve.rows)) for curve in curves]
     return Curves(whole) if whole else None
 
 
 def _smooth(linear: list[Linear], terms: list[Term], width: int) -> Smooth:
     affine = Affine.stack([part.argument for part in linear], width)
     weights = concatenate([part.weights for part in linear])
-    widened = [_widened(term, width) for term in terms]
-    return Smooth(widened, affine.linear.adjoint(weights), float(weights @ affine.offset))
+    return Smooth(terms, affine.linear.adjoint(weights), float(weights @ affine.offset))
 
 
-def decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> Decomposition:
+def decompose(reader: Reader, policy: Policy) -> Decomposition:
     """Rewrites pay only if they leave nothing for the full form, and need every entry of A."""
-    if policy.rewrite and not inventory.volatile:
+    if policy.rewrite and not reader.inventory.volatile:
         with suppress(Unrecognised):
-            return _decompose(inventory, extractor, policy)
-    return _decompose(inventory, extractor, replace(policy, rewrite=False))
+            return _decompose(reader, policy)
+    return _decompose(reader, replace(policy, rewrite=False))
 
 
-def _decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> Decomposition:
-    layout, sorter = extractor.layout, Sorter(extractor, policy)
-    sign = -1.0 if isinstance(inventory.objective, cp.Maximize) else 1.0
-    for variable in layout.variables:
-        sorter.add_variable(variable)
-    objective = inventory.objective.expr
-    summands = (
-        []
-        if is_infinite_by_convention(objective)
-        else list(extractor.flatten(objective, np.array([sign])))
-    )
-    disguises = (
-        list(find_disguises(inventory.constraints, summands, extractor.affine))
-        if policy.rewrite
-        else []
-    )
-    removed = {id(item) for found in disguises for item in (found.constraint, *found.terms)}
-    for constraint, name in zip(inventory.constraints, inventory.names, strict=True):
-        if id(constraint) not in removed:
-            sorter.add_constraint(constraint, name)
-    for atom, weights in summands:
-        if id(atom) not in removed:
-            sorter.add_term(atom, weights)
-    for found in disguises:
-        sorter.add_disguised(found)
-    sorter.place_groups()
+def _decompose(reader: Reader, policy: Policy) -> Decomposition:
+    inventory, layout, sign = reader.inventory, reader.extractor.layout, reader.sign
+    sorter, disguises = reader.sort(policy)
     terms, placement = sorter.merged_terms(), sorter.placement
-
-    conic, width = None, placement.width
-    semidefinite_left = not policy.rewrite and any(map(is_semidefinite, layout.variables))
-    if sorter.rest_terms or sorter.rest_constraints or semidefinite_left:
-        conic = ConicRest(sorter.rest_terms, sorter.rest_constraints, layout, width)
-        width += conic.cones.auxiliary
+    conic = reader.conic_rest(sorter)
+    width = placement.width + (conic.cones.auxiliary if conic else 0)
 
     slacks = np.array(placement.slacks, int)
     residuals = [residual for _, residual in sorter.equalities]
@@ -136,10 +107,11 @@ def _decompose(inventory: Inventory, extractor: Extractor, policy: Policy) -> De
         definitions = Affine.stack(placement.lifted, width)
         residuals.append(Affine.total([definitions, Affine.of_columns(slacks, width).scaled(-1.0)]))
     residual = Affine.stack(residuals, width)
+    terms = [_widened(term, width, reader) for term in terms]
     f, cones = _smooth(sorter.linear, terms, width), conic.cones if conic else None
     check_finite(residual.offset, "a term or a constraint")
-    A = residual.linear
-    curves = _curves(sorter.rewriter.curves, residual.size - len(slacks), A.shape)
+    A = reader.known(residual.linear)
+    curves = _curves(sorter.rewriter.curves, residual.size - len(slacks), A.shape, reader)
     composite = Composite(f, placement.build(width), cones, A, -residual.offset, slacks, curves)
 
     if f.slope.any():

@@ -1,53 +1,79 @@
-"""Find a variable that only stands for a norm, as in ``SOC(t, a)`` with t squared in the cost.
+"""Find a variable that only stands for a norm, as in ``SOC(t, a)`` with t only in the cost.
 
-The square of the norm is then a term of f. The variable and the constraint leave the problem, and
+The norm or its square is then a term. The variable and the constraint leave the problem, and
 get their value and their dual from the answer.
 """
 
-from collections import Counter
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
+from ..functions.groups import EuclideanNorms
 from ..functions.losses import Square
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from .affine_atoms import Unrecognised
 from .constraints import without_factor
 from .objective_atoms import Reader, recognise
-from .parts import Losses
+from .parts import Grouped, Losses
+
+Summands = list[tuple[Any, Array]]  # the objective's, as ``Extractor.flatten`` gives them
 
 
 @dataclass(frozen=True, eq=False)
-class Disguise:
-    """``|argument| <= gain * x[column]``, at a cost of ``weight * x[column]**2``."""
+class Disguise(ABC):
+    """Variables, with all that holds them, which together stand for one part of the objective."""
 
-    constraint: cp.Constraint
-    terms: list[Any]  # the atoms of the objective that hold the variable
-    column: int
+    constraints: list[cp.Constraint]
+    terms: list[Any]  # atoms of the objective
+    columns: Array
+    reason: ClassVar[str]
+
+    @abstractmethod
+    def part(self) -> Losses | Grouped:
+        """What takes their place."""
+
+    @abstractmethod
+    def restore(self, x: Array) -> None:
+        """Give them their values, from the rest of x."""
+
+    @abstractmethod
+    def duals(self, x: Array) -> dict[int, Any]:
+        """The constraints' duals by id, at a restored x."""
+
+
+@dataclass(frozen=True, eq=False)
+class NormBound(Disguise):
+    """``|argument| <= gain * t``, at a cost of ``weight * t**2``, or else of ``price * t``."""
+
     argument: Affine
     gain: float
     weight: float
+    price: float
     factor: float  # by which the constraint, as written, is that one multiplied
+    reason = "its bound stands for the norm"
 
-    def part(self) -> Losses:
-        return Losses(
-            self.argument, np.full(self.argument.size, self.weight / self.gain**2), Square()
-        )
+    def part(self) -> Losses | Grouped:
+        if self.price:
+            return Grouped(self.argument, EuclideanNorms, np.array([self.price / self.gain]))
+        weights = np.full(self.argument.size, self.weight / self.gain**2)
+        return Losses(self.argument, weights, Square())
 
     def restore(self, x: Array) -> None:
-        x[self.column] = np.linalg.norm(self._image(x)) / self.gain
+        x[self.columns] = np.linalg.norm(self._image(x)) / self.gain
 
-    def dual(self, x: Array) -> Any:
-        pull = 2 * self.weight / self.gain**2 * self._image(x)
-        size = float(np.linalg.norm(pull))
-        return np.append(size, -pull) if isinstance(self.constraint, cp.SOC) else size / self.factor
+    def duals(self, x: Array) -> dict[int, Any]:
+        image, (constraint,) = self._image(x), self.constraints
+        norm = float(np.linalg.norm(image))
+        size = (self.price + 2 * self.weight * norm / self.gain) / self.gain
+        whole = np.append(size, -size * image / (norm or 1))
+        return {constraint.id: whole if isinstance(constraint, cp.SOC) else size / self.factor}
 
     def _image(self, x: Array) -> Array:
         return self.argument(x[: self.argument.linear.shape[1]])
@@ -75,33 +101,45 @@ def _sides(constraint: Any) -> tuple[Any, Any, float]:
     raise Unrecognised
 
 
-def find_disguises(
-    constraints: list[cp.Constraint], terms: list[tuple[Any, Array]], read: Reader
-) -> Iterator[Disguise]:
-    """``terms`` are the objective's, as ``Extractor.flatten`` gives them."""
-    uses = cache(lambda: Counter(v.id for item in constraints for v in item.variables()))
+def terms_of(variable: cp.Variable, summands: Summands, width: int) -> tuple[Array, Summands]:
+    """The slope of the affine summands, and the other summands that hold the variable."""
+    slopes, terms = np.zeros(width), []
+    for atom, weights in summands:
+        if isinstance(atom, Affine):
+            slopes += atom.linear.adjoint(weights)
+        elif any(v is variable for v in atom.variables()):
+            terms.append((atom, weights))
+    return slopes, terms
+
+
+def find_norm_bounds(
+    constraints: list[cp.Constraint],
+    uses: Mapping[int, list[cp.Constraint]],
+    summands: Summands,
+    read: Reader,
+) -> Iterator[NormBound]:
+    """``uses`` lists the constraints of each variable, by its id."""
     for constraint in constraints:
         with suppress(Unrecognised):
             bound, inner, factor = _sides(constraint)
-            column, gain = _multiple(read(bound))
+            column, gain = _multiple(limit := read(bound))
             variable, *others = bound.variables()
             plain = variable.size == 1 and not (others or variable.bounds or variable.is_nonpos())
-            if not (plain and gain > 0 and uses()[variable.id] == 1) or any(
+            if not (plain and gain > 0 and len(uses[variable.id]) == 1) or any(
                 v is variable for v in inner.variables()
             ):
                 continue
-            own, weight = [], 0.0
+            slopes, terms = terms_of(variable, summands, limit.linear.shape[1])
+            weight, price = 0.0, float(slopes[column])
             for atom, weights in terms:
-                if isinstance(atom, Affine):
-                    if atom.linear.adjoint(weights)[column]:
-                        raise Unrecognised
-                elif any(v is variable for v in atom.variables()):
-                    parts = recognise(atom, weights, read)
-                    if len(parts) != 1 or not (
-                        isinstance(part := parts[0], Losses) and part.loss == Square()
-                    ):
-                        raise Unrecognised
-                    own.append(atom)
-                    weight += part.weights[0] * _multiple(part.argument)[1] ** 2
-            if weight:
-                yield Disguise(constraint, own, column, read(inner), gain / factor, weight, factor)
+                parts = recognise(atom, weights, read)
+                if len(parts) != 1 or not (
+                    isinstance(part := parts[0], Losses) and part.loss == Square()
+                ):
+                    raise Unrecognised
+                weight += part.weights[0] * _multiple(part.argument)[1] ** 2
+            if (weight and not price) or (price > 0 and not weight):
+                own, columns = [atom for atom, _ in terms], np.array([column])
+                yield NormBound(
+                    [constraint], own, columns, read(inner), gain / factor, weight, price, factor
+                )

@@ -54,10 +54,10 @@ def constraint_duals(
         if part.owner:
             dual = spectral_dual(group, part.owner, -normals[group.columns])
             duals[part.owner.constraint_id] = dual if part.owner.matrix else float(dual[0])
-    for found in decomposition.disguises:  # such a constraint has no part in a certificate
-        duals[found.constraint.id] = (
-            found.dual(np.zeros(len(normals))) * 0 if x is None else found.dual(x)
-        )
+    for found in decomposition.disguises:
+        own = found.duals(np.zeros(len(normals)) if x is None else x)
+        # Such constraints have no part in a certificate.
+        duals |= {key: 0 * dual for key, dual in own.items()} if x is None else own
     for key, values in flat_duals.items():
         shape = shapes[key]
         duals[key] = values.reshape(shape, order="F") if shape else float(values[0])

@@ -1,6 +1,6 @@
 """What a problem is made of, including what CVXPY's own lists leave out."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
 from typing import Any
@@ -35,6 +35,19 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
             pending.extend(_children(node))
 
 
+def _dependents(leaves: list[Any], nodes: list[Any]) -> set[int]:
+    parents = defaultdict(list)
+    for node in nodes if leaves else ():
+        for child in _children(node):
+            parents[id(child)].append(id(node))
+    found, pending = set(), list(map(id, leaves))
+    while pending:
+        if (key := pending.pop()) not in found:
+            found.add(key)
+            pending += parents[key]
+    return found
+
+
 def _state(parameter: cp.Parameter) -> tuple[Any, bytes]:
     """The array matters as well as its contents: it is used in place, and may be reused."""
     value, digest = internals.stored_value(parameter), blake2b()
@@ -63,6 +76,8 @@ class Inventory:
         self.constraints = [
             internals.with_new_id(item) if counts[item.id] > 1 else item for item in self._originals
         ]
+        # The ``id()`` of each expression and constraint that depends on a Parameter.
+        self.varying = _dependents(self.parameters, nodes + self.constraints)
         places = {id(item): index for index, item in enumerate(problem.constraints)}
         self.names = [f"constraint {places[id(item)]}" for item in self._originals]
         self._states: dict[int, tuple[Any, bytes]] = {}

@@ -5,6 +5,7 @@ convex atom and <= 0 for a concave one.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import singledispatch
 from typing import Any
 
@@ -74,6 +75,22 @@ def _positive_part(expression: Any, read: Reader) -> Affine | None:
         for zero, other in (expression.args, expression.args[::-1]):
             if zero.is_constant() and not flat(constant_value(zero)).any():
                 return broadcast(read(other), other.shape, expression.shape).scaled(sign)
+    return None
+
+
+def one_sided_norm(argument: Affine, weight: Array) -> Losses:
+    """With no more rows than unknowns it is likely to vanish, and then it is not smooth."""
+    if argument.size <= np.count_nonzero(argument.linear.column_counts) or not weight[0] > 0:
+        raise Unrecognised
+    return Losses(argument, weight, losses.EuclideanNorm(argument.size, one_sided=True))
+
+
+def shortfall_norm(atom: Any, weights: Array, read: Reader) -> Losses | None:
+    """The term ``norm2(pos(a))``, if it is one for f."""
+    if isinstance(atom, internals.Pnorm) and atom.p == 2 and atom.size == 1:
+        with suppress(Unrecognised):
+            if (inner := _positive_part(atom.args[0], read)) is not None:
+                return one_sided_norm(inner, weights)
     return None
 
 

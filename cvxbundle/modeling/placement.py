@@ -1,5 +1,6 @@
 """Put prox parts on entries of x, lifting an argument to new entries when it is not one."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,6 +61,17 @@ class Placement:
         self._last_kinks: Affine | None = None
         self._kink_at = np.full(self.size, np.nan)
         self._taken = np.zeros(self.size, bool)
+
+    def copy(self) -> "Placement":
+        twin = copy(self)
+        for name in ("lifted", "bounds", "groups", "slacks", "_kinks", "_kink_at", "_taken"):
+            setattr(twin, name, getattr(self, name).copy())
+        return twin
+
+    @property
+    def extent(self) -> int:
+        """It grows with everything that is placed or added."""
+        return self.width + len(self.bounds) + len(self.groups) + len(self._kinks)
 
     def lift(self, argument: Affine) -> Array:
         """Add entries of x that equal the argument, and return their columns."""

@@ -61,6 +61,11 @@ class Rewriter:
         self._known: dict[int, tuple[Any, Affine]] = {}
         self.curves: list[Curve] = []  # their rows are numbered as the lifted variables are
 
+    def copy(self, placement: Placement) -> "Rewriter":
+        twin = Rewriter(self._extractor, placement)
+        twin._known, twin.curves = self._known.copy(), self.curves.copy()
+        return twin
+
     def read(self, expression: Any) -> Affine:
         if expression.is_affine():
             return self._extractor.affine(expression)

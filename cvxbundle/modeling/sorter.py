@@ -10,7 +10,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions.determinants import MatrixTerm
 from ..functions.groups import Balls, EuclideanNorms, SecondOrderCones
-from ..functions.losses import EuclideanNorm, Loss, Square
+from ..functions.losses import EuclideanNorm, Loss
 from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate
@@ -25,7 +25,7 @@ from .external import refuse_in_h
 from .extract import Extractor
 from .inventory import walk
 from .matrix_atoms import recognise_matrix_constraint, semidefinite
-from .objective_atoms import recognise, weighted
+from .objective_atoms import recognise, shortfall_norm, weighted
 from .parts import (
     Grouped,
     Kinks,
@@ -70,10 +70,9 @@ class Sorter:
     """Sends each term and constraint to f, to the prox of h, to its cones, or to A."""
 
     def __init__(self, extractor: Extractor, policy: Policy) -> None:
-        self.policy, self.read_affine = policy, extractor.affine
+        self.policy, self.extractor, self.read_affine = policy, extractor, extractor.affine
         self.placement = Placement(extractor.layout.size, policy.lift)
         self.rewriter = Rewriter(extractor, self.placement)
-        self.read = self.rewriter.read if policy.rewrite else extractor.affine
         self.linear: list[Linear] = []
         self.losses: dict[Loss, list[Losses]] = {}
         self.terms: list[Term] = []
@@ -84,6 +83,34 @@ class Sorter:
         self._attributes: list[tuple[cp.Variable, Spectra]] = []
         self._rewritten: set[int] = set()
         self._grouped: list[tuple[Any, Any, list[Part]]] = []
+
+    def read(self, expression: Any) -> Affine:
+        return (self.rewriter.read if self.policy.rewrite else self.read_affine)(expression)
+
+    def branch(self) -> "Sorter":
+        """A sorter that goes on from a copy of this one's h, with nothing else in it yet."""
+        twin = Sorter(self.extractor, self.policy)
+        twin.placement = self.placement.copy()
+        twin.rewriter = self.rewriter.copy(twin.placement)
+        twin._attributes, twin._grouped = self._attributes.copy(), self._grouped.copy()
+        twin._rewritten = self._rewritten.copy()
+        return twin
+
+    @property
+    def extent(self) -> int:
+        """It grows with every addition to h that may bear on where its groups go."""
+        return self.placement.extent + len(self._attributes) + len(self._grouped)
+
+    def absorb(self, other: "Sorter") -> None:
+        """Take over all that is not in the prox."""
+        self.linear += other.linear
+        self.terms += other.terms
+        self.equalities += other.equalities
+        self.rest_terms += other.rest_terms
+        self.rest_constraints += other.rest_constraints
+        self.rows += other.rows
+        for loss, parts in other.losses.items():
+            self.losses.setdefault(loss, []).extend(parts)
 
     def add_variable(self, variable: cp.Variable) -> None:
         for part in attribute_bounds(variable, self.read):
@@ -149,17 +176,23 @@ class Sorter:
             self._add_parts(atom, weights, parts)
 
     def add_disguised(self, found: Disguise) -> None:
-        check_finite(found.argument.offset, "a cone constraint")
-        self.losses.setdefault(Square(), []).append(found.part())
-        self.rows["f", _label(found.constraint), "rewritten: its bound stands for the norm"] += 1
-        # The variable is left out of every term, so it is held still.
-        entry = Affine.of_columns(np.array([found.column]), self.placement.width)
-        self.placement.place(Nonpositive(both_signs(entry)))
+        part = found.part()
+        assert isinstance(part, Losses)
+        check_finite(part.argument.offset, "a cone constraint")
+        self.losses.setdefault(part.loss, []).append(part)
+        for constraint in found.constraints:
+            self.rows["f", _label(constraint), f"rewritten: {found.reason}"] += 1
+        # The variables are left out of every term, so they are held still.
+        entries = Affine.of_columns(found.columns, self.placement.width)
+        self.placement.place(Nonpositive(both_signs(entries)))
 
     def _parts(self, atom: Any, weights: Array) -> list[Part]:
         width = self.placement.width
+        smooth_norms = self.policy.rewrite and not self.policy.cones
         if self.policy.rewrite and isinstance(atom, atoms.Cummax):
             parts: list[Part] = [Linear(self.read(atom), weights)]
+        elif smooth_norms and (norm := shortfall_norm(atom, weights, self.read_affine)):
+            parts = [norm]
         else:
             parts = recognise(atom, weights, self.read)
         if not self.policy.rewrite and any(
@@ -168,7 +201,7 @@ class Sorter:
             raise Unrecognised("it is a semidefinite term")
         result: list[Part] = []
         for part in parts:
-            if self.policy.rewrite and not self.policy.cones and _is_smooth_norm(part):
+            if smooth_norms and _is_smooth_norm(part):
                 assert isinstance(part, Grouped)
                 result += weighted(
                     EuclideanNorm(part.argument.size // len(part.sizes)), part.sizes, part.argument

@@ -8,8 +8,9 @@ from ..linalg.arrays import Array
 from ..methods.bundle import Bundle, Model, bundle_size
 from ..methods.dual import DualModel
 from ..methods.iteration import Iteration
-from ..methods.steps import AdaptiveSteps, ExactSteps, GuidedSteps, Steps
+from ..methods.steps import AdaptiveSteps, ExactSteps, GuidedSteps, SteadySteps, Steps
 from ..methods.theorems import MARGIN
+from ..subproblems.compact import CompactForm
 from ..subproblems.full import FullForm
 from ..subproblems.reduced import ReducedForm
 from ..subproblems.request import PrimalSubproblem
@@ -27,9 +28,12 @@ def assemble(
 ) -> Iteration:
     composite, backend = context.composite, context.backend
     bundle = _primal_bundle(context, stage, start) if stage.cuts else None
+    plain = DualModel(Model("linear", 1), backend, sliding=False)
+    if stage.form == "compact":
+        compact = CompactForm(composite, gauge.units, backend, context.prepared.workshop)
+        return Iteration(SteadySteps(composite, gauge.units), compact, plain, None, start, v)
     if stage.form == "rows":
         form = RowForm(composite, gauge.units, backend, context.system)
-        plain = DualModel(Model("linear", 1), backend, sliding=False)
         return Iteration(GuidedSteps(composite), form, plain, bundle, start, v)
     capacity = bundle.model.rows if bundle else 0
     primal: PrimalSubproblem = (

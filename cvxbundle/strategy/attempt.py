@@ -39,6 +39,7 @@ class Attempt:
     reread: bool = False  # trust nothing that was remembered of the problem
     origin: Array | None = None
     tightening: float = 1.0  # multiplies the tolerances
+    first: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,10 @@ class Standing:
     last_stage: Stage | None
     doubt: "Doubt"
     failure: SolverError | None
+
+    @property
+    def compact(self) -> bool:
+        return self.last_stage is not None and self.last_stage.form == "compact"
 
 
 @dataclass(eq=False)

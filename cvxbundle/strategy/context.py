@@ -7,6 +7,7 @@ from math import inf
 
 from ..accelerators.newton import HessianCache
 from ..accelerators.path_starts import Trail
+from ..accelerators.scaling import Fit
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
@@ -14,6 +15,7 @@ from ..methods.bundle import Bundle
 from ..methods.theorems import Constants
 from ..options import Options
 from ..subproblems.backend import Backend
+from ..subproblems.compact import Workshop
 from ..subproblems.system import NewtonSystem
 from ..verdicts.residuals import Gauge, Measurement
 from .monitor import Monitor
@@ -33,12 +35,21 @@ class Memory:
 
 
 @dataclass
+class Prepared:
+    """What a small problem keeps whatever its start, as CVXPY keeps a compiled problem."""
+
+    workshop: Workshop = field(default_factory=Workshop)
+    fit: Fit | None = None
+
+
+@dataclass
 class Context:
     composite: Composite
     options: Options
     backend: Backend
     monitor: Monitor
     memory: Memory
+    prepared: Prepared
     confirm: Callable[[Measurement, Gauge], None]  # the last check, which may raise ``Doubt``
     # The least unit of the objective so far. Runaway iterates must not loosen the gap's test.
     value_unit: float = inf

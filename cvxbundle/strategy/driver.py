@@ -18,12 +18,12 @@ from ..verdicts.level import better_origin
 from ..verdicts.residuals import Gauge, Leeway, Measurement
 from ..verdicts.stop import Stop
 from .attempt import Attempt, Doubt, Policy, Standing
-from .context import Context, Memory
+from .context import Context, Memory, Prepared
 from .monitor import Monitor
 from .nonsmooth import BoxRun
 from .running import StageRun
 from .stage import Stage
-from .starts import NoStart, first_start, later_start
+from .starts import NoStart, compact_start, first_start, later_start
 from .table import FALLBACKS, Facts, box_stage, choose_stages
 
 NEARLY_DONE = 1e-3  # an error from which a failed subproblem is no reason to lose the answer
@@ -31,6 +31,8 @@ NEARLY_DONE = 1e-3  # an error from which a failed subproblem is no reason to lo
 
 class Source(Protocol):
     """The user's problem, as a solve needs it."""
+
+    prepared: Prepared
 
     def composite(self, policy: Policy, reread: bool) -> Composite: ...
 
@@ -63,7 +65,7 @@ class Driver:
         return monitor.verdict_on_stall(doubt, too_large=bool(self.context.composite.prox.spectral))
 
     def _follow_fallbacks(self) -> Doubt:
-        standing = self._attempt(Attempt(Policy.of(self.options), self.options.warm))
+        standing = self._attempt(Attempt(Policy.of(self.options), self.options.warm, first=True))
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(standing)), None):
             left.remove(fallback)
@@ -77,7 +79,6 @@ class Driver:
     def _attempt(self, attempt: Attempt, last: Standing | None = None) -> Standing:
         """Raise ``Stop`` with the verdict. Return if the stages stall, fail or are in doubt."""
         composite = self.source.composite(attempt.policy, attempt.reread).shifted(attempt.origin)
-        self._policy = attempt.policy
         self._last_stage: Stage | None = None
         options, monitor, answer = self.options, self.monitor, self.monitor.answer
         guess, v, memory = None, np.zeros(len(composite.b)), Memory()
@@ -98,19 +99,25 @@ class Driver:
             monitor.notes.append("Warm-started from the values in the variables.")
         # A guess counts as one for as long as the attempts go on from it.
         warm_started |= bool(attempt.resume and last and last.warm_started)
-        if last and (last.composite is not composite or last.doubt.excess):
+        if last and (last.composite is not composite or last.doubt.excess or last.compact):
             monitor.answer, monitor.ran_away = None, False
         tolerances = {
             name: attempt.tightening * getattr(options, name) for name in ("eps_abs", "eps_rel")
         }
         memory = memory if options.adaptive else Memory()
         self.context = Context(
-            composite, replace(options, **tolerances), self.backend, monitor, memory, self._confirm
+            composite,
+            replace(options, **tolerances),
+            self.backend,
+            monitor,
+            memory,
+            self.source.prepared,
+            self._confirm,
         )
         composite.f.evaluations, composite.f.rounds, composite.f.seconds = 0, 0, 0.0
         doubt, failure = Doubt(), None
         try:
-            self._run_stages(guess, v)
+            self._run_stages(attempt, guess, v)
         except Doubt as raised:
             doubt = raised
         except (NoStart, SubproblemFailure, LeftDomain) as raised:
@@ -138,7 +145,7 @@ class Driver:
         if excess > 1:
             raise Doubt(None, objection, excess)
 
-    def _run_stages(self, guess: Array | None, v: Array) -> None:
+    def _run_stages(self, attempt: Attempt, guess: Array | None, v: Array) -> None:
         context, composite, monitor = self.context, self.context.composite, self.monitor
         if composite.boxes:
             self._last_stage = stage = box_stage(composite, self.options)
@@ -148,13 +155,14 @@ class Driver:
             BoxRun(context, guess, v).run()
             return
         context.constants.check_convexity(self.options.method)
-        stages = choose_stages(Facts(composite, self.options, self._policy, lambda: context.system))
+        stages = choose_stages(Facts(composite, self.options, attempt, lambda: context.system))
         monitor.method, monitor.form = stages[0].method, stages[0].public_form
         self._last_stage = stages[-1]
         stop_if_bounds_cross(composite)
         if stages[0].form == "rows" and context.system.saddle.flops == inf:
             raise SubproblemFailure("The row-wise model would need too large a dense factor.")
-        start = first_start(context, guess, v)
+        compact = stages[0].form == "compact"
+        start = compact_start(context) if compact else first_start(context, guess, v)
         for number, stage in enumerate(stages, 1):
             monitor.method, monitor.form = stage.method, stage.public_form
             monitor.notes.append(f"From iteration {monitor.iterations + 1}, {stage}.")

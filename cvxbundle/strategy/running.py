@@ -19,13 +19,15 @@ from .context import Context
 from .progress import WINDOW, Progress
 from .stage import Stage
 from .starts import Start
-from .table import ACCELERATORS, may_use_boxes, patience
+from .table import ACCELERATORS, COMPACT_ITERATIONS, may_use_boxes, patience
 from .watch import Watch
 
 CLEARLY_CLOSER = 0.5  # of the least error so far, for a proposed point to count
 NEARLY_FEASIBLE = 1e-6  # from here on, a lower value is enough
 EFFORT_PER_ITERATION = 3  # Newton steps in the subproblem of a plain iteration
 SETTLING = 3, 5  # a passing point may improve for three iterations, or a fifth of the run
+# A sharp excess of 1e-10 natural units, which solving the same subproblem again would not lower.
+INTERIOR_EXCESS = 1e4
 PROBE_STEP = 1e-4  # of the way back to the start; only a short step exposes a wrong gradient
 
 
@@ -36,7 +38,7 @@ class StageRun:
         point, v, units, curvature = start.point, start.v, start.units, start.curvature
         context.value_unit = min(context.value_unit, units.objective)
         tolerances = options.eps_abs, options.eps_rel
-        interior = stage.form == "full"
+        interior = stage.public_form == "full"
         self.gauge = Gauge(
             composite,
             units,
@@ -65,9 +67,12 @@ class StageRun:
         ]
         self._start, self.progress = point.x, Progress()
         self._draft: tuple[Point, Array] | None = None
-        cone_rows = np.zeros(len(units.cone_rows))
-        self.latest = self._measure(Candidate(point, v, cone_rows, cone_rows))
-        self.monitor.offer(self.latest)
+        if stage.form == "compact":  # its start counts only if the first step is cut short
+            self._draft = point, v
+        else:
+            cone_rows = np.zeros(len(units.cone_rows))
+            self.latest = self._measure(Candidate(point, v, cone_rows, cone_rows))
+            self.monitor.offer(self.latest)
 
     def run(self, *, alone: bool) -> None:
         """Iterate until ``Stop`` is raised. Return on a stall, unless nothing else can be tried."""
@@ -92,6 +97,7 @@ class StageRun:
                 for accelerator in self.accelerators:
                     self._take(accelerator.after_step(candidate.point))
                 self.latest = self._measure(candidate)
+                self.view.error = self.latest.error
                 self.iteration.steps.rebalance(self.latest.feasibility, self.latest.stationarity)
             else:
                 self.monitor.null_steps += 1
@@ -99,6 +105,8 @@ class StageRun:
             self.watch.check_growth(self.gauge.units)
             self._try_points()
             budget = self.stage.budget
+            if self.stage.form == "compact" and self.view.count >= COMPACT_ITERATIONS:
+                return
             if (
                 self.view.count > WINDOW
                 and min(self.view.work, self.view.left) > budget
@@ -116,6 +124,8 @@ class StageRun:
 
     def remember(self) -> None:
         memory, iteration = self.context.memory, self.iteration
+        if self.stage.form == "compact":
+            return
         memory.curvature, memory.units = self.gauge.curvature, self.gauge.units
         memory.system = vars(self.context).get("system")
         if isinstance(iteration.steps, AdaptiveSteps) and iteration.bundle:
@@ -160,7 +170,8 @@ class StageRun:
         asked_to_stop = monitor.record(measured)
         monitor.offer(measured, regardless=asked_to_stop or not self.options.adaptive)
         wait = 1 if self.stage.soars(self.options) else max(SETTLING[0], view.count // SETTLING[1])
-        if monitor.answer and monitor.answer.passes and progress.converged(wait):
+        enough = INTERIOR_EXCESS if self.stage.form == "compact" else 1.0
+        if monitor.answer and monitor.answer.passes and progress.converged(wait, enough):
             self.context.confirm(monitor.answer, self.gauge)
             if self.composite.f.opaque:
                 nearby = (1 - PROBE_STEP) * measured.candidate.point.x + PROBE_STEP * self._start

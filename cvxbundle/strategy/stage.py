@@ -26,7 +26,7 @@ class Stage:
     @property
     def public_form(self) -> str:
         """The row-wise subproblem is solved through its dual too."""
-        return "reduced" if self.form == "rows" else self.form
+        return {"rows": "reduced", "compact": "full"}.get(self.form, self.form)
 
     def __str__(self) -> str:
         if self.reason == BOXES:
@@ -34,7 +34,7 @@ class Stage:
         if self.form == "rows":
             return f"{self.method} keeps a row-wise model: {self.reason}"
         model = f"{self.cuts} cut{'s' * (self.cuts > 1)}" if self.cuts else "f exact"
-        return f"{self.method} in {self.form} form keeps {model}: {self.reason}"
+        return f"{self.method} in {self.public_form} form keeps {model}: {self.reason}"
 
     def soars(self, options: Options) -> bool:
         """Whether rho grows so fast that a few iterations settle the matter."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from cvxpy.error import SolverError
 
-from ..accelerators.scaling import find_units
+from ..accelerators.scaling import find_units, refitted
 from ..accelerators.start import starting_point, usable_point
 from ..functions.composite import Composite, Units
 from ..functions.smooth import Point
@@ -54,6 +54,16 @@ def first_start(context: Context, guess: Array | None, v: Array) -> Start:
         return Start(warm, v, units, curvature, cold)
     context.memory = Memory()
     return Start(cold, 0 * v, units, curvature, cold)
+
+
+def compact_start(context: Context) -> Start:
+    """A guess is of no use to an interior-point solver, but the last solve's units may be."""
+    composite, prepared = context.composite, context.prepared
+    if (point := starting_point(composite)) is None:
+        raise NoStart(NO_START)
+    curvature = composite.f.typical_curvature(point)
+    prepared.fit = refitted(prepared.fit, composite, point, curvature)
+    return Start(point, np.zeros(len(composite.b)), prepared.fit.units, curvature, point)
 
 
 def later_start(composite: Composite, answer: Measurement) -> Start:

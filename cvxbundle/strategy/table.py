@@ -26,9 +26,10 @@ from ..functions.losses import EuclideanNorm
 from ..linalg.normal import DENSE_ROWS
 from ..methods.bundle import bundle_size
 from ..options import Options
+from ..subproblems.compact import has_compact_form
 from ..subproblems.memory import spectral_blocks, spectral_terms_fit
 from ..subproblems.system import NewtonSystem
-from .attempt import Attempt, Policy, Standing
+from .attempt import Attempt, Standing
 from .stage import BOXES, Stage
 
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
@@ -44,6 +45,8 @@ CLARABEL_FLOPS, DECOMPOSITION_FLOPS = (
     100,
 )  # its speed; an iteration's cost over the order cubed
 SECONDS_PER_NONZERO = 1e-6  # of dense data, in each of its iterations
+SECONDS_PER_ENTRY, SECONDS_PER_UNKNOWN = 2.2e-6, 3e-6  # in the whole of a small subproblem
+LEAST_CUT_ITERATIONS = 4  # that a solve with cuts takes, from a good start
 SMOOTHING_STEPS = 15  # in a typical solve with the row-wise model
 # A stage has stalled when this much work brings little. A full subproblem costs a direct solve.
 EXACT_PATIENCE, FULL_PATIENCE, REDUCED_PATIENCE = 3, 20, (40, 400)
@@ -51,13 +54,14 @@ SPECTRAL_PATIENCE = 1000
 ENTRIES_PER_PATIENCE = 1000  # the larger the data, the more the next stage would cost
 TIGHTER = 0.03  # the tolerances, after the last check has objected
 ACCELERATORS: tuple[type[Accelerator], ...] = (Smoother, Momentum, Finisher, Rescaling)
-USUAL, KEEP_F, ROWS = "the usual number of cuts", "f exact", "row-wise"
+COMPACT_ITERATIONS = 3  # by then it has cost more than the next stage would
+USUAL, KEEP_F, ROWS, COMPACT = "the usual number of cuts", "f exact", "row-wise", "compact"
 
 
 class Facts(NamedTuple):
     composite: Composite
     options: Options
-    policy: Policy
+    attempt: Attempt
     system: Callable[[], NewtonSystem]
 
 
@@ -75,11 +79,12 @@ class Fallback(NamedTuple):
 
 
 def _needs_rows(facts: Facts) -> bool:
-    return bool(facts.composite.curves or facts.composite.prox.cones or facts.policy.cones)
+    return bool(facts.composite.curves or facts.composite.prox.cones or facts.attempt.policy.cones)
 
 
 def _may_rewrite(facts: Facts) -> bool:
-    return facts.policy.rewrite and facts.composite.explicit and not facts.composite.cones
+    composite = facts.composite
+    return facts.attempt.policy.rewrite and composite.explicit and not composite.cones
 
 
 def _row_seconds(composite: Composite) -> float:
@@ -104,6 +109,25 @@ def _full_form_budget(composite: Composite) -> float:
     rows = spectral_blocks(composite) ** 0.5
     full = SMOOTHING_STEPS * (rows**3 / CLARABEL_FLOPS + composite.A.entries * SECONDS_PER_NONZERO)
     return full / (OVERHEAD_SECONDS + DECOMPOSITION_FLOPS * (orders**3).sum() / FLOPS)
+
+
+def _compact_seconds(composite: Composite) -> float:
+    """About what Clarabel takes for one subproblem with f exact."""
+    curves = composite.curves.curves if composite.curves else []
+    entries = composite.A.entries + (composite.f.entries + sum(c.term.entries for c in curves)) / 2
+    return SECONDS_PER_ENTRY * entries + SECONDS_PER_UNKNOWN * (composite.size + len(composite.b))
+
+
+def _is_small(facts: Facts) -> bool:
+    """Whether that is less than the next route would take."""
+    composite, options = facts.composite, facts.options
+    free = facts.attempt.first and options.chooses_all and options.solver != "OSQP"
+    if not (free and has_compact_form(composite)):
+        return False
+    seconds = _compact_seconds(composite)
+    return seconds < LEAST_CUT_ITERATIONS * OVERHEAD_SECONDS or (
+        seconds < _row_seconds(composite) and (_needs_rows(facts) or _rows_pay(facts))
+    )
 
 
 def _rows_pay(facts: Facts) -> bool:
@@ -176,6 +200,7 @@ ROUTES = (
     Route("there are no variables", lambda facts: not facts.composite.size, (1,)),
     Route("as asked", lambda facts: facts.options.exact_primal, (KEEP_F,)),
     Route("as asked", lambda facts: not facts.options.chooses_model, (USUAL,)),
+    Route("the problem is small", _is_small, (COMPACT,)),
     Route(
         "h has a matrix term, whose prox is a decomposition",
         lambda facts: facts.composite.prox.spectral,
@@ -194,6 +219,11 @@ ROUTES = (
     Route("h has a prox", lambda _: True, (USUAL, KEEP_F, USUAL)),
 )
 FALLBACKS = (
+    Fallback(
+        "Keeping f exact did not settle it, so the solve began again as for a large problem.",
+        lambda standing: standing.compact,
+        lambda standing: replace(standing.attempt, first=False),
+    ),
     Fallback(
         "The data lie around a large level, so the origin was moved there.",
         lambda standing: standing.doubt.origin is not None,
@@ -270,6 +300,7 @@ def choose_stages(facts: Facts) -> list[Stage]:
     named: dict[int | str, Stage] = {
         USUAL: with_cuts,
         KEEP_F: replace(EXACT, method=method) if options.exact_primal else EXACT,
+        COMPACT: Stage(method, "compact", 0, route.reason),
         ROWS: Stage(method, "rows", 1, "cutting planes made too little progress"),
     }
     stages = [named.get(model) or replace(with_cuts, cuts=int(model)) for model in route.models]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..functions.composite import Composite, Units
-from ..functions.cones import Cones
+from ..functions.cones import Cones, ConeSizes
 from ..functions.groups import Balls
 from ..functions.losses import HighPower, Huber, Square
 from ..functions.terms import LossTerm
@@ -124,7 +124,7 @@ class Encoding:
             self._linear_cones.append(cp.Zero(-take(sizes.zero)))
         if sizes.nonnegative:
             self._linear_cones.append(cp.NonNeg(take(sizes.nonnegative)))
-        self.domain += [*self._linear_cones, *_nonlinear_cones(cones, take)]
+        self.domain += [*self._linear_cones, *nonlinear_cones(sizes, take)]
 
     def cone_solution(self, answer: Answer) -> tuple[Array, Array]:
         """The multipliers of the cones' rows, and the solver's points inside the nonlinear ones.
@@ -150,8 +150,8 @@ class Encoding:
         return multipliers * self.units.objective / row_units, slacks * row_units
 
 
-def _nonlinear_cones(cones: Cones, take: Any) -> Iterator[cp.Constraint]:
-    sizes = cones.sizes
+def nonlinear_cones(sizes: ConeSizes, take: Any) -> Iterator[cp.Constraint]:
+    """``take(count)`` gives the expression of the next rows."""
     for length, run in groupby(sizes.second_order):
         count = len(list(run))
         block = cp.reshape(take(length * count), (length, count), order="F")

@@ -69,5 +69,5 @@ for name in "huber abs logistic maximum multiply reshape norm1 quad_over_lin".sp
     setattr(cp, name, (lambda kind: lambda *a, **k: kind(*a, **k))(getattr(cp, name)))
 import cvxbundle as cb
 x = cp.Variable(2)
-print(cb.solve(cp.Problem(cp.Minimize(cp.sum(cp.huber(x - 1)) + cp.norm1(x)))).subproblem)"""
+print(cb.solve(cp.Problem(cp.Minimize(cp.sum(cp.huber(x - 1)) + cp.norm1(x))), "BMM").subproblem)"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "reduced"

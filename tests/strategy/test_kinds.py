@@ -29,6 +29,7 @@ def builder(name, seed=0):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("as_if_large")
 def test_values_and_duals(name):
     result = assert_matches_direct(
         builder(name), solution=False, duals=name not in DEGENERATE, tolerance=1e-3
@@ -40,6 +41,7 @@ def test_values_and_duals(name):
 @pytest.mark.parametrize(
     "name", ["split_residuals", "tiered_costs", "worst_days", "envelope_by_hand"]
 )
+@pytest.mark.usefixtures("as_if_large")
 def test_tall_data_ends_in_a_bundle_step_with_a_qp(name):
     problem, direct = builder(name, 1)(), solve_directly(builder(name, 1)())
     result = cb.solve(problem)
@@ -49,6 +51,7 @@ def test_tall_data_ends_in_a_bundle_step_with_a_qp(name):
         assert_close(ours.value, theirs.value, 1e-4)
 
 
+@pytest.mark.usefixtures("as_if_large")
 def test_it_converges_without_the_smoothing(monkeypatch):
     monkeypatch.setattr(Smoother, "suits", lambda _: False)
     assert_matches_direct(builder("envelope_by_hand"), duals=False)
@@ -77,6 +80,7 @@ UNBOUNDED = {
     "status, name",
     [*(("infeasible", n) for n in INFEASIBLE), *(("unbounded", n) for n in UNBOUNDED)],
 )
+@pytest.mark.usefixtures("as_if_large")
 def test_verdicts_need_no_full_form(status, name):
     objective, constraints = (INFEASIBLE if status == "infeasible" else UNBOUNDED)[name](
         cp.Variable(12)
@@ -85,6 +89,7 @@ def test_verdicts_need_no_full_form(status, name):
     assert (result.status, result.qps) == (status, 0)
 
 
+@pytest.mark.usefixtures("as_if_large")
 def test_a_warm_start_rejoins_the_path():
     w, target = cp.Variable(12), cp.Parameter(400, value=Y)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.scalene(X @ w - target, 0.9, 0.1))))
@@ -95,6 +100,7 @@ def test_a_warm_start_rejoins_the_path():
     assert warm.value == pytest.approx(solve_directly(problem).value, rel=1e-7)
 
 
+@pytest.mark.usefixtures("either_size")
 def test_a_frontier_of_limits():
     w, limit = cp.Variable(12, nonneg=True), cp.Parameter(nonneg=True)
     risk = cp.quad_form(w, np.cov(X.T)) <= limit
@@ -105,6 +111,7 @@ def test_a_frontier_of_limits():
         assert_close(dual, risk.dual_value, 1e-4)
 
 
+@pytest.mark.usefixtures("as_if_large")
 def test_a_residual_that_vanishes():
     w = cp.Variable(12)
     result = cb.solve(cp.Problem(cp.Minimize(cp.norm2(X @ w - X @ Y[:12]) + cp.norm1(w))))

@@ -9,6 +9,7 @@ import cvxbundle as cb
 
 
 @pytest.mark.parametrize("name", REDUCED)
+@pytest.mark.usefixtures("as_if_large")
 def test_default_takes_the_reduced_form(name):
     result = assert_matches_direct(builder(name))
     assert result.subproblem == "reduced"
@@ -16,6 +17,7 @@ def test_default_takes_the_reduced_form(name):
 
 
 @pytest.mark.parametrize("name", OTHER)
+@pytest.mark.usefixtures("either_size")
 def test_default_solves_the_rest(name):
     assert assert_matches_direct(builder(name)).iterations <= 60
 
@@ -31,6 +33,7 @@ def test_exact_f(name):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.usefixtures("either_size")
 def test_units_do_not_matter(name):
     rng = np.random.default_rng(list(name.encode()))
     variable_scale, objective_scale = 10 ** rng.uniform(-6, 6, 6), 10.0 ** rng.choice([-6, 6])

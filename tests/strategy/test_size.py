@@ -13,6 +13,8 @@ from benchmarks import families, maros_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too many subexpressions")
 
+pytestmark = pytest.mark.usefixtures("as_if_large")
+
 
 def test_ten_thousand_terms_become_one():
     target = np.random.default_rng(0).standard_normal(10_000)

@@ -47,7 +47,7 @@ def breaks(*solvers):
 @pytest.mark.parametrize("solver", ["OSQP", "CLARABEL"])
 @pytest.mark.usefixtures("many_subproblems")
 def test_one_compiled_qp_goes_to_the_named_solver(solver_calls, solver, form):
-    result = cb.solve(build(), "BMM-P", solver=solver, subproblem=form)
+    result = solve_unfinished(build(), "BMM-P", solver=solver, subproblem=form, max_iter=15)
     (name, problem), *others = {(call[0], call[2]) for call in solver_calls.log}
     assert name == solver and not others
     assert problem.is_qp() and problem.is_dpp()

@@ -10,6 +10,7 @@ import cvxbundle as cb
 from cvxbundle.functions.prox import Prox
 
 VECTOR_MODELS = [name for name in ALL if builder(name)().variables()[0].shape == (6,)]
+pytestmark = pytest.mark.usefixtures("either_size")
 
 
 def generator(name):

@@ -19,6 +19,7 @@ def solved(objective, constraints=(), **options):
     return problem
 
 
+@pytest.mark.usefixtures("either_size")
 def test_linear_program_on_the_simplex():
     x = cp.Variable(2)
     problem = solved(cp.Minimize(x[0] + 2 * x[1]), [cp.sum(x) == 1, x >= 0])
@@ -35,12 +36,14 @@ def test_constants_on_the_left():
 
 
 @pytest.mark.parametrize("curvature", [1e-4, 1e-10, 1e-16])
+@pytest.mark.usefixtures("either_size")
 def test_distant_maximum(curvature):
     x = cp.Variable()
     assert solved(cp.Maximize(x - curvature * x**2)).value == pytest.approx(0.25 / curvature)
     assert x.value == pytest.approx(0.5 / curvature)
 
 
+@pytest.mark.usefixtures("either_size")
 def test_redundant_rows():
     x = cp.Variable(3)
     once, twice = x[0] + x[1] == 2, 2 * x[0] + 2 * x[1] == 4
@@ -96,6 +99,7 @@ def scaled_problem(model, scale, sense=1):
 
 @pytest.mark.parametrize("scale, sense", [(1, 1), (1e-6, -1), (1e6, 1)])
 @pytest.mark.parametrize("name", [*INFEASIBLE, *UNBOUNDED])
+@pytest.mark.usefixtures("either_size")
 def test_verdicts(name, scale, sense):
     problem = scaled_problem((INFEASIBLE | UNBOUNDED)[name], scale, sense)
     problem.variables()[0].value = np.ones(80)
@@ -119,6 +123,7 @@ def test_a_certificate_from_osqp():
     assert cb.solve(problem, solver="OSQP").status == "infeasible"
 
 
+@pytest.mark.usefixtures("either_size")
 def test_the_duals_of_an_infeasible_problem_are_its_certificate():
     x = cp.Variable(3)
     budget, floor = cp.sum(x) == -1, x >= 0
@@ -128,6 +133,7 @@ def test_the_duals_of_an_infeasible_problem_are_its_certificate():
 
 
 @pytest.mark.parametrize("name", ["inconsistent rows", "misses the box", "flat direction"])
+@pytest.mark.usefixtures("either_size")
 def test_a_limit_is_not_a_verdict(name):
     problem = scaled_problem((INFEASIBLE | UNBOUNDED)[name], 1)
     assert solve_unfinished(problem, max_iter=1).status == "user_limit"
@@ -142,6 +148,7 @@ def test_unbounded_without_a_ray_is_never_optimal(extra):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "BMM-D"}, {"primal_model": "linear"}])
+@pytest.mark.usefixtures("either_size")
 def test_a_wild_warm_start_does_not_loosen_the_tolerances(options):
     x = cp.Variable(80, value=1e12 * WIDE[0])
     problem = cp.Problem(cp.Minimize(cp.sum_squares(TALL @ x - 1)))
@@ -167,6 +174,7 @@ TEMPTING = {
 
 
 @pytest.mark.parametrize("name", TEMPTING)
+@pytest.mark.usefixtures("either_size")
 def test_awkward_problems(name):
     model, value = TEMPTING[name]
     objective, constraints = model(cp.Variable(2))
@@ -175,6 +183,7 @@ def test_awkward_problems(name):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.usefixtures("either_size")
 def test_row_scales_do_not_matter(seed):
     scales = 10 ** np.random.default_rng(seed).uniform(-6, 6, (2, 20))
     answers = []
@@ -191,6 +200,7 @@ def test_row_scales_do_not_matter(seed):
 
 
 @pytest.mark.parametrize("difference", [1e-4, 1e-6, 1e-7, 1e-8])
+@pytest.mark.usefixtures("either_size")
 def test_a_nearly_repeated_column_is_not_overlooked(difference):
     """The gradient is tiny long before the fit has used the difference between the two."""
     X = np.column_stack([TALL[:, :10], TALL[:, 0] + difference * TALL[:, 10]])
@@ -206,6 +216,7 @@ def test_a_problem_with_no_variables():
 
 
 @pytest.mark.parametrize("options", [{}, {"dual_model": "linear"}])
+@pytest.mark.usefixtures("as_if_large")
 def test_a_stall_switches_to_exact_f_and_says_so(options):
     """Convex regression. The reference is a nonnegative sum of ramps; Clarabel alone is 5% off."""
     size = 2000

@@ -1,0 +1,162 @@
+"""Sort a problem's terms and constraints, and later again only those that hold a Parameter."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import cvxpy_internals as internals
+from ..linalg.linear import LinearMap
+from ..strategy.attempt import Policy
+from .conic import ConicRest, is_semidefinite
+from .disguises import Disguise, Summands, find_norm_bounds
+from .extract import Extractor
+from .inventory import Inventory, is_infinite_by_convention
+from .layout import Layout
+from .slacks import find_slacks, may_be_slack
+from .sorter import Sorter
+
+
+@dataclass
+class _Fixed:
+    """What has no Parameter in it, sorted under a policy and without the ``removed`` items."""
+
+    policy: Policy
+    removed: set[int]
+    sorter: Sorter
+
+    @cached_property
+    def with_groups(self) -> Sorter:
+        placed = self.sorter.branch()
+        placed.place_groups()
+        return placed
+
+
+class Reader:
+    def __init__(self, inventory: Inventory, layout: Layout) -> None:
+        self.inventory, self.extractor = inventory, Extractor(layout)
+        self.sign = -1.0 if isinstance(inventory.objective, cp.Maximize) else 1.0
+        self._fixed: _Fixed | None = None
+        self._conic: tuple[Any, ConicRest] | None = None
+        self._maps: list[LinearMap] = []
+        self._last_maps: list[LinearMap] = []
+
+    def sort(self, policy: Policy) -> tuple[Sorter, list[Disguise]]:
+        """Every term and constraint in its place, and the variables that only stand for norms."""
+        self._last_maps, self._maps = self._maps, []
+        summands = self._summands(varying=True)
+        disguises = self._disguises(self._fixed_summands + summands, policy)
+        removed = {id(item) for found in disguises for item in (*found.constraints, *found.terms)}
+        fixed = self._fixed
+        if not (fixed and fixed.policy == policy and fixed.removed == removed):
+            sorter = Sorter(self.extractor, policy)
+            self._add(sorter, self._fixed_summands, removed, varying=False)
+            fixed = self._fixed = _Fixed(policy, removed, sorter)
+        rest = fixed.sorter.branch()
+        self._add(rest, summands, removed, varying=True)
+        for found in disguises:
+            rest.add_disguised(found)
+        parts = [fixed.sorter, rest]
+        if rest.extent == fixed.sorter.extent:
+            parts.append(fixed.with_groups)
+        else:
+            rest.place_groups()
+        whole = parts[-1].branch()
+        for part in parts:
+            whole.absorb(part)
+        whole.equalities.sort(key=lambda pair: self._places[id(pair[0])])
+        return whole, disguises
+
+    def conic_rest(self, sorter: Sorter) -> ConicRest | None:
+        """The part of h that has no prox, if there is one."""
+        layout, width = self.extractor.layout, sorter.placement.width
+        terms, constraints = sorter.rest_terms, sorter.rest_constraints
+        semidefinite = not sorter.policy.rewrite and any(map(is_semidefinite, layout.variables))
+        if not (terms or constraints or semidefinite):
+            return None
+        ids = [id(item) for item in (*(atom for atom, _ in terms), *constraints)]
+        key = width, ids, [weights.tolist() for _, weights in terms]
+        varying = self.inventory.varying.intersection([*ids, *map(id, layout.variables)])
+        if varying or not self._conic or self._conic[0] != key:
+            self._conic = key, ConicRest(terms, constraints, layout, width)
+        return self._conic[1]
+
+    def known(self, linear: LinearMap) -> LinearMap:
+        """The same map from the last reading if there is one, with all that was derived from it."""
+        place, last = len(self._maps), self._last_maps
+        self._maps.append(
+            last[place] if place < len(last) and last[place].same_as(linear) else linear
+        )
+        return self._maps[-1]
+
+    def _disguises(self, summands: Summands, policy: Policy) -> list[Disguise]:
+        if not policy.rewrite:
+            return []
+        read, constraints = self.extractor.affine, self.inventory.constraints
+        bounds = find_norm_bounds(constraints, self._uses, summands, read)
+        cones = {bound.constraints[0].id: bound for bound in bounds}
+        slacks = list(find_slacks(self._candidates, cones, summands, read, norms=not policy.cones))
+        # A norm by itself may vanish, so it stays a cone.
+        absorbed = [slack.cone for slack in slacks]
+        return [*slacks, *(cone for cone in cones.values() if cone.weight and cone not in absorbed)]
+
+    @cached_property
+    def _uses(self) -> dict[int, list[cp.Constraint]]:
+        uses = defaultdict(list)
+        for constraint in self.inventory.constraints:
+            for variable in constraint.variables():
+                uses[variable.id].append(constraint)
+        return uses
+
+    @cached_property
+    def _candidates(self) -> list[tuple[cp.Variable, list[cp.Constraint]]]:
+        pairs = [
+            (variable, self._uses[variable.id]) for variable in self.extractor.layout.variables
+        ]
+        return [pair for pair in pairs if may_be_slack(*pair)]
+
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        return {id(item): place for place, item in enumerate(self.inventory.constraints)}
+
+    @cached_property
+    def _fixed_summands(self) -> Summands:
+        return self._summands(varying=False)
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Any, float]]:
+        return list(self._split(self.inventory.objective.expr, self.sign))
+
+    def _split(self, node: Any, sign: float) -> Iterator[tuple[Any, float]]:
+        """The objective as a signed sum, so that its fixed terms stand apart."""
+        negated = isinstance(node, internals.NegExpression)
+        if self._varies(node) and (negated or isinstance(node, internals.AddExpression)):
+            for argument in node.args:
+                yield from self._split(argument, -sign if negated else sign)
+        else:
+            yield node, sign
+
+    def _summands(self, *, varying: bool) -> Summands:
+        if is_infinite_by_convention(self.inventory.objective.expr):
+            return []
+        pieces = [(node, sign) for node, sign in self._pieces if self._varies(node) == varying]
+        flatten = self.extractor.flatten
+        return [summand for node, sign in pieces for summand in flatten(node, np.array([sign]))]
+
+    def _varies(self, item: Any) -> bool:
+        return id(item) in self.inventory.varying
+
+    def _add(self, sorter: Sorter, summands: Summands, removed: set[int], *, varying: bool) -> None:
+        for variable in self.extractor.layout.variables:
+            if self._varies(variable) == varying:
+                sorter.add_variable(variable)
+        for constraint, name in zip(self.inventory.constraints, self.inventory.names, strict=True):
+            if self._varies(constraint) == varying and id(constraint) not in removed:
+                sorter.add_constraint(constraint, name)
+        for atom, weights in summands:
+            if id(atom) not in removed:
+                sorter.add_term(atom, weights)

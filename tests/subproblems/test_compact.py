@@ -1,0 +1,93 @@
+"""Small problems: one subproblem with f exact, which a loop compiles twice at most."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import assert_close, assert_matches_direct, composite_of, solve_directly
+from models import ALL, builder
+
+import cvxbundle as cb
+from cvxbundle.cvxpy_internals import Compiled
+from cvxbundle.subproblems.compact import CompactForm, has_compact_form
+
+SMALL = "From iteration 1, BMM in full form keeps f exact: the problem is small."
+rng = np.random.default_rng(0)
+X, Y = rng.standard_normal((40, 8)), rng.standard_normal(40)
+COVARIANCE, RANK_THREE = np.cov(X.T), X[:3].T @ X[:3]
+
+
+@pytest.mark.parametrize("name", [n for n in ALL if has_compact_form(composite_of(builder(n)()))])
+def test_values_and_duals(name):
+    result = assert_matches_direct(builder(name))
+    assert result.notes[0] == SMALL
+    # Clarabel's answer on a cone may fall just short, and then another route ends the solve.
+    assert result.iterations == 1 or not builder(name)().is_qp()
+
+
+LOOPS = {
+    "slope": lambda w, p: (cp.quad_form(w, COVARIANCE) - p @ w, [cp.sum(w) == 1, w >= 0]),
+    "right side": lambda w, p: (cp.sum_squares(w), [X[:3] @ w == p[:3], cp.abs(w) <= 5]),
+    "bounds": lambda w, p: (cp.sum_squares(X @ w - Y), [w <= p / 9, w >= -p / 9]),
+    "risk aversion": lambda w, p: (p[0] * cp.quad_form(w, COVARIANCE) - Y[:8] @ w, [w >= 0]),
+    "ridge": lambda w, p: (cp.sum_squares(X @ w - Y) + p[0] * cp.sum_squares(w), []),
+    "weights": lambda w, p: (p @ cp.square(w - 1) + cp.norm1(w), [cp.sum(w) == 1]),
+    "lasso": lambda w, p: (cp.sum(cp.huber(X @ w - Y)) + p[0] * cp.norm1(w), []),
+    "holdings": lambda w, p: (cp.sum_squares(X @ w - Y), [w >= 0, cp.norm1(w - p / 9) <= 0.3]),
+    "coefficients": lambda w, p: (cp.sum_squares(w - 1), [p @ w <= 1, X[0] @ w == 0]),
+    "limit": lambda w, p: (Y[:8] @ w, [cp.quad_form(w, RANK_THREE) + cp.sum_squares(w) <= p[0]]),
+}
+
+
+def loop(name, parameter):
+    objective, constraints = LOOPS[name](cp.Variable(8), parameter)
+    return cp.Problem(cp.Minimize(objective), constraints)
+
+
+@pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.parametrize("warm_start", [True, False])
+def test_a_loop_stops_compiling(name, warm_start, monkeypatch):
+    draws, compiled, real = np.random.default_rng(1), [], Compiled.__init__
+    monkeypatch.setattr(Compiled, "__init__", lambda *a, **k: compiled.append(real(*a, **k)))
+    parameter = cp.Parameter(8, nonneg=True)
+    problem = loop(name, parameter)
+    for parameter.value in draws.uniform(0.5, 2, (6, 8)):
+        result = cb.solve(problem, warm_start=warm_start)
+        direct = solve_directly(loop(name, parameter.value))
+        assert (result.status, result.notes[-1]) == ("optimal", SMALL)
+        assert result.value == pytest.approx(direct.value, rel=1e-6)
+        assert_close(problem.variables()[0].value, direct.variables()[0].value, 1e-4)
+        for ours, theirs in zip(problem.constraints, direct.constraints, strict=True):
+            assert_close(ours.dual_value, theirs.dual_value, 1e-4)
+    assert len(compiled) == 2
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_a_loop_through_many_magnitudes_and_zeros(name):
+    draws, parameter = np.random.default_rng(2), cp.Parameter(8, nonneg=True)
+    problem = loop(name, parameter)
+    for exponent in (0, 0, 1, 3, -3, -3, 0):
+        parameter.value = (
+            10.0**exponent * draws.uniform(0.5, 2, 8) * np.append(1, draws.random(7) < 0.8)
+        )
+        direct = solve_directly(loop(name, parameter.value))
+        assert cb.solve(problem).status == direct.status.removesuffix("_inaccurate")
+        assert problem.value == pytest.approx(direct.value, rel=1e-5, abs=1e-9)
+
+
+def test_zeros_and_bounds_are_exact():
+    w = cp.Variable(8, bounds=[-0.05, 1])
+    cb.solve(cp.Problem(cp.Minimize(cp.sum_squares(X @ w - Y) + 6 * cp.norm1(w))))
+    slopes = 2 * X.T @ (X @ w.value - Y)
+    assert np.array_equal(w.value == 0, np.abs(slopes) < 5.99) and (w.value == 0).any()
+    assert np.array_equal(w.value == -0.05, slopes > 6.01) and (w.value == -0.05).any()
+
+
+def test_a_wrong_answer_is_left_for_the_other_routes(monkeypatch):
+    monkeypatch.setattr(CompactForm, "_on_corners", lambda self, x: 0.9 * x)
+    result = assert_matches_direct(builder("l1"))
+    assert result.subproblem == "reduced" and "did not settle it" in result.notes[1]
+
+
+@pytest.mark.parametrize("options", [{"solver": "OSQP"}, {"method": "BMM"}, {"rho": 1.0}])
+def test_named_options_keep_their_route(options):
+    assert assert_matches_direct(builder("l1"), **options).subproblem == "reduced"
