@@ -41,7 +41,10 @@ class _Equations:
         usable = np.isfinite(data) & (data != 0) & self._kept[first[0]]
         usable &= self._kept[second[0]] | (second[1] == 0)
         fields = (np.abs(data), *first, *second, weight)
-        self._parts.append([np.broadcast_to(field, data.shape)[usable] for field in fields])
+        count = np.count_nonzero(usable)
+        self._parts.append(
+            [f[usable] if isinstance(f, np.ndarray) else np.full(count, f) for f in fields]
+        )
 
     def _take_equations(self, size: int) -> tuple[sp.csr_array, Array, Array]:
         """The matrix, the logarithms and the weights. The parts are large, so they are let go."""

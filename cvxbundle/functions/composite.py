@@ -144,7 +144,7 @@ class Composite:
         """What must be positive for f and the curves to be finite."""
         curved = [curve.term for curve in self.curves.curves] if self.curves else []
         parts = [term.argument for term in (*self.f.terms, *curved) if term.positive_domain]
-        return Affine.stack(parts, self.size)
+        return Affine.stack(parts, self.size) if parts else Affine.constant(np.zeros(0), self.size)
 
     @cached_property
     def depth(self) -> int:

@@ -195,7 +195,8 @@ class AdaptiveSteps(Steps):
 
     def _relax(self, needed: float, trial: Trial) -> None:
         if self.composite.diagonal:
-            self.c_p = max(self.c_p / NEWTON_FALL, min(self.c_p, 1.0))  # one is Newton's step
+            # One is Newton's step. Where f steepens along it, that would be a null step each time.
+            self.c_p = max(self.c_p / NEWTON_FALL, min(self.c_p, max(needed, 1.0)))
         elif trial.proposal.effort < HARD_EFFORT:
             fall = FAST_FALL if needed < self.c_p / AMPLE_MARGIN else SLOW_FALL
             self.c_p = max(self.c_p / fall, needed, C_P_RANGE[0])

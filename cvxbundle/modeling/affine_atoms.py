@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, singledispatch
+from math import prod
 from typing import Any
 
 import cvxpy as cp
@@ -35,11 +36,11 @@ def _range(size: int) -> Array:
 
 def positions(shape: tuple[int, ...]) -> Array:
     """Each entry's place in the flat vector. Shared, so that ``x[i]`` costs O(1): read only."""
-    return _range(int(np.prod(shape))).reshape(shape, order="F")
+    return _range(prod(shape)).reshape(shape, order="F")
 
 
 def broadcast(value: Affine, shape: tuple[int, ...], target: tuple[int, ...]) -> Affine:
-    if value.size == np.prod(target):
+    if value.size == prod(target):
         return value
     return value.rows(np.broadcast_to(positions(shape), target).ravel(order="F"))
 
@@ -49,7 +50,7 @@ def grouped_positions(shape: tuple[int, ...], axis: Any) -> Array:
     axes = tuple(range(len(shape))) if axis is None else tuple(np.atleast_1d(axis))
     moved = np.moveaxis(positions(shape), axes, range(len(axes)))
     lengths = moved.shape[: len(axes)], moved.shape[len(axes) :]
-    return moved.reshape([int(np.prod(part)) for part in lengths], order="F").T
+    return moved.reshape([prod(part) for part in lengths], order="F").T
 
 
 def interleaved(pieces: Sequence[Affine], count: int) -> Affine:

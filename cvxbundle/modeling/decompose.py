@@ -1,7 +1,9 @@
 """Split a CVXPY problem into f, h, A and b."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +16,7 @@ from ..functions.smooth import Smooth
 from ..functions.terms import Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Sparse, concatenate, selector
+from ..linalg.linear import LinearMap
 from ..result import Split, SplitRow
 from ..strategy.attempt import Policy
 from .affine_atoms import Unrecognised
@@ -22,6 +25,7 @@ from .disguises import Disguise
 from .parts import Linear
 from .placement import Placement
 from .reader import Reader
+from .recall import Recall
 from .validate import check_finite
 
 
@@ -65,23 +69,42 @@ class Decomposition:
         return x
 
 
-def _widened(term: Any, width: int, reader: Reader) -> Any:
-    linear = reader.known(term.argument.linear.widened(width).compacted())
-    return term.of(Affine(linear, term.argument.offset))
+def _widened(terms: list[Any], width: int, recall: Recall, kind: str) -> Iterator[Any]:
+    def widen(linear: LinearMap) -> LinearMap:
+        return linear.widened(width).compacted()
+
+    for number, term in enumerate(terms):
+        old = term.argument.linear
+        linear = recall.built((kind, number, width), [old], partial(widen, old))
+        yield term.of(Affine(linear, term.argument.offset))
 
 
 def _curves(
-    curves: list[Curve], first_row: int, shape: tuple[int, int], reader: Reader
+    curves: list[Curve], first_row: int, shape: tuple[int, int], recall: Recall
 ) -> Curves | None:
     def placed(rows: Sparse) -> Sparse:
         return (selector(first_row + np.arange(rows.shape[0]), shape[0]).T @ rows).tocsr()
 
-    whole = [Curve(_widened(curve.term, shape[1], reader), placed(curve.rows)) for curve in curves]
-    return Curves(whole) if whole else None
+    def build() -> Curves | None:
+        terms = _widened([curve.term for curve in curves], shape[1], recall, "curve")
+        whole = [Curve(term, placed(curve.rows)) for term, curve in zip(terms, curves, strict=True)]
+        return Curves(whole) if whole else None
+
+    return recall.built(("curves", first_row, shape), curves, build)
 
 
-def _smooth(linear: list[Linear], terms: list[Term], width: int) -> Smooth:
-    affine = Affine.stack([part.argument for part in linear], width)
+def _definitions(placement: Placement, width: int, recall: Recall) -> Affine:
+    """Each lifted argument less the variable that stands for it."""
+
+    def build() -> Affine:
+        own = Affine.of_columns(np.array(placement.slacks, int), width).scaled(-1.0)
+        return Affine.total([Affine.stack(placement.lifted, width), own])
+
+    return recall.built(("definitions", width), placement.lifted, build)
+
+
+def _smooth(linear: list[Linear], terms: list[Term], width: int, recall: Recall) -> Smooth:
+    affine = recall.stack("affine", [part.argument for part in linear], width)
     weights = concatenate([part.weights for part in linear])
     return Smooth(terms, affine.linear.adjoint(weights), float(weights @ affine.offset))
 
@@ -97,22 +120,24 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
 def _decompose(reader: Reader, policy: Policy) -> Decomposition:
     inventory, layout, sign = reader.inventory, reader.extractor.layout, reader.sign
     sorter, disguises = reader.sort(policy)
-    terms, placement = sorter.merged_terms(), sorter.placement
+    recall = reader.recall
+    recall.start_reading()
+    terms, placement = sorter.merged_terms(recall), sorter.placement
     conic = reader.conic_rest(sorter)
     width = placement.width + (conic.cones.auxiliary if conic else 0)
 
     slacks = np.array(placement.slacks, int)
     residuals = [residual for _, residual in sorter.equalities]
     if len(slacks):
-        definitions = Affine.stack(placement.lifted, width)
-        residuals.append(Affine.total([definitions, Affine.of_columns(slacks, width).scaled(-1.0)]))
-    residual = Affine.stack(residuals, width)
-    terms = [_widened(term, width, reader) for term in terms]
-    f, cones = _smooth(sorter.linear, terms, width), conic.cones if conic else None
+        residuals.append(_definitions(placement, width, recall))
+    residual = recall.stack("rows", residuals, width)
+    terms = list(_widened(terms, width, recall, "term"))
+    f, cones = _smooth(sorter.linear, terms, width, recall), conic.cones if conic else None
     check_finite(residual.offset, "a term or a constraint")
-    A = reader.known(residual.linear)
-    curves = _curves(sorter.rewriter.curves, residual.size - len(slacks), A.shape, reader)
-    composite = Composite(f, placement.build(width), cones, A, -residual.offset, slacks, curves)
+    A = residual.linear
+    curves = _curves(sorter.rewriter.curves, residual.size - len(slacks), A.shape, recall)
+    prox = recall.built(("prox", width), placement.placed, partial(placement.build, width))
+    composite = Composite(f, prox, cones, A, -residual.offset, slacks, curves)
 
     if f.slope.any():
         sorter.rows["f", "affine terms", "smooth"] += 1

@@ -43,6 +43,7 @@ class Layout:
     def __init__(self, variables: Sequence[cp.Variable]) -> None:
         self.variables, self.size = list(variables), 0
         self._columns: dict[int, Array] = {}
+        self._free: dict[int, tuple[Array, Array]] = {}
         for variable in variables:
             check_size(variable)
             own = _own_columns(variable)
@@ -58,8 +59,10 @@ class Layout:
 
     def free_entries(self, variable: cp.Variable) -> tuple[Array, Array]:
         """The variable's columns of x, and a flat position in the variable for each."""
-        columns, positions = np.unique(self._columns[variable.id], return_index=True)
-        return columns[columns >= 0], positions[columns >= 0]
+        if variable.id not in self._free:
+            columns, positions = np.unique(self._columns[variable.id], return_index=True)
+            self._free[variable.id] = columns[columns >= 0], positions[columns >= 0]
+        return self._free[variable.id]
 
     def read(self) -> Array | None:
         """The values the variables hold, zero where unset; None if none is set."""

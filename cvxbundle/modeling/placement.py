@@ -69,9 +69,9 @@ class Placement:
         return twin
 
     @property
-    def extent(self) -> int:
-        """It grows with everything that is placed or added."""
-        return self.width + len(self.bounds) + len(self.groups) + len(self._kinks)
+    def placed(self) -> list[Any]:
+        """All that the prox is built from."""
+        return [*self.bounds, *self.groups, *self._kinks]
 
     def lift(self, argument: Affine) -> Array:
         """Add entries of x that equal the argument, and return their columns."""

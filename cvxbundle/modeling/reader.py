@@ -10,13 +10,13 @@ import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
-from ..linalg.linear import LinearMap
 from ..strategy.attempt import Policy
 from .conic import ConicRest, is_semidefinite
 from .disguises import Disguise, Summands, find_norm_bounds
 from .extract import Extractor
 from .inventory import Inventory, is_infinite_by_convention
 from .layout import Layout
+from .recall import Recall
 from .slacks import find_slacks, may_be_slack
 from .sorter import Sorter
 
@@ -42,12 +42,10 @@ class Reader:
         self.sign = -1.0 if isinstance(inventory.objective, cp.Maximize) else 1.0
         self._fixed: _Fixed | None = None
         self._conic: tuple[Any, ConicRest] | None = None
-        self._maps: list[LinearMap] = []
-        self._last_maps: list[LinearMap] = []
+        self.recall = Recall()
 
     def sort(self, policy: Policy) -> tuple[Sorter, list[Disguise]]:
         """Every term and constraint in its place, and the variables that only stand for norms."""
-        self._last_maps, self._maps = self._maps, []
         summands = self._summands(varying=True)
         disguises = self._disguises(self._fixed_summands + summands, policy)
         removed = {id(item) for found in disguises for item in (*found.constraints, *found.terms)}
@@ -84,14 +82,6 @@ class Reader:
         if varying or not self._conic or self._conic[0] != key:
             self._conic = key, ConicRest(terms, constraints, layout, width)
         return self._conic[1]
-
-    def known(self, linear: LinearMap) -> LinearMap:
-        """The same map from the last reading if there is one, with all that was derived from it."""
-        place, last = len(self._maps), self._last_maps
-        self._maps.append(
-            last[place] if place < len(last) and last[place].same_as(linear) else linear
-        )
-        return self._maps[-1]
 
     def _disguises(self, summands: Summands, policy: Policy) -> list[Disguise]:
         if not policy.rewrite:

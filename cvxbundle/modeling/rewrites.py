@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..functions.curves import Curve
 from ..functions.determinants import MatrixTerm
@@ -22,7 +21,7 @@ from ..functions.groups import (
 )
 from ..functions.terms import ClosedFormTerm, LossTerm, QuadraticFormTerm, Term
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Sparse, identity, selector
+from ..linalg.arrays import Array, Sparse, identity, selector, taken_rows, to_sparse, transposed
 from . import atoms
 from .affine_atoms import Unrecognised, both_signs, grouped_positions, interleaved
 from .extract import Extractor, is_linear_in_arguments, local_map
@@ -55,6 +54,10 @@ def _weights(part: Part) -> Array:
     return part.sizes if isinstance(part, Grouped) else part.weights  # type: ignore[union-attr]
 
 
+def _group_sums(size: int, count: int) -> Sparse:
+    return transposed(selector(np.arange(size) // (size // count), count))
+
+
 class Rewriter:
     def __init__(self, extractor: Extractor, placement: Placement) -> None:
         self._extractor, self._placement = extractor, placement
@@ -74,7 +77,7 @@ class Rewriter:
             if curves:
                 first = len(self._placement.slacks)
                 affine = Affine.of_columns(self._placement.lift(affine), self._placement.width)
-                spread = selector(first + np.arange(affine.size), first + affine.size).T.tocsr()
+                spread = transposed(selector(first + np.arange(affine.size), first + affine.size))
                 self.curves += [Curve(curve.term, spread @ curve.rows) for curve in curves]
             self._known[id(expression)] = expression, affine
         return self._known[id(expression)][1]
@@ -87,10 +90,12 @@ class Rewriter:
         if not is_linear_in_arguments(expression):
             return self._expand_atom(expression)
         local, children = local_map(expression)
-        matrix = sp.csc_array(local.linear.to_matrix())
+        columns = transposed(to_sparse(local.linear.to_matrix()))
         ends = np.cumsum([child.size for child in children])
         parts = [
-            self._expand(child).premultiplied(matrix[:, end - child.size : end].tocsr())
+            self._expand(child).premultiplied(
+                transposed(taken_rows(columns, np.arange(end - child.size, end)))
+            )
             for child, end in zip(children, ends, strict=True)
         ]
         affine, curves = Expansion.total(parts)
@@ -117,7 +122,7 @@ class Rewriter:
                 )
                 - 1
             )
-            sums = selector(entries.astype(int), size, sign * weights).T.tocsr()
+            sums = transposed(selector(entries.astype(int), size, sign * weights))
             pieces.append(self.summands(part).premultiplied(sums))
         return Expansion.total(pieces)
 
@@ -145,7 +150,7 @@ class Rewriter:
             )
         if isinstance(part, Largest):
             level, excess = self.level(part)
-            sums = selector(np.arange(argument.size) // (argument.size // count), count).T.tocsr()
+            sums = _group_sums(argument.size, count)
             above = self._positive_part(excess).premultiplied(sums)
             return Expansion(Affine.total([level.scaled(part.count), above]), [])
         if isinstance(part, Ratios):
@@ -192,7 +197,7 @@ class Rewriter:
             return self._peaks(both_signs(argument), count)
         if part.kind is AbsoluteBalls:
             ones = np.ones(argument.size)
-            sums = selector(np.arange(argument.size) // (argument.size // count), count).T.tocsr()
+            sums = _group_sums(argument.size, count)
             return self.summands(Kinks(argument, ones, ones)).affine.premultiplied(2 * sums)
         if part.kind not in (EuclideanNorms, EuclideanBalls):
             raise Unrecognised("its prox has no smoothing")

@@ -39,6 +39,7 @@ from .parts import (
     Spectra,
 )
 from .placement import Placement
+from .recall import Recall
 from .rewrites import Rewriter
 from .validate import check_bounds, check_finite
 
@@ -99,7 +100,8 @@ class Sorter:
     @property
     def extent(self) -> int:
         """It grows with every addition to h that may bear on where its groups go."""
-        return self.placement.extent + len(self._attributes) + len(self._grouped)
+        waiting = len(self._attributes) + len(self._grouped)
+        return self.placement.width + len(self.placement.placed) + waiting
 
     def absorb(self, other: "Sorter") -> None:
         """Take over all that is not in the prox."""
@@ -310,7 +312,7 @@ class Sorter:
                 with suppress(Unrecognised):
                     self.placement.bound_if_simple(self.read(condition.expr))
 
-    def merged_terms(self) -> list[Term]:
+    def merged_terms(self, recall: Recall) -> list[Term]:
         """One term for each loss, however many atoms used it."""
         terms = list(self.terms)
         may_lift = (
@@ -325,7 +327,7 @@ class Sorter:
                 columns = self.placement.lift(arguments[i])
                 arguments[i] = Affine.of_columns(columns, self.placement.width)
                 self.rows["A", "argument of a loss with many features", "lifted"] += 1
-            argument = Affine.stack(arguments, self.placement.width)
+            argument = recall.stack(loss, arguments, self.placement.width)
             terms.append(LossTerm(loss, concatenate([part.weights for part in parts]), argument))
         return terms
 

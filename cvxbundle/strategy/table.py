@@ -126,11 +126,11 @@ def _is_small(facts: Facts) -> bool:
         return False
     seconds = _compact_seconds(composite)
     return seconds < LEAST_CUT_ITERATIONS * OVERHEAD_SECONDS or (
-        seconds < _row_seconds(composite) and (_needs_rows(facts) or _rows_pay(facts))
+        seconds < _row_seconds(composite) and (_needs_rows(facts) or _rows_suit(facts))
     )
 
 
-def _rows_pay(facts: Facts) -> bool:
+def _rows_suit(facts: Facts) -> bool:
     composite, f, A = facts.composite, facts.composite.f, facts.composite.A
     if not _may_rewrite(facts) or composite.prox.groups:
         return False
@@ -147,7 +147,11 @@ def _rows_pay(facts: Facts) -> bool:
         norms = any(isinstance(getattr(term, "loss", None), EuclideanNorm) for term in f.terms)
         norms |= any(isinstance(term, MatrixTerm) for term in f.terms)
         pays = norms or lifted > FEW_LIFTED * own.sum() or (unheld.any() and len(composite.b) > 0)
-    return bool(pays) and facts.system().saddle.flops < inf
+    return bool(pays)
+
+
+def _rows_pay(facts: Facts) -> bool:
+    return _rows_suit(facts) and facts.system().saddle.flops < inf
 
 
 def _exact_is_cheap(facts: Facts) -> bool:

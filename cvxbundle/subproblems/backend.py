@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
@@ -77,6 +77,7 @@ class Program:
     compiled_for: str | None = None
     # Let OSQP keep its factor and iterate. Clarabel would only keep stale settings and scaling.
     warm: bool = False
+    tuning: Mapping[str, Any] = field(default_factory=dict)  # changes to the first settings
 
     def compile(self, solver: str) -> Compiled:
         fresh = self.constant or self.compiled_for != solver
@@ -135,6 +136,7 @@ class Backend:
                 compiled = program.compile(solver)
                 for rank, settings in enumerate(SETTINGS[solver]):
                     program.warm &= rank == 0
+                    settings = settings if rank else {**settings, **program.tuning}
                     answer, failures[solver] = self._attempt(compiled, settings, program.warm)
                     status = answer.solution.status if answer else None
                     near = status == cp.OPTIMAL_INACCURATE

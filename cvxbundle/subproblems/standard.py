@@ -11,12 +11,27 @@ import numpy as np
 
 from ..cvxpy_internals import Compiled, QuadForm, Reloadable, compiling, set_unchecked
 from ..functions.cones import Cones
-from ..linalg.arrays import Array, diagonal, entry_rows, same_entries, same_pattern, selector
+from ..linalg.arrays import (
+    Array,
+    diagonal,
+    entry_rows,
+    same_entries,
+    same_pattern,
+    selector,
+    taken_rows,
+)
 from .backend import Backend, Program
 from .encoding import nonlinear_cones
 
 # CVXPY allocates (variables) x (parameter entries). Past this, compiling anew is cheaper.
 MOST_PARAMETRISED = 5 * 10**6
+# Off the central path, a point on a cone has half the digits of the gap. Shorter steps stay on it.
+CENTRED = {
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
+    **dict.fromkeys(("iterative_refinement_reltol", "iterative_refinement_abstol"), 1e-15),
+    "static_regularization_constant": 1e-10,
+    "max_step_fraction": 0.9,
+}
 
 
 class _KeptProgram(Program):
@@ -100,12 +115,13 @@ class StandardProgram:
         if hessian.nnz:
             cost += QuadForm(x, cp.psd_wrap(hessian / 2))
         problem = cp.Problem(cp.Minimize(cost), constraints)
+        tuning = {} if sizes.polyhedral else CENTRED
         if self._varying is None:
-            return Program(problem, quadratic=False, constant=True)
-        return _KeptProgram(problem, quadratic=False)
+            return Program(problem, quadratic=False, constant=True, tuning=tuning)
+        return _KeptProgram(problem, quadratic=False, tuning=tuning)
 
     def _rows(self, cones: Cones, rows: slice) -> Any:
-        x, matrix = self._variable, cones.matrix[rows]
+        x, matrix = self._variable, taken_rows(cones.matrix, np.arange(rows.start, rows.stop))
         if self._varying is None:
             return matrix @ x + cones.offset[rows]
         offset, first = cp.Parameter(matrix.shape[0]), cones.matrix.indptr[rows.start]
@@ -117,6 +133,5 @@ class StandardProgram:
         self._entries.append((values, first + moving))
         sums = selector(entry_rows(matrix)[moving], matrix.shape[0]).T
         products = cp.multiply(values, selector(matrix.indices[moving], x.size) @ x)
-        matrix = matrix.copy()
         matrix.data[moving] = 0
         return matrix @ x + sums @ products + offset
