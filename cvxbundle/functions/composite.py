@@ -14,6 +14,7 @@ from .curves import Bend, Curves
 from .losses import EuclideanNorm, Square
 from .prox import Prox
 from .smooth import Point, Smooth
+from .terms import Term
 
 SHIFT_ROUNDING = 1e-15
 MOST_NESTING = 3  # deeper definitions are left to the iteration
@@ -67,6 +68,14 @@ class Composite:
         for matrix in (self.cones.matrix, self.cones.hessian) if self.cones else ():
             used[matrix.indices] = True
         return ~used
+
+    @property
+    def smooth_terms(self) -> list[Term]:
+        """Those of f, then those of the curves."""
+        return [
+            *self.f.terms,
+            *(curve.term for curve in (self.curves.curves if self.curves else ())),
+        ]
 
     @property
     def explicit(self) -> bool:
@@ -142,8 +151,7 @@ class Composite:
 
     def domain(self) -> Affine:
         """What must be positive for f and the curves to be finite."""
-        curved = [curve.term for curve in self.curves.curves] if self.curves else []
-        parts = [term.argument for term in (*self.f.terms, *curved) if term.positive_domain]
+        parts = [term.argument for term in self.smooth_terms if term.positive_domain]
         return Affine.stack(parts, self.size) if parts else Affine.constant(np.zeros(0), self.size)
 
     @cached_property

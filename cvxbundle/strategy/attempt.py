@@ -39,7 +39,7 @@ class Attempt:
     reread: bool = False  # trust nothing that was remembered of the problem
     origin: Array | None = None
     tightening: float = 1.0  # multiplies the tolerances
-    first: bool = False
+    compact: bool = False  # whether a small problem may take the compact form
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,13 @@ class Prepared:
 
     workshop: Workshop = field(default_factory=Workshop)
     fit: Fit | None = None
+    start: Array | None = None  # inside the domain of f, which takes a search to find
+    solves: int = 0  # since the compact form last gave a verdict
+
+    def worth_a_try(self) -> bool:
+        """Count a solve. After each miss, the compact form is left untried for twice as long."""
+        self.solves += 1
+        return self.solves.bit_count() == 1
 
 
 @dataclass

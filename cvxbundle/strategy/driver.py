@@ -45,6 +45,7 @@ class Source(Protocol):
 
 class Driver:
     context: Context
+    _last_stage: Stage | None = None
 
     def __init__(self, source: Source, options: Options, backend: Backend, monitor: Monitor):
         self.source, self.options, self.backend, self.monitor = source, options, backend, monitor
@@ -54,6 +55,8 @@ class Driver:
         try:
             doubt = self._follow_fallbacks()
         except Stop as verdict:
+            if self._last_stage and self._last_stage.form == "compact":
+                self.source.prepared.solves = 0
             return verdict
         except TimeUp:
             return Stop(cp.USER_LIMIT, f"Stopped at time_limit={options.time_limit:g} seconds.")
@@ -65,7 +68,8 @@ class Driver:
         return monitor.verdict_on_stall(doubt, too_large=bool(self.context.composite.prox.spectral))
 
     def _follow_fallbacks(self) -> Doubt:
-        standing = self._attempt(Attempt(Policy.of(self.options), self.options.warm, first=True))
+        options, compact = self.options, self.source.prepared.worth_a_try()
+        standing = self._attempt(Attempt(Policy.of(options), options.warm, compact=compact))
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(standing)), None):
             left.remove(fallback)
@@ -79,7 +83,7 @@ class Driver:
     def _attempt(self, attempt: Attempt, last: Standing | None = None) -> Standing:
         """Raise ``Stop`` with the verdict. Return if the stages stall, fail or are in doubt."""
         composite = self.source.composite(attempt.policy, attempt.reread).shifted(attempt.origin)
-        self._last_stage: Stage | None = None
+        self._last_stage = None
         options, monitor, answer = self.options, self.monitor, self.monitor.answer
         guess, v, memory = None, np.zeros(len(composite.b)), Memory()
         if attempt.warm:
@@ -171,7 +175,7 @@ class Driver:
                 start = later_start(composite, monitor.answer) if monitor.answer else start
             current = StageRun(context, stage, start)
             try:
-                current.run(alone=len(stages) == 1 and stage.budget == inf)
+                current.run(alone=stage.endless or (len(stages) == 1 and stage.budget == inf))
             except (SubproblemFailure, LeftDomain) as failure:
                 nearly_done = number > 1 and monitor.answer and monitor.answer.error < NEARLY_DONE
                 if number == len(stages) and not (nearly_done or monitor.ran_away):

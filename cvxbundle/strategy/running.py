@@ -7,8 +7,6 @@ import numpy as np
 
 from ..accelerators.base import Offer, View
 from ..accelerators.guard import Guarded
-from ..functions.smooth import Point
-from ..linalg.arrays import Array
 from ..methods.steps import AdaptiveSteps
 from ..subproblems.backend import TimeUp
 from ..verdicts.certificates import Certificates
@@ -66,12 +64,13 @@ class StageRun:
             if kind.suits(self.iteration)
         ]
         self._start, self.progress = point.x, Progress()
-        self._draft: tuple[Point, Array] | None = None
+        self._draft: Candidate | None = None
+        cone_rows = np.zeros(len(units.cone_rows))
+        first = Candidate(point, v, cone_rows, cone_rows)
         if stage.form == "compact":  # its start counts only if the first step is cut short
-            self._draft = point, v
+            self._draft = first
         else:
-            cone_rows = np.zeros(len(units.cone_rows))
-            self.latest = self._measure(Candidate(point, v, cone_rows, cone_rows))
+            self.latest = self._measure(first)
             self.monitor.offer(self.latest)
 
     def run(self, *, alone: bool) -> None:
@@ -80,7 +79,7 @@ class StageRun:
             self._iterate(alone)
         except (TimeUp, KeyboardInterrupt):
             if self._draft:
-                self.monitor.offer(self.gauge.measure(Candidate(*self._draft, smoothed=True)))
+                self.monitor.offer(self.gauge.measure(self._draft))
             raise
 
     def _iterate(self, alone: bool) -> None:
@@ -135,7 +134,7 @@ class StageRun:
     def _take(self, offer: Offer | None) -> None:
         if offer is None:
             return
-        self._draft = offer.draft or self._draft
+        self._draft = Candidate(*offer.draft, smoothed=True) if offer.draft else self._draft
         if offer.draft and offer.hints:
             self.watch.certificates.stop_if_proven(offer.draft[0].x, offer.hints)
         if offer.centre and offer.multipliers is not None:

@@ -22,6 +22,7 @@ class Stage:
     cuts: int
     reason: str
     budget: float = inf  # the work after which the row-wise model would have been cheaper
+    endless: bool = False  # whether it goes on after a stall, though it is not the only stage
 
     @property
     def public_form(self) -> str:

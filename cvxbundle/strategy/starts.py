@@ -59,8 +59,11 @@ def first_start(context: Context, guess: Array | None, v: Array) -> Start:
 def compact_start(context: Context) -> Start:
     """A guess is of no use to an interior-point solver, but the last solve's units may be."""
     composite, prepared = context.composite, context.prepared
-    if (point := starting_point(composite)) is None:
+    last = prepared.start
+    point = None if last is None or len(last) != composite.size else usable_point(composite, last)
+    if (point := point or starting_point(composite)) is None:
         raise NoStart(NO_START)
+    prepared.start = point.x
     curvature = composite.f.typical_curvature(point)
     prepared.fit = refitted(prepared.fit, composite, point, curvature)
     return Start(point, np.zeros(len(composite.b)), prepared.fit.units, curvature, point)

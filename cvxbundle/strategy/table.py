@@ -23,10 +23,12 @@ from ..accelerators.smoothing import Smoother
 from ..functions.composite import Composite
 from ..functions.determinants import MatrixTerm
 from ..functions.losses import EuclideanNorm
+from ..functions.terms import Term
 from ..linalg.normal import DENSE_ROWS
 from ..methods.bundle import bundle_size
 from ..options import Options
 from ..subproblems.compact import has_compact_form
+from ..subproblems.epigraphs import is_piecewise_quadratic
 from ..subproblems.memory import spectral_blocks, spectral_terms_fit
 from ..subproblems.system import NewtonSystem
 from .attempt import Attempt, Standing
@@ -45,7 +47,8 @@ CLARABEL_FLOPS, DECOMPOSITION_FLOPS = (
     100,
 )  # its speed; an iteration's cost over the order cubed
 SECONDS_PER_NONZERO = 1e-6  # of dense data, in each of its iterations
-SECONDS_PER_ENTRY, SECONDS_PER_UNKNOWN = 2.2e-6, 3e-6  # in the whole of a small subproblem
+# In the whole of a small subproblem.
+SECONDS_PER_ENTRY, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
 LEAST_CUT_ITERATIONS = 4  # that a solve with cuts takes, from a good start
 SMOOTHING_STEPS = 15  # in a typical solve with the row-wise model
 # A stage has stalled when this much work brings little. A full subproblem costs a direct solve.
@@ -76,6 +79,10 @@ class Fallback(NamedTuple):
     applies: Callable[[Standing], object]
     next: Callable[[Standing], Attempt]
     times: int = 1
+
+
+def _is_norm(term: Term) -> bool:
+    return isinstance(getattr(term, "loss", None), EuclideanNorm)
 
 
 def _needs_rows(facts: Facts) -> bool:
@@ -113,20 +120,28 @@ def _full_form_budget(composite: Composite) -> float:
 
 def _compact_seconds(composite: Composite) -> float:
     """About what Clarabel takes for one subproblem with f exact."""
-    curves = composite.curves.curves if composite.curves else []
-    entries = composite.A.entries + (composite.f.entries + sum(c.term.entries for c in curves)) / 2
-    return SECONDS_PER_ENTRY * entries + SECONDS_PER_UNKNOWN * (composite.size + len(composite.b))
+    terms, cones = composite.smooth_terms, composite.cones
+    entries = composite.A.entries + sum(term.entries for term in terms) / 2
+    entries += cones.matrix.nnz + cones.hessian.nnz if cones else 0
+    # Each entry of such an argument takes a cone of its own.
+    curved = [t for t in terms if not (is_piecewise_quadratic(t) or _is_norm(t))]
+    return (
+        SECONDS_PER_ENTRY * entries
+        + SECONDS_PER_UNKNOWN * (composite.size + len(composite.b))
+        + SECONDS_PER_CONE * sum(term.argument.size for term in curved)
+    )
 
 
 def _is_small(facts: Facts) -> bool:
     """Whether that is less than the next route would take."""
     composite, options = facts.composite, facts.options
-    free = facts.attempt.first and options.chooses_all and options.solver != "OSQP"
+    free = facts.attempt.compact and options.chooses_all and options.solver != "OSQP"
     if not (free and has_compact_form(composite)):
         return False
     seconds = _compact_seconds(composite)
     return seconds < LEAST_CUT_ITERATIONS * OVERHEAD_SECONDS or (
-        seconds < _row_seconds(composite) and (_needs_rows(facts) or _rows_suit(facts))
+        seconds < _row_seconds(composite)
+        and bool(composite.cones or _needs_rows(facts) or _rows_suit(facts))
     )
 
 
@@ -144,7 +159,7 @@ def _rows_suit(facts: Facts) -> bool:
         # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
         unheld = flat & (composite.prox.below + composite.prox.above == 0)
         # A norm or a determinant is too flat in some directions for the Newton finish.
-        norms = any(isinstance(getattr(term, "loss", None), EuclideanNorm) for term in f.terms)
+        norms = any(map(_is_norm, f.terms))
         norms |= any(isinstance(term, MatrixTerm) for term in f.terms)
         pays = norms or lifted > FEW_LIFTED * own.sum() or (unheld.any() and len(composite.b) > 0)
     return bool(pays)
@@ -226,7 +241,7 @@ FALLBACKS = (
     Fallback(
         "Keeping f exact did not settle it, so the solve began again as for a large problem.",
         lambda standing: standing.compact,
-        lambda standing: replace(standing.attempt, first=False),
+        lambda standing: replace(standing.attempt, compact=False),
     ),
     Fallback(
         "The data lie around a large level, so the origin was moved there.",
@@ -314,7 +329,12 @@ def choose_stages(facts: Facts) -> list[Stage]:
         return [replace(first, budget=_full_form_budget(composite))]
     if first.form == "reduced" and composite.size and _may_rewrite(facts):
         return [replace(first, budget=_budget(composite))]
-    return [first, *stages[1:]] if all(s.can_run(composite, options) for s in stages) else [first]
+    if all(stage.can_run(composite, options) for stage in stages):
+        return [first, *stages[1:]]
+    if first.form == "full" and first.cuts > 1:  # a solver is inaccurate on nearly equal cuts
+        one = replace(first, cuts=1, reason="many cuts made too little progress")
+        return [first, one, replace(first, reason="so did one", endless=True)]
+    return [first]
 
 
 def box_stage(composite: Composite, options: Options) -> Stage:

@@ -11,7 +11,7 @@ import numpy as np
 from ..functions.composite import Composite, Units
 from ..functions.cones import Cones
 from ..functions.groups import Balls
-from ..functions.terms import LossTerm, Term
+from ..functions.terms import LossTerm, QuadraticFormTerm
 from ..linalg.arrays import (
     Array,
     Sparse,
@@ -20,33 +20,35 @@ from ..linalg.arrays import (
     dense,
     entry_rows,
     from_triplets,
+    largest,
+    scaled,
+    taken_rows,
     to_sparse,
 )
 from ..linalg.linear import LinearMap
 from .backend import Backend
-from .conic_rows import NONNEGATIVE, ZERO, ConicRows, Vector, has_rows, is_quadratic, square_roots
+from .conic_rows import NONNEGATIVE, ZERO, ConicRows, Vector
+from .epigraphs import charge_term, epigraph, form_epigraph, has_rows
 from .request import Proposal, Request
 from .standard import StandardProgram
 
-MOST_LIMITS = 50  # each is a cone that is written on its own
 FAR_BOUND = 1e3  # in natural units; one beyond this would set the scale of Clarabel's tolerances
 ON_CORNER = 1e-9  # in natural units: what an interior-point solver leaves of an active distance
 
 
 def has_compact_form(composite: Composite) -> bool:
-    curves = composite.curves
+    cones = composite.cones
     return (
         composite.explicit
-        and not (composite.cones or composite.prox.spectral)
-        and all(map(has_rows, composite.f.terms))
-        and (not curves or all(is_quadratic(curve.term) for curve in curves.curves))
-        and (not curves or len(curves.rows) <= MOST_LIMITS)
+        and not composite.prox.spectral
+        and not (cones and (cones.sizes.semidefinite or cones.sizes.general_power))
+        and all(map(has_rows, composite.smooth_terms))
     )
 
 
-def _terms(composite: Composite) -> list[Term]:
-    curves = composite.curves.curves if composite.curves else []
-    return [*composite.f.terms, *(curve.term for curve in curves)]
+def _offsets(composite: Composite) -> Array:
+    arguments = (term.argument.offset for term in composite.smooth_terms)
+    return concatenate([np.zeros(composite.size), -composite.b, *arguments])
 
 
 class _Entries:
@@ -82,11 +84,12 @@ class _Entries:
         )
         self.transposed = self.matrix.T
         sizes = np.sqrt(np.bincount(rows, values**2, self.starts[-1]))
+        sizes = np.hypot(sizes, _offsets(composite))
         self.sizes = np.where(sizes > 0, sizes, 1.0)
 
     @staticmethod
     def maps_of(composite: Composite) -> list[LinearMap]:
-        return [composite.A, *(term.argument.linear for term in _terms(composite))]
+        return [composite.A, *(term.argument.linear for term in composite.smooth_terms)]
 
     def serves(self, composite: Composite, units: Units) -> bool:
         maps = self.maps_of(composite)
@@ -127,8 +130,7 @@ class CompactForm:
         if not (workshop.entries and workshop.entries.serves(composite, units)):
             workshop.entries = _Entries(composite, units)
         self.entries = workshop.entries
-        arguments = (term.argument.offset for term in _terms(composite))
-        self.offsets = concatenate([np.zeros(composite.size), -composite.b, *arguments])
+        self.offsets = _offsets(composite)
 
     def solve(self, request: Request) -> Proposal:
         composite, entries, units = self.composite, self.entries, self.units
@@ -144,12 +146,15 @@ class CompactForm:
         bends = np.append((bends[: composite.size] * units.columns**2)[kept], bends[known:])
         hessian = _hessian(sheet, len(cost))
         cones = Cones(self._matrix(rows, sheet.count), rows.offset, sizes, cost, hessian, 0.0, 0)
-        solution, z = self.workshop.program.solve(cones, bends, self.backend)
+        solution, z, inside = self.workshop.program.solve(cones, bends, self.backend)
 
         x = (entries.matrix @ solution[: len(kept)] + self.offsets)[entries.of_x]
         slopes = prices - np.bincount(rows.entries, rows.coefficients * z[rows.rows], sheet.count)
         y = units.objective * slopes[composite.size : entries.starts[1]]
-        return Proposal(self._on_corners(x), y, np.ones(1))
+        own = sheet.first_rows(self._cone_counts) if composite.cones else np.zeros(0, int)
+        multipliers = (z / far)[own] * units.objective / units.cone_rows
+        inside = inside[own] * units.cone_rows * (own >= signs.stop)
+        return Proposal(self._on_corners(x), y, np.ones(1), multipliers, inside)
 
     def _matrix(self, rows: Vector, count: int) -> Sparse:
         last = self.workshop.matrix
@@ -165,6 +170,8 @@ class CompactForm:
     def _write(self, request: Request) -> ConicRows:
         composite, entries, units = self.composite, self.entries, self.units
         sheet = ConicRows(len(self.offsets))
+        if composite.cones:
+            self._write_cones(sheet, composite.cones)
         sheet.charge(Vector.of(entries.of_x).times(composite.f.slope / units.objective))
         roots = np.sqrt(request.c_p * request.metric / units.objective)[entries.kept]
         sheet.charge_squares(Vector.of(entries.kept, request.centre[entries.kept]).times(roots))
@@ -175,14 +182,7 @@ class CompactForm:
             sheet.charge_squares(sheet.variable_for(shifted, give))
         arguments = list(map(np.arange, entries.starts[1:], entries.starts[2:]))
         for term, z in zip(composite.f.terms, arguments, strict=False):
-            linear = term.argument.linear
-            if isinstance(term, LossTerm) and term.quadratic and linear.single_entry_rows.all():
-                direct = Vector(
-                    z - z[0], linear.sparse.indices, linear.sparse.data, self.offsets[z]
-                )
-                sheet.charge_squares(direct.times(np.sqrt(2 * term.weights / units.objective)))
-            else:
-                sheet.add_term(term, z, entries.sizes[z], units.objective)
+            charge_term(term, sheet, z, entries.sizes[z], units.objective)
         self._write_prox(sheet)
         if composite.curves:
             self._write_limits(sheet, arguments[len(composite.f.terms) :])
@@ -211,14 +211,27 @@ class CompactForm:
         """A curved row may hold as an inequality: what reads it gains from its being tight."""
         composite, curves = self.composite, self.composite.curves
         assert curves
-        for row in curves.rows:
-            factor = curves.signs[row] / self.units.rows[row]
-            parts = [
-                square_roots(curve.term, z, factor * dense(curve.rows[[row]])[0])
-                for curve, z in zip(curves.curves, arguments, strict=True)
-                if curve.rows.indptr[row] < curve.rows.indptr[row + 1]
-            ]
-            sheet.add_limit(Vector.of(np.array([composite.size + row])).times(-factor), parts)
+        rows, units = curves.rows, self.units.rows[curves.rows]
+        total = Vector.of(composite.size + rows)
+        for curve, z in zip(curves.curves, arguments, strict=True):
+            term, weights = curve.term, taken_rows(curve.rows, rows)
+            if isinstance(term, LossTerm):
+                tops = epigraph(term.loss, sheet, z, self.entries.sizes[z])
+            else:
+                assert isinstance(term, QuadraticFormTerm)
+                size = 1 / (largest(weights.data / units[entry_rows(weights)]) or 1)
+                tops = form_epigraph(term, sheet, z, size)
+            total = total.plus(tops.premultiplied(weights))
+        sheet.require(NONNEGATIVE, total.times(-curves.signs[rows] / units))
+
+    def _write_cones(self, sheet: ConicRows, cones: Cones) -> None:
+        of_x, units = self.entries.of_x, self.units
+        self._cone_counts = sheet.add_cones(cones, of_x, units.cone_rows)
+        sheet.charge(Vector.of(of_x).times(cones.cost / units.objective))
+        if len(used := np.unique(cones.hessian.indices)):
+            form = scaled(cones.hessian, units.columns / units.objective, units.columns)
+            z = Vector.of(of_x[used], units=units.columns[used])
+            sheet.charge_form(z, dense(form[used][:, used]))
 
     def _on_corners(self, x: Array) -> Array:
         composite, prox = self.composite, self.composite.prox

@@ -1,4 +1,4 @@
-"""Write the pieces of f and h as rows of a cone program, with NumPy alone.
+"""Write a cone program row by row, with NumPy alone.
 
 The rows read *entries*: affine functions of x that the caller numbers, and new variables.
 """
@@ -6,15 +6,22 @@ The rows read *entries*: affine functions of x that the caller numbers, and new 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..functions.cones import ConeSizes
+from ..functions.cones import Cones, ConeSizes
 from ..functions.groups import AbsoluteBalls, Balls, Groups, MaximumNorms, SecondOrderCones
-from ..functions.losses import EuclideanNorm, HighPower, Huber, Square
-from ..functions.terms import LossTerm, QuadraticFormTerm, Term
-from ..linalg.arrays import Array, concatenate, dense
+from ..linalg.arrays import (
+    Array,
+    Sparse,
+    concatenate,
+    entry_rows,
+    from_triplets,
+    scaled,
+    sparse_product,
+    taken_rows,
+)
 
-ZERO, NONNEGATIVE, SECOND_ORDER = range(3)
+# In the order of a cone program's rows.
+FAMILIES = ZERO, NONNEGATIVE, SECOND_ORDER, EXPONENTIAL, POWER = range(5)
 
 
 class Vector(NamedTuple):
@@ -32,6 +39,11 @@ class Vector(NamedTuple):
         return Vector(np.arange(len(entries)), entries, coefficients, -origins * coefficients)
 
     @staticmethod
+    def of_matrix(matrix: Sparse, entries: Array, offset: Array) -> "Vector":
+        """``matrix @ entries + offset``."""
+        return Vector(entry_rows(matrix), entries[matrix.indices], matrix.data, offset)
+
+    @staticmethod
     def constant(values: Array) -> "Vector":
         return Vector(np.zeros(0, int), np.zeros(0, int), np.zeros(0), values)
 
@@ -46,21 +58,15 @@ class Vector(NamedTuple):
     def shifted(self, offset: Array | float) -> "Vector":
         return Vector(self.rows, self.entries, self.coefficients, self.offset + offset)
 
+    def premultiplied(self, matrix: Sparse) -> "Vector":
+        every = np.arange(len(self.rows))
+        own = from_triplets(self.rows, every, self.coefficients, (len(self.offset), len(every)))
+        return Vector.of_matrix(sparse_product(matrix, own), self.entries, matrix @ self.offset)
+
     def added_into(self, places: Array, size: int) -> "Vector":
         """The vector of that size in which row i is added to row ``places[i]``."""
         offset = np.bincount(places, self.offset, size)
         return Vector(places[self.rows], self.entries, self.coefficients, offset)
-
-
-def is_quadratic(term: Term) -> bool:
-    return isinstance(term, QuadraticFormTerm) or getattr(term, "loss", None) == Square()
-
-
-def has_rows(term: Term) -> bool:
-    """Whether ``ConicRows.add_term`` takes it."""
-    loss = getattr(term, "loss", None)
-    piecewise = isinstance(loss, Huber | EuclideanNorm) or loss == HighPower(2.0, one_sided=True)
-    return piecewise or is_quadratic(term)
 
 
 class ConicRows:
@@ -68,8 +74,9 @@ class ConicRows:
 
     def __init__(self, entries: int) -> None:
         self.count = entries
-        self._families: tuple[list[Vector], ...] = ([], [], [])
+        self._families: list[list[Vector]] = [[] for _ in FAMILIES]
         self._lengths: list[int] = []
+        self._exponents: list[float] = []
         self._costs: list[Vector] = []
         self._bends: list[Vector] = []
         self.forms: list[tuple[Array, Array]] = []  # new variables, and their Hessian
@@ -90,26 +97,33 @@ class ConicRows:
         self._bends.append(z)
         self.charge(z.times(z.offset))
 
+    def charge_form(self, z: Vector, form: Array) -> None:
+        """Add half of ``z @ form @ z``."""
+        self.forms.append((self.variable_for(z).entries, form))
+
     def variable_for(self, z: Vector, give: Array | float = 1.0) -> Vector:
         """New variables that equal ``z / give``."""
         image = self.new(len(z.offset))
         self.require(ZERO, z.plus(image.times(-give)))
         return image
 
-    def _above(self, z: Vector) -> Vector:
+    def above(self, z: Vector) -> Vector:
         top = self.new(len(z.offset))
         self.require(NONNEGATIVE, top.plus(z.times(-1.0)))
         return top
 
     def _positive_part(self, z: Vector) -> Vector:
-        self.require(NONNEGATIVE, top := self._above(z))
+        self.require(NONNEGATIVE, top := self.above(z))
         return top
+
+    def absolute(self, z: Vector) -> Vector:
+        return self._positive_part(z).times(2.0).plus(z.times(-1.0))
 
     def add_kinks(self, z: Vector, below: Array, above: Array) -> None:
         self.charge(self._positive_part(z).times(below + above))
         self.charge(z.times(-below))
 
-    def add_cones(self, heads: Vector, tails: Vector, lengths: Array) -> None:
+    def add_norms(self, heads: Vector, tails: Vector, lengths: Array) -> None:
         """Each head is at least the norm of the next ``lengths`` tails."""
         count, size = len(lengths), len(lengths) + len(tails.offset)
         firsts = np.cumsum(lengths + 1) - lengths - 1
@@ -122,6 +136,34 @@ class ConicRows:
         self.require(SECOND_ORDER, z)
         self._lengths += lengths.tolist()
 
+    def add_triples(self, family: int, a: Vector, b: Vector, c: Vector, power: float = 0.0) -> None:
+        """A cone for each row of the three."""
+        count = len(a.offset)
+        places = (3 * np.arange(count) + np.arange(3)[:, None]).ravel()
+        self.require(family, stacked([a, b, c]).added_into(places, 3 * count))
+        self._lengths += [3] * count * (family == SECOND_ORDER)
+        self._exponents += [power] * count * (family == POWER)
+
+    def add_cones(self, cones: Cones, entries: Array, units: Array) -> list[int]:
+        """They must come before all other rows. Return how many each family got."""
+        sizes, matrix = cones.sizes, scaled(cones.matrix, 1 / units)
+        counts = [sizes.zero, sizes.nonnegative, sum(sizes.second_order)]
+        counts += [3 * sizes.exponential, 3 * len(sizes.power)]
+        for family, rows in enumerate(np.split(np.arange(len(units)), np.cumsum(counts[:-1]))):
+            offset = cones.offset[rows] / units[rows]
+            self.require(family, Vector.of_matrix(taken_rows(matrix, rows), entries, offset))
+        self._lengths += sizes.second_order
+        self._exponents += sizes.power
+        return counts
+
+    def first_rows(self, counts: list[int]) -> Array:
+        """Where the first so many rows of each family lie among all rows."""
+        starts = np.cumsum([0, *self._counts()[:-1]])
+        return concatenate(list(map(np.arange, starts, starts + counts)), int)
+
+    def _counts(self) -> list[int]:
+        return [sum(len(vector.offset) for vector in family) for family in self._families]
+
     def add_groups(self, groups: Groups, z: Vector, sizes: Array) -> None:
         """``sizes`` are the weights or radii, for z as it is scaled."""
         count = len(sizes)
@@ -131,53 +173,20 @@ class ConicRows:
         tops = Vector.constant(sizes) if isinstance(groups, Balls) else self.new(count)
         self.charge(tops.times(sizes))
         if isinstance(groups, AbsoluteBalls):
-            negated = z.plus(self._positive_part(z).times(-2.0))
-            sums = negated.added_into(groups.spread(np.arange(count)), count)
-            self.require(NONNEGATIVE, tops.plus(sums))
+            sums = self.absolute(z).added_into(groups.spread(np.arange(count)), count)
+            self.require(NONNEGATIVE, tops.plus(sums.times(-1.0)))
         elif isinstance(groups, MaximumNorms):
             for sign in (1.0, -1.0):
                 self.require(
                     NONNEGATIVE, Vector.of(groups.spread(tops.entries)).plus(z.times(sign))
                 )
         else:
-            self.add_cones(tops, z, groups.lengths)
-
-    def add_term(self, term: Term, entries: Array, units: Array, objective: float) -> None:
-        """``entries`` hold the term's argument, and ``units`` their sizes."""
-        z = Vector.of(entries)
-        if isinstance(term, QuadraticFormTerm):
-            roots, form = _correlations(term)
-            image = self.variable_for(z.times(roots * np.sqrt(2 * abs(term.weight) / objective)))
-            self.forms.append((image.entries, form))
-            return
-        assert isinstance(term, LossTerm)
-        loss, weights = term.loss, term.weights / objective
-        if isinstance(loss, EuclideanNorm):
-            sizes = np.linalg.norm(units.reshape(-1, loss.width), axis=1)
-            tops, lengths = self.new(len(sizes)), np.full(len(sizes), loss.width)
-            z = z.times(1 / np.repeat(sizes, loss.width))
-            self.add_cones(tops, self._above(z) if loss.one_sided else z, lengths)
-            self.charge(tops.times(weights * sizes))
-            return
-        roots = np.sqrt(2 * weights)
-        z = z.times(roots)
-        if isinstance(loss, Square):
-            self.charge_squares(self.variable_for(z))
-        elif isinstance(loss, Huber):
-            self.charge_squares(inner := self.new(len(entries)))
-            self.add_kinks(z.plus(inner.times(-1.0)), *[loss.threshold * roots] * 2)
-        else:
-            self.charge_squares(self._above(z))
-
-    def add_limit(self, room: Vector, parts: list[Vector]) -> None:
-        """The squares of the parts sum to at most ``room``, a single row."""
-        pieces = [room.shifted(1.0), room.shifted(-1.0), *(part.times(2.0) for part in parts)]
-        whole = stacked(pieces)
-        self._add_whole_cones(whole, np.array([len(whole.offset)]))
+            self.add_norms(tops, z, groups.lengths)
 
     def finish(self) -> tuple[Vector, ConeSizes, Array, Array]:
         """All rows, their cones, and the slope and curvature of the cost in each entry."""
-        zero, nonnegative = (sum(len(v.offset) for v in family) for family in self._families[:2])
+        zero, nonnegative, _, exponential, _ = self._counts()
+        sizes = ConeSizes(zero, nonnegative, self._lengths, [], exponential // 3, self._exponents)
         slopes, bends = (
             np.bincount(
                 concatenate([vector.entries for vector in vectors], int),
@@ -187,7 +196,7 @@ class ConicRows:
             for vectors, power in ((self._costs, 1), (self._bends, 2))
         )
         rows = stacked([vector for family in self._families for vector in family])
-        return rows, ConeSizes(zero, nonnegative, self._lengths), slopes, bends
+        return rows, sizes, slopes, bends
 
 
 def stacked(vectors: list[Vector]) -> Vector:
@@ -198,22 +207,3 @@ def stacked(vectors: list[Vector]) -> Vector:
         concatenate([vector.coefficients for vector in vectors]),
         concatenate([vector.offset for vector in vectors]),
     )
-
-
-def _correlations(term: QuadraticFormTerm) -> tuple[Array, Array]:
-    """The roots of the matrix's diagonal, and the convex matrix with ones there."""
-    matrix = np.sign(term.weight) * dense(term.matrix)
-    roots = np.sqrt(np.maximum(matrix.diagonal(), 0))
-    divisors = np.where(roots > 0, roots, np.inf)
-    return roots, matrix / np.outer(divisors, divisors)
-
-
-def square_roots(term: Term, entries: Array, weights: Array) -> Vector:
-    """A vector whose squares sum to ``weights @`` the summands of a quadratic term."""
-    if not isinstance(term, QuadraticFormTerm):
-        used = np.flatnonzero(weights)
-        return Vector.of(entries[used]).times(np.sqrt(weights[used]))
-    roots, form = _correlations(term)
-    values, vectors = np.linalg.eigh(form)
-    factor = sp.coo_array((vectors * np.sqrt(weights[0] * np.maximum(values, 0))).T * roots)
-    return Vector(factor.row, entries[factor.col], factor.data, np.zeros(len(entries)))

@@ -25,13 +25,16 @@ from .encoding import nonlinear_cones
 
 # CVXPY allocates (variables) x (parameter entries). Past this, compiling anew is cheaper.
 MOST_PARAMETRISED = 5 * 10**6
+TOLERANCES = "tol_gap_abs", "tol_gap_rel", "tol_feas"
 # Off the central path, a point on a cone has half the digits of the gap. Shorter steps stay on it.
 CENTRED = {
-    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
+    **dict.fromkeys(TOLERANCES, 1e-11),
     **dict.fromkeys(("iterative_refinement_reltol", "iterative_refinement_abstol"), 1e-15),
     "static_regularization_constant": 1e-10,
     "max_step_fraction": 0.9,
 }
+# Exponential and power cones need more digits still. On others, Clarabel breaks down before that.
+UNSYMMETRIC = CENTRED | dict.fromkeys(TOLERANCES, 1e-13)
 
 
 class _KeptProgram(Program):
@@ -52,8 +55,11 @@ class StandardProgram:
         self._compiled: Cones | None = None
         self._varying: Array | None = None  # mask of the matrix's entries; None if all is constant
 
-    def solve(self, cones: Cones, bends: Array, backend: Backend) -> tuple[Array, Array]:
-        """The minimiser and the rows' multipliers. ``bends`` add to the Hessian's diagonal."""
+    def solve(self, cones: Cones, bends: Array, backend: Backend) -> tuple[Array, Array, Array]:
+        """The minimiser, the rows' multipliers, and the solver's points inside the cones.
+
+        ``bends`` add to the diagonal of the Hessian.
+        """
         self._prepare(cones, bends)
         if isinstance(self._bends, cp.Parameter):
             set_unchecked(self._bends, bends / 2)
@@ -66,7 +72,7 @@ class StandardProgram:
         answer = backend.solve(self._program)
         multipliers = np.array(answer.raw.z)
         multipliers[: cones.sizes.zero] *= -1  # CVXPY gives an equality the other sign
-        return answer.value(self._variable), multipliers
+        return answer.value(self._variable), multipliers, np.asarray(answer.raw.s)
 
     def _prepare(self, new: Cones, bends: Array) -> None:
         old, varying, bending = self._compiled, None, False
@@ -115,7 +121,8 @@ class StandardProgram:
         if hessian.nnz:
             cost += QuadForm(x, cp.psd_wrap(hessian / 2))
         problem = cp.Problem(cp.Minimize(cost), constraints)
-        tuning = {} if sizes.polyhedral else CENTRED
+        unsymmetric = sizes.exponential or sizes.power
+        tuning = UNSYMMETRIC if unsymmetric else {} if sizes.polyhedral else CENTRED
         if self._varying is None:
             return Program(problem, quadratic=False, constant=True, tuning=tuning)
         return _KeptProgram(problem, quadratic=False, tuning=tuning)

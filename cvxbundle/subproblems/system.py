@@ -56,8 +56,7 @@ class NewtonSystem:
     """The structure is found once, and serves any problem with the same linear maps."""
 
     def __init__(self, composite: Composite) -> None:
-        curved = [curve.term for curve in composite.curves.curves] if composite.curves else []
-        terms = [*composite.f.closed_forms, *curved]
+        terms = composite.smooth_terms
         self.height, width = composite.A.shape
         # Curved rows change with x, so each factor brings its own.
         A = (
@@ -93,8 +92,7 @@ class NewtonSystem:
         )
 
     def serves(self, composite: Composite) -> bool:
-        curved = [curve.term for curve in composite.curves.curves] if composite.curves else []
-        terms = [*composite.f.closed_forms, *curved]
+        terms = composite.smooth_terms
         maps = [composite.A, *(term.argument.linear for term in terms)]
         matrices = [term.matrix for term in terms if isinstance(term, QuadraticFormTerm)]
         return (

@@ -57,9 +57,10 @@ TERM_MODELS = {
 
 @pytest.mark.parametrize("name", TERM_MODELS)
 def test_oracle(name):
-    _, problem = assert_same_solution(
+    result, problem = assert_same_solution(
         TERM_MODELS[name], lambda z: cb.oracle(softplus, z), native_softplus
     )
+    assert result.iterations <= 150
     assert problem.objective.value == pytest.approx(problem.value)
 
 

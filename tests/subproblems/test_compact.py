@@ -24,7 +24,43 @@ def test_values_and_duals(name):
     assert result.iterations == 1 or not builder(name)().is_qp()
 
 
+ATOMS = {
+    "square": cp.square,
+    "huber": lambda z: cp.huber(z, 1.5),
+    "one-sided square": lambda z: cp.square(cp.pos(z - 1)),
+    "power": lambda z: cp.abs(z - 1) ** 1.5,
+    "one-sided power": lambda z: cp.pos(z - 1) ** 3,
+    "root": lambda z: -cp.sqrt(z),
+    "inverse": cp.inv_pos,
+    "exp": cp.exp,
+    "logistic": cp.logistic,
+    "log": lambda z: -cp.log(z),
+    "entropy": lambda z: -cp.entr(z),
+    "relative entropy": lambda z: cp.rel_entr(z[:6], z[6:]),
+    "log_sum_exp": lambda z: cp.log_sum_exp(cp.reshape(z, (3, 4), order="F"), axis=0),
+    "p-norm": lambda z: cp.pnorm(z, 3) + cp.quad_over_lin(z[1:], z[0]),
+}
+
+
+@pytest.mark.parametrize("name", ATOMS)
+@pytest.mark.parametrize("limited", [False, True])
+def test_each_loss_as_a_cost_and_in_limits(name, limited):
+    def build():
+        w = cp.Variable(8)
+        values = ATOMS[name](X[:12] @ w / 3 + 2)
+        cost = cp.sum_squares(w - Y[:8])
+        if not limited:
+            return cp.Problem(cp.Minimize(cost + 3 * cp.sum(values)), [cp.sum(w) == 1])
+        w.value = np.full(8, 1 / 8)
+        limits, w.value = values.value + 0.05, None
+        return cp.Problem(cp.Minimize(cost), [values <= limits, cp.sum(w) == 1])
+
+    assert assert_matches_direct(build, tolerance=1e-3).notes == (SMALL,)
+
+
 LOOPS = {
+    "budgets": lambda w, p: (cp.quad_form(w, COVARIANCE) - p @ cp.log(w), []),
+    "geo_mean": lambda w, p: (-cp.geo_mean(w), [np.abs(X[:8]) @ w <= p]),
     "slope": lambda w, p: (cp.quad_form(w, COVARIANCE) - p @ w, [cp.sum(w) == 1, w >= 0]),
     "right side": lambda w, p: (cp.sum_squares(w), [X[:3] @ w == p[:3], cp.abs(w) <= 5]),
     "bounds": lambda w, p: (cp.sum_squares(X @ w - Y), [w <= p / 9, w >= -p / 9]),
@@ -58,7 +94,7 @@ def test_a_loop_stops_compiling(name, warm_start, monkeypatch):
         assert_close(problem.variables()[0].value, direct.variables()[0].value, 1e-4)
         for ours, theirs in zip(problem.constraints, direct.constraints, strict=True):
             assert_close(ours.dual_value, theirs.dual_value, 1e-4)
-    assert len(compiled) == 2
+    assert len(compiled) == 2 + (name == "geo_mean")  # whose cones CVXPY compiles first
 
 
 @pytest.mark.parametrize("name", LOOPS)
@@ -71,7 +107,7 @@ def test_a_loop_through_many_magnitudes_and_zeros(name):
         )
         direct = solve_directly(loop(name, parameter.value))
         assert cb.solve(problem).status == direct.status.removesuffix("_inaccurate")
-        assert problem.value == pytest.approx(direct.value, rel=1e-5, abs=1e-9)
+        assert problem.value == pytest.approx(direct.solution.opt_val, rel=1e-5, abs=1e-9)
 
 
 def test_zeros_and_bounds_are_exact():
@@ -86,6 +122,15 @@ def test_a_wrong_answer_is_left_for_the_other_routes(monkeypatch):
     monkeypatch.setattr(CompactForm, "_on_corners", lambda self, x: 0.9 * x)
     result = assert_matches_direct(builder("l1"))
     assert result.subproblem == "reduced" and "did not settle it" in result.notes[1]
+
+
+def test_a_loop_tries_it_less_often_while_it_misses(monkeypatch):
+    problem = loop("slope", Y[:8])
+    with monkeypatch.context() as patch:
+        patch.setattr(CompactForm, "_on_corners", lambda self, x: 0.9 * x)
+        tried = [SMALL in cb.solve(problem).notes for _ in range(6)]
+    tried += [SMALL in cb.solve(problem).notes for _ in range(4)]
+    assert np.flatnonzero(tried).tolist() == [0, 1, 3, 7, 8, 9]
 
 
 @pytest.mark.parametrize("options", [{"solver": "OSQP"}, {"method": "BMM"}, {"rho": 1.0}])
