@@ -17,7 +17,7 @@ from .context import Context
 from .progress import WINDOW, Progress
 from .stage import Stage
 from .starts import Start
-from .table import ACCELERATORS, COMPACT_ITERATIONS, may_use_boxes, patience
+from .table import ACCELERATORS, may_use_boxes, patience
 from .watch import Watch
 
 CLEARLY_CLOSER = 0.5  # of the least error so far, for a proposed point to count
@@ -104,7 +104,7 @@ class StageRun:
             self.watch.check_growth(self.gauge.units)
             self._try_points()
             budget = self.stage.budget
-            if self.stage.form == "compact" and self.view.count >= COMPACT_ITERATIONS:
+            if self.stage.form == "compact" and self.view.count >= budget:
                 return
             if (
                 self.view.count > WINDOW

@@ -21,7 +21,7 @@ class Stage:
     form: str
     cuts: int
     reason: str
-    budget: float = inf  # the work after which the row-wise model would have been cheaper
+    budget: float = inf  # the work after which the next stage would have been cheaper
     endless: bool = False  # whether it goes on after a stall, though it is not the only stage
 
     @property

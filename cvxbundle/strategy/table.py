@@ -49,7 +49,9 @@ CLARABEL_FLOPS, DECOMPOSITION_FLOPS = (
 SECONDS_PER_NONZERO = 1e-6  # of dense data, in each of its iterations
 # In the whole of a small subproblem.
 SECONDS_PER_ENTRY, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
-LEAST_CUT_ITERATIONS = 4  # that a solve with cuts takes, from a good start
+# In a small solve with cuts, row-wise or in full form, beyond compiling one subproblem.
+CUT_SECONDS, ROW_SECONDS, FULL_SECONDS = 0.008, 0.06, 0.15
+CONE_EFFORT = 1.5  # by which limits and cones slow Clarabel more than they do the row-wise model
 SMOOTHING_STEPS = 15  # in a typical solve with the row-wise model
 # A stage has stalled when this much work brings little. A full subproblem costs a direct solve.
 EXACT_PATIENCE, FULL_PATIENCE, REDUCED_PATIENCE = 3, 20, (40, 400)
@@ -57,7 +59,7 @@ SPECTRAL_PATIENCE = 1000
 ENTRIES_PER_PATIENCE = 1000  # the larger the data, the more the next stage would cost
 TIGHTER = 0.03  # the tolerances, after the last check has objected
 ACCELERATORS: tuple[type[Accelerator], ...] = (Smoother, Momentum, Finisher, Rescaling)
-COMPACT_ITERATIONS = 3  # by then it has cost more than the next stage would
+COMPACT_ITERATIONS = 3  # each differs from the last only by rounding
 USUAL, KEEP_F, ROWS, COMPACT = "the usual number of cuts", "f exact", "row-wise", "compact"
 
 
@@ -132,16 +134,20 @@ def _compact_seconds(composite: Composite) -> float:
     )
 
 
+def _next_seconds(facts: Facts) -> float:
+    """What the next route takes on a small problem, which is mostly Python's overhead."""
+    if facts.composite.cones:
+        return FULL_SECONDS
+    if _needs_rows(facts):
+        return ROW_SECONDS / CONE_EFFORT
+    return ROW_SECONDS if _rows_suit(facts) else CUT_SECONDS
+
+
 def _is_small(facts: Facts) -> bool:
-    """Whether that is less than the next route would take."""
     composite, options = facts.composite, facts.options
     free = facts.attempt.compact and options.chooses_all and options.solver != "OSQP"
-    if not (free and has_compact_form(composite)):
-        return False
-    seconds = _compact_seconds(composite)
-    return seconds < LEAST_CUT_ITERATIONS * OVERHEAD_SECONDS or (
-        seconds < _row_seconds(composite)
-        and bool(composite.cones or _needs_rows(facts) or _rows_suit(facts))
+    return (
+        free and has_compact_form(composite) and _compact_seconds(composite) < _next_seconds(facts)
     )
 
 
@@ -325,6 +331,9 @@ def choose_stages(facts: Facts) -> list[Stage]:
     stages = [named.get(model) or replace(with_cuts, cuts=int(model)) for model in route.models]
     first = replace(stages[0], reason=route.reason)
     first.check(composite, options)
+    if first.form == "compact":
+        passes = _next_seconds(facts) / _compact_seconds(composite)
+        return [replace(first, budget=min(passes, COMPACT_ITERATIONS))]
     if composite.prox.spectral:
         return [replace(first, budget=_full_form_budget(composite))]
     if first.form == "reduced" and composite.size and _may_rewrite(facts):
