@@ -16,11 +16,12 @@ from cvxbundle.accelerators.finishing import Finisher
 
 from . import families, kinds
 from .harness import isolated, publish, ratio, save, seconds
+from .loops import LOOPS
 
 MODELS = families.FAMILIES | families.UNFAVOURABLE
 PEERS = ("SCS", "CLARABEL", "HIGHS", "OSQP")
 REPEATS, SEEDS = 5, (0, 1, 2)
-# Names from kinds.py and families.py. A tuple adds the spelling that suits a direct solve best.
+# Names from kinds.py, families.py and loops.py. A tuple adds the best spelling for a direct solve.
 SUITE = {
     "kinks": ["median_on_dummies", "pixel_classes", "hinge"],
     "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk"],
@@ -35,24 +36,31 @@ SUITE = {
     ],
     "matrix": ["robust_pca", "reduced_rank", "experiment_design", "covariance_repair"],
     "sparse": ["shipping", "reservoir", "sparse_lp"],
-    "small": ["small_allocation", "diet"],
+    "small": ["small_allocation", "diet", "heating_control", "rebalancing"],
 }
 
 
 def build(name, seed=0):
-    if name in kinds.MODELS:
-        return kinds.MODELS[name][1](np.random.default_rng(seed))
-    return getattr(families, name)(seed=seed)
+    """A problem, with a Parameter and the values that it is solved for."""
+    rng = np.random.default_rng(seed)
+    if name in LOOPS:
+        return LOOPS[name](rng)
+    known = name in kinds.MODELS
+    problem = kinds.MODELS[name][1](rng) if known else getattr(families, name)(seed=seed)
+    return problem, cp.Parameter(), [0.0]
 
 
 def timed_solve(name, options, seed=0):
     """After one tiny solve, which pays for what CVXPY imports late."""
     x = cp.Variable(2)
     cp.Problem(cp.Minimize(cp.norm1(x - 1)), [x[0] <= 0]).solve(**options)
-    problem = build(name, seed)
+    problem, parameter, values = build(name, seed)
     started = perf_counter()
     try:
-        problem.solve(**options)
+        for parameter.value in values:
+            problem.solve(**options)
+            if problem.status != "optimal":
+                break
     except cp.SolverError:
         return np.inf, "n/a", np.nan
     return perf_counter() - started, problem.status, problem.value

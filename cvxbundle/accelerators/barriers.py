@@ -13,7 +13,7 @@ from ..functions.prox import Prox
 from ..linalg.arrays import Array, DiagonalPlusLowRank, as_slice
 
 FAR_BOUND = 1e4  # in natural units; a start does not lean on a bound beyond this
-REJOINED = 0.5
+REJOINED = 0.5  # of the mean product; a pair far below it would block the first step
 BOX_MARGIN = 0.1  # of its width, by which a start lies inside a box
 
 

@@ -12,6 +12,7 @@ from ..linalg.dense_systems import JITTERS, block_solver, cholesky, diagonal_blo
 
 MAX_SIZE = 4000  # free entries, and active rows
 RIDGE, ROUNDING_RIDGE = 1e-10, 1e-14
+STRIP = 64  # rows that are gathered at a time, which is three times as fast as np.ix_
 FORBIDDEN = 1e-9  # the slope of the prox along a direction that it forbids
 
 
@@ -47,8 +48,8 @@ class HessianCache:
     def _block(self, columns: Array) -> Array:
         places = np.searchsorted(self.columns, columns)
         result = np.empty((len(places),) * 2)
-        for start in range(0, len(places), 64):  # three times as fast as np.ix_
-            rows = slice(start, start + 64)
+        for start in range(0, len(places), STRIP):
+            rows = slice(start, start + STRIP)
             self.matrix[places[rows]].take(places, 1, out=result[rows], mode="clip")
         return result
 

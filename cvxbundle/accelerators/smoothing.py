@@ -80,6 +80,7 @@ class Smoother(Accelerator):
         try:
             if not self._log:
                 self._start()
+                yield Offer()  # the stage may leave, now that it knows what a step costs
             while not (self._exhausted or self._error <= self._tolerance):
                 path.step()
                 self._remember()

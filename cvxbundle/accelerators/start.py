@@ -52,6 +52,7 @@ def candidates(composite: Composite) -> Iterator[Array]:
     boxed = np.isfinite(prox.lower) & np.isfinite(prox.upper)
     yield np.where(boxed, (prox.lower + prox.upper) / 2, inner)
     yield -inner
+    yield np.where(inner == 0, 1.0, inner)
 
 
 def _inside(domain: Affine, composite: Composite, origin: Array) -> Array:

@@ -337,7 +337,7 @@ class EuclideanNorm(Loss):
         return self._inverse(self._base(z)) * (z > 0 if self.one_sided else 1)
 
     def typical_curvature(self, z: Array) -> Array:
-        return self._inverse(z)
+        return self._inverse(z) * np.repeat(self.norms(z) > 0, self.width)  # a tip has none
 
     def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
         curvature = self.curvature(z)

@@ -98,6 +98,10 @@ class Elimination:
         local_forms = [form[local][:, local] for form in sparse_forms.values()]
         self._sparse = SparseGram(self._B.sparse, local_forms, band) if len(local) else None
 
+    @property
+    def sparse_flops(self) -> float:
+        return self._sparse.flops if self._sparse else 0.0
+
     def factor(self, d: Array, e: Array, factors: Sequence[float]) -> SaddleSolve:
         inner, border, F = self._inner, self._border, self._F
         without_border = self._without_border(d, 1 / e[inner], factors)

@@ -80,6 +80,12 @@ class Saddle:
     def _elimination(self) -> Elimination | BandedSaddle:
         return self._banded or Elimination(self._plan)
 
+    @property
+    def sparse_flops(self) -> float:
+        """What the last factor spent outside any band or dense block, which no plan foresees."""
+        made = vars(self).get("_elimination")
+        return made.sparse_flops if isinstance(made, Elimination) else 0.0
+
     def factor(self, d: Array, e: Array, factors: Sequence[float] = ()) -> SaddleSolve:
         """The solver takes vectors, or blocks of them."""
         pivots, ratios = np.concatenate([d, -e]), []

@@ -65,6 +65,7 @@ class SparseGram:
             (values, (slots, sources)), shape=(length, height + len(forms) + size)
         )
         self._solver: Any = None
+        self.flops = 0.0  # of a general factor, once one has been made
 
     def entries(self, diagonal: Array, weights: Array, factors: Sequence[float]) -> Array:
         return self._entries @ np.concatenate([weights, factors, diagonal])
@@ -93,6 +94,7 @@ class SparseGram:
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(self._triangle, upper=True)
+                self.flops = float((np.diff(self._solver.factors()[0].indptr) ** 2.0).sum())
             else:
                 self._solver.update(self._triangle, upper=True)
         except (RuntimeError, ValueError) as error:

@@ -49,9 +49,11 @@ class _Values:
             return np.float64(0)
         if not hasattr(node, "numeric") or hasattr(node, "f"):  # "f" marks a perspective
             raise _Unknown
-        values = [self(argument) for argument in node.args]
-        if not isinstance(node, internals.MulExpression | internals.QuadForm):
-            values = [dense(value) for value in values]
+        if isinstance(node, internals.MulExpression | internals.QuadForm):
+            # Whole, as the transpose or the wrap of a sparse matrix must stay sparse.
+            values = [a.value if a.args and a.is_constant() else self(a) for a in node.args]
+        else:
+            values = [dense(self(argument)) for argument in node.args]
         try:
             value = node.numeric(values)
             shaped = getattr(value, "shape", None) == node.shape or sp.issparse(value)

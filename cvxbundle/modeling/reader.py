@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import cvxpy_internals as internals
+from ..linalg.affine import Affine
 from ..strategy.attempt import Policy
 from .conic import ConicRest, is_semidefinite
 from .disguises import Disguise, Summands, find_norm_bounds
@@ -23,17 +24,26 @@ from .sorter import Sorter
 
 @dataclass
 class _Fixed:
-    """What has no Parameter in it, sorted under a policy and without the ``removed`` items."""
+    """What has no Parameter in it, sorted without the ``removed`` items."""
 
-    policy: Policy
     removed: set[int]
     sorter: Sorter
+
+    def serves(self, policy: Policy, removed: set[int], sole_term: Any) -> bool:
+        sorter = self.sorter
+        return sorter.policy == policy and self.removed == removed and sorter.sole_term is sole_term
 
     @cached_property
     def with_groups(self) -> Sorter:
         placed = self.sorter.branch()
         placed.place_groups()
         return placed
+
+
+def _sole_term(summands: Summands) -> Any:
+    """The one atom that is not a constant, or None."""
+    terms = [atom for atom, _ in summands if not isinstance(atom, Affine) or atom.linear.entries]
+    return terms[0] if len(terms) == 1 and not isinstance(terms[0], Affine) else None
 
 
 class Reader:
@@ -47,13 +57,15 @@ class Reader:
     def sort(self, policy: Policy) -> tuple[Sorter, list[Disguise]]:
         """Every term and constraint in its place, and the variables that only stand for norms."""
         summands = self._summands(varying=True)
-        disguises = self._disguises(self._fixed_summands + summands, policy)
+        everything = self._fixed_summands + summands
+        disguises, sole = self._disguises(everything, policy), _sole_term(everything)
         removed = {id(item) for found in disguises for item in (*found.constraints, *found.terms)}
         fixed = self._fixed
-        if not (fixed and fixed.policy == policy and fixed.removed == removed):
+        if not (fixed and fixed.serves(policy, removed, sole)):
             sorter = Sorter(self.extractor, policy)
+            sorter.sole_term = sole
             self._add(sorter, self._fixed_summands, removed, varying=False)
-            fixed = self._fixed = _Fixed(policy, removed, sorter)
+            fixed = self._fixed = _Fixed(removed, sorter)
         rest = fixed.sorter.branch()
         self._add(rest, summands, removed, varying=True)
         for found in disguises:

@@ -74,6 +74,7 @@ class Sorter:
         self.policy, self.extractor, self.read_affine = policy, extractor, extractor.affine
         self.placement = Placement(extractor.layout.size, policy.lift)
         self.rewriter = Rewriter(extractor, self.placement)
+        self.sole_term: Any = None  # the atom that is the whole objective, if one is
         self.linear: list[Linear] = []
         self.losses: dict[Loss, list[Losses]] = {}
         self.terms: list[Term] = []
@@ -94,7 +95,7 @@ class Sorter:
         twin.placement = self.placement.copy()
         twin.rewriter = self.rewriter.copy(twin.placement)
         twin._attributes, twin._grouped = self._attributes.copy(), self._grouped.copy()
-        twin._rewritten = self._rewritten.copy()
+        twin._rewritten, twin.sole_term = self._rewritten.copy(), self.sole_term
         return twin
 
     @property
@@ -268,6 +269,10 @@ class Sorter:
         """Groups have no place in a row-wise model, except as cones."""
         if not isinstance(part, Grouped) or part.kind is SecondOrderCones:
             return part
+        # It could vanish only if the optimum were zero, at a point where all that it reads is too.
+        sole = source is self.sole_term and part.kind is EuclideanNorms and len(part.sizes) == 1
+        if sole and part.sizes[0] > 0 and not (self.policy.cones or part.argument.offset.any()):
+            return Losses(part.argument, part.sizes, EuclideanNorm(part.argument.size))
         norms = self.rewriter.norms(part)
         if issubclass(part.kind, Balls):
             return Nonpositive(norms.shifted(-part.sizes), part.owner)

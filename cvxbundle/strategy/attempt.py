@@ -7,6 +7,7 @@ from cvxpy.error import SolverError
 from ..functions.composite import Composite
 from ..linalg.arrays import Array
 from ..options import Options
+from ..subproblems.backend import SubproblemFailure
 from .stage import Stage
 
 
@@ -40,6 +41,7 @@ class Attempt:
     origin: Array | None = None
     tightening: float = 1.0  # multiplies the tolerances
     compact: bool = False  # whether a small problem may take the compact form
+    filled: bool = False  # and one of any size, as its sparse factor is known to fill in
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,10 @@ class Standing:
     @property
     def compact(self) -> bool:
         return self.last_stage is not None and self.last_stage.form == "compact"
+
+
+class FillsIn(SubproblemFailure):
+    """The sparse factor of a Newton step is too dense to be worth making again."""
 
 
 @dataclass(eq=False)

@@ -41,6 +41,7 @@ class Prepared:
     workshop: Workshop = field(default_factory=Workshop)
     fit: Fit | None = None
     start: Array | None = None  # inside the domain of f, which takes a search to find
+    filled: bool = False  # whether the sparse factor of a Newton step was seen to fill in
     solves: int = 0  # since the compact form last gave a verdict
 
     def worth_a_try(self) -> bool:

@@ -17,7 +17,7 @@ from ..verdicts.certificates import stop_if_bounds_cross
 from ..verdicts.level import better_origin
 from ..verdicts.residuals import Gauge, Leeway, Measurement
 from ..verdicts.stop import Stop
-from .attempt import Attempt, Doubt, Policy, Standing
+from .attempt import Attempt, Doubt, FillsIn, Policy, Standing
 from .context import Context, Memory, Prepared
 from .monitor import Monitor
 from .nonsmooth import BoxRun
@@ -68,8 +68,10 @@ class Driver:
         return monitor.verdict_on_stall(doubt, too_large=bool(self.context.composite.prox.spectral))
 
     def _follow_fallbacks(self) -> Doubt:
-        options, compact = self.options, self.source.prepared.worth_a_try()
-        standing = self._attempt(Attempt(Policy.of(options), options.warm, compact=compact))
+        options, prepared = self.options, self.source.prepared
+        compact, filled = prepared.worth_a_try(), prepared.filled
+        first = Attempt(Policy.of(options), options.warm, compact=compact, filled=filled)
+        standing = self._attempt(first)
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(standing)), None):
             left.remove(fallback)
@@ -126,6 +128,7 @@ class Driver:
             doubt = raised
         except (NoStart, SubproblemFailure, LeftDomain) as raised:
             failure = raised
+            self.source.prepared.filled |= isinstance(raised, FillsIn)
         finally:
             monitor.evaluations += (
                 composite.f.rounds if composite.boxes else composite.f.evaluations

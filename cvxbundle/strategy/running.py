@@ -13,6 +13,7 @@ from ..verdicts.certificates import Certificates
 from ..verdicts.residuals import Candidate, Gauge, Measurement
 from ..verdicts.stop import Stop
 from .assembly import assemble
+from .attempt import FillsIn
 from .context import Context
 from .progress import WINDOW, Progress
 from .stage import Stage
@@ -89,6 +90,9 @@ class StageRun:
             self.context.backend.check_time()
             for accelerator in self.accelerators:
                 for offer in accelerator.before_step():
+                    most = self.stage.most_flops
+                    if most < inf and self.context.system.saddle.sparse_flops > most:
+                        raise FillsIn
                     self._take(offer)
                     self.monitor.note(accelerator.inner.note)
                     self.context.backend.check_time()

@@ -22,6 +22,7 @@ class Stage:
     cuts: int
     reason: str
     budget: float = inf  # the work after which the next stage would have been cheaper
+    most_flops: float = inf  # in a sparse factor, past which it leaves at once
     endless: bool = False  # whether it goes on after a stall, though it is not the only stage
 
     @property

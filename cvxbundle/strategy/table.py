@@ -9,29 +9,20 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from ..accelerators.base import Accelerator
-from ..accelerators.finishing import (
-    ENTRIES_PER_SECOND,
-    FLOPS,
-    OVERHEAD_SECONDS,
-    READS_OF_A,
-    READS_OF_X,
-    Finisher,
-)
+from ..accelerators.finishing import Finisher
 from ..accelerators.momentum import Momentum
 from ..accelerators.rescaling import Rescaling
 from ..accelerators.smoothing import Smoother
 from ..functions.composite import Composite
 from ..functions.determinants import MatrixTerm
-from ..functions.losses import EuclideanNorm
-from ..functions.terms import Term
 from ..linalg.normal import DENSE_ROWS
 from ..methods.bundle import bundle_size
 from ..options import Options
 from ..subproblems.compact import has_compact_form
-from ..subproblems.epigraphs import is_piecewise_quadratic
-from ..subproblems.memory import spectral_blocks, spectral_terms_fit
+from ..subproblems.memory import spectral_terms_fit
 from ..subproblems.system import NewtonSystem
-from .attempt import Attempt, Standing
+from .attempt import Attempt, FillsIn, Standing
+from .costs import compact_seconds, cut_budget, dense_entries, full_form_budget, is_norm
 from .stage import BOXES, Stage
 
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
@@ -42,17 +33,10 @@ WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap
 MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
-CLARABEL_FLOPS, DECOMPOSITION_FLOPS = (
-    2e10,
-    100,
-)  # its speed; an iteration's cost over the order cubed
-SECONDS_PER_NONZERO = 1e-6  # of dense data, in each of its iterations
-# In the whole of a small subproblem.
-SECONDS_PER_ENTRY, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
 # In a small solve with cuts, row-wise or in full form, beyond compiling one subproblem.
 CUT_SECONDS, ROW_SECONDS, FULL_SECONDS = 0.008, 0.06, 0.15
 CONE_EFFORT = 1.5  # by which limits and cones slow Clarabel more than they do the row-wise model
-SMOOTHING_STEPS = 15  # in a typical solve with the row-wise model
+FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
 # A stage has stalled when this much work brings little. A full subproblem costs a direct solve.
 EXACT_PATIENCE, FULL_PATIENCE, REDUCED_PATIENCE = 3, 20, (40, 400)
 SPECTRAL_PATIENCE = 1000
@@ -83,10 +67,6 @@ class Fallback(NamedTuple):
     times: int = 1
 
 
-def _is_norm(term: Term) -> bool:
-    return isinstance(getattr(term, "loss", None), EuclideanNorm)
-
-
 def _needs_rows(facts: Facts) -> bool:
     return bool(facts.composite.curves or facts.composite.prox.cones or facts.attempt.policy.cones)
 
@@ -94,44 +74,6 @@ def _needs_rows(facts: Facts) -> bool:
 def _may_rewrite(facts: Facts) -> bool:
     composite = facts.composite
     return facts.attempt.policy.rewrite and composite.explicit and not composite.cones
-
-
-def _row_seconds(composite: Composite) -> float:
-    """About what the row-wise model takes, if the data is dense."""
-    entries, rows = composite.f.entries / 2 + composite.A.entries, len(composite.b)
-    side = min(
-        composite.size - len(composite.slacks),
-        rows + sum(t.argument.size for t in composite.f.terms),
-    )
-    return SMOOTHING_STEPS * (OVERHEAD_SECONDS + (entries * side + side**3 / 3) / FLOPS)
-
-
-def _budget(composite: Composite) -> float:
-    """The same, in iterations with cuts."""
-    reads = composite.f.entries + READS_OF_A * composite.A.entries + READS_OF_X * composite.size
-    return _row_seconds(composite) / (OVERHEAD_SECONDS + reads / ENTRIES_PER_SECOND)
-
-
-def _full_form_budget(composite: Composite) -> float:
-    """What the full form takes for matrix terms, in iterations with their prox."""
-    orders = np.array([max(group.shape) for group in composite.prox.spectral], float)
-    rows = spectral_blocks(composite) ** 0.5
-    full = SMOOTHING_STEPS * (rows**3 / CLARABEL_FLOPS + composite.A.entries * SECONDS_PER_NONZERO)
-    return full / (OVERHEAD_SECONDS + DECOMPOSITION_FLOPS * (orders**3).sum() / FLOPS)
-
-
-def _compact_seconds(composite: Composite) -> float:
-    """About what Clarabel takes for one subproblem with f exact."""
-    terms, cones = composite.smooth_terms, composite.cones
-    entries = composite.A.entries + sum(term.entries for term in terms) / 2
-    entries += cones.matrix.nnz + cones.hessian.nnz if cones else 0
-    # Each entry of such an argument takes a cone of its own.
-    curved = [t for t in terms if not (is_piecewise_quadratic(t) or _is_norm(t))]
-    return (
-        SECONDS_PER_ENTRY * entries
-        + SECONDS_PER_UNKNOWN * (composite.size + len(composite.b))
-        + SECONDS_PER_CONE * sum(term.argument.size for term in curved)
-    )
 
 
 def _next_seconds(facts: Facts) -> float:
@@ -143,12 +85,13 @@ def _next_seconds(facts: Facts) -> float:
     return ROW_SECONDS if _rows_suit(facts) else CUT_SECONDS
 
 
+def _may_be_compact(facts: Facts) -> bool:
+    free = facts.attempt.compact and facts.options.chooses_all and facts.options.solver != "OSQP"
+    return free and has_compact_form(facts.composite)
+
+
 def _is_small(facts: Facts) -> bool:
-    composite, options = facts.composite, facts.options
-    free = facts.attempt.compact and options.chooses_all and options.solver != "OSQP"
-    return (
-        free and has_compact_form(composite) and _compact_seconds(composite) < _next_seconds(facts)
-    )
+    return _may_be_compact(facts) and compact_seconds(facts.composite) < _next_seconds(facts)
 
 
 def _rows_suit(facts: Facts) -> bool:
@@ -165,7 +108,7 @@ def _rows_suit(facts: Facts) -> bool:
         # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
         unheld = flat & (composite.prox.below + composite.prox.above == 0)
         # A norm or a determinant is too flat in some directions for the Newton finish.
-        norms = any(map(_is_norm, f.terms))
+        norms = any(map(is_norm, f.terms))
         norms |= any(isinstance(term, MatrixTerm) for term in f.terms)
         pays = norms or lifted > FEW_LIFTED * own.sum() or (unheld.any() and len(composite.b) > 0)
     return bool(pays)
@@ -227,6 +170,11 @@ ROUTES = (
     Route("as asked", lambda facts: not facts.options.chooses_model, (USUAL,)),
     Route("the problem is small", _is_small, (COMPACT,)),
     Route(
+        "its sparse factor fills in",
+        lambda facts: facts.attempt.filled and _may_be_compact(facts),
+        (COMPACT,),
+    ),
+    Route(
         "h has a matrix term, whose prox is a decomposition",
         lambda facts: facts.composite.prox.spectral,
         (1,),
@@ -245,9 +193,14 @@ ROUTES = (
 )
 FALLBACKS = (
     Fallback(
-        "Keeping f exact did not settle it, so the solve began again as for a large problem.",
+        "Keeping f exact did not settle it, so the solve began again by another route.",
         lambda standing: standing.compact,
         lambda standing: replace(standing.attempt, compact=False),
+    ),
+    Fallback(
+        "The sparse factor of a Newton step filled in, and Clarabel makes such factors faster.",
+        lambda standing: isinstance(standing.failure, FillsIn),
+        lambda standing: replace(standing.attempt, filled=True),
     ),
     Fallback(
         "The data lie around a large level, so the origin was moved there.",
@@ -332,12 +285,18 @@ def choose_stages(facts: Facts) -> list[Stage]:
     first = replace(stages[0], reason=route.reason)
     first.check(composite, options)
     if first.form == "compact":
-        passes = _next_seconds(facts) / _compact_seconds(composite)
+        passes = inf if facts.attempt.filled else _next_seconds(facts) / compact_seconds(composite)
         return [replace(first, budget=min(passes, COMPACT_ITERATIONS))]
+    if (
+        first.form == "rows"
+        and dense_entries(composite) < COSTLY_ENTRIES
+        and _may_be_compact(facts)
+    ):
+        return [replace(first, most_flops=FILLED_FLOPS)]
     if composite.prox.spectral:
-        return [replace(first, budget=_full_form_budget(composite))]
+        return [replace(first, budget=full_form_budget(composite))]
     if first.form == "reduced" and composite.size and _may_rewrite(facts):
-        return [replace(first, budget=_budget(composite))]
+        return [replace(first, budget=cut_budget(composite))]
     if all(stage.can_run(composite, options) for stage in stages):
         return [first, *stages[1:]]
     if first.form == "full" and first.cuts > 1:  # a solver is inaccurate on nearly equal cuts

@@ -17,7 +17,6 @@ from ..linalg.arrays import (
     Sparse,
     concatenate,
     csr,
-    dense,
     entry_rows,
     from_triplets,
     largest,
@@ -231,7 +230,7 @@ class CompactForm:
         if len(used := np.unique(cones.hessian.indices)):
             form = scaled(cones.hessian, units.columns / units.objective, units.columns)
             z = Vector.of(of_x[used], units=units.columns[used])
-            sheet.charge_form(z, dense(form[used][:, used]))
+            sheet.charge_form(z, form[used][:, used])
 
     def _on_corners(self, x: Array) -> Array:
         composite, prox = self.composite, self.composite.prox
@@ -244,12 +243,10 @@ class CompactForm:
 
 def _hessian(sheet: ConicRows, size: int) -> Sparse:
     """Of the quadratic forms, in ``size`` variables of which the sheet's new ones come last."""
-    places = [entries + size - sheet.count for entries, _ in sheet.forms]
-    matrix = from_triplets(
-        concatenate([np.repeat(place, len(place)) for place in places], int),
-        concatenate([np.tile(place, len(place)) for place in places], int),
-        concatenate([form.ravel() for _, form in sheet.forms]),
+    forms = [(entries + size - sheet.count, form) for entries, form in sheet.forms]
+    return from_triplets(
+        concatenate([places[entry_rows(form)] for places, form in forms], int),
+        concatenate([places[form.indices] for places, form in forms], int),
+        concatenate([form.data for _, form in forms]),
         (size, size),
     )
-    matrix.eliminate_zeros()
-    return matrix

@@ -79,7 +79,7 @@ class ConicRows:
         self._exponents: list[float] = []
         self._costs: list[Vector] = []
         self._bends: list[Vector] = []
-        self.forms: list[tuple[Array, Array]] = []  # new variables, and their Hessian
+        self.forms: list[tuple[Array, Sparse]] = []  # new variables, and their Hessian
 
     def new(self, count: int) -> Vector:
         self.count += count
@@ -97,7 +97,7 @@ class ConicRows:
         self._bends.append(z)
         self.charge(z.times(z.offset))
 
-    def charge_form(self, z: Vector, form: Array) -> None:
+    def charge_form(self, z: Vector, form: Sparse) -> None:
         """Add half of ``z @ form @ z``."""
         self.forms.append((self.variable_for(z).entries, form))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..functions import losses
 from ..functions.terms import LossTerm, QuadraticFormTerm, Term
-from ..linalg.arrays import Array, dense, to_sparse
+from ..linalg.arrays import Array, Sparse, dense, scaled, to_sparse
 from .conic_rows import EXPONENTIAL, NONNEGATIVE, POWER, SECOND_ORDER, ConicRows, Vector, stacked
 
 ONE_SIDED_SQUARE = losses.HighPower(2.0, one_sided=True)
@@ -59,7 +59,7 @@ def charge_term(term: Term, sheet: ConicRows, entries: Array, sizes: Array, unit
 def form_epigraph(term: QuadraticFormTerm, sheet: ConicRows, entries: Array, size: float) -> Vector:
     """``size`` is that of the form's value."""
     roots, form = _correlations(term)
-    values, vectors = np.linalg.eigh(form)
+    values, vectors = np.linalg.eigh(dense(form))
     factor = to_sparse((vectors * np.sqrt(np.maximum(values, 0) / size)).T * roots)
     image = Vector.of_matrix(factor, entries, np.zeros(len(roots)))
     top = sheet.new(1)
@@ -68,12 +68,12 @@ def form_epigraph(term: QuadraticFormTerm, sheet: ConicRows, entries: Array, siz
     return top.times(size)
 
 
-def _correlations(term: QuadraticFormTerm) -> tuple[Array, Array]:
+def _correlations(term: QuadraticFormTerm) -> tuple[Array, Sparse]:
     """The roots of the matrix's diagonal, and the convex matrix with ones there."""
-    matrix = np.sign(term.weight) * dense(term.matrix)
-    roots = np.sqrt(np.maximum(matrix.diagonal(), 0))
-    divisors = np.where(roots > 0, roots, np.inf)
-    return roots, matrix / np.outer(divisors, divisors)
+    sign = np.sign(term.weight)
+    roots = np.sqrt(np.maximum(sign * term.matrix.diagonal(), 0))
+    inverse = 1 / np.where(roots > 0, roots, np.inf)
+    return roots, scaled(to_sparse(term.matrix), sign * inverse, inverse)
 
 
 def _ones(entries: Array) -> Vector:

@@ -29,6 +29,7 @@ AMBIGUOUS = 2.0  # e-folds of firmness, within which an entry stays exact
 LEAST_EXACT, MOST_EXACT = 6, 64
 RESPONSE_ENTRIES = 2**19  # each exact entry costs a solve, so a large problem has fewer
 CROSSING = 1e-6  # of the distance or slope at which the smoothing left the ambiguous entries
+GRAZING = 1e-3  # of the same: where an entry ends that has no force on either side
 SETTLED = 1e-4  # of that distance: after a pass this short, the next would change nothing
 SIDES_AT_ONCE = 2**17  # entries in a block of right-hand sides
 
@@ -126,13 +127,16 @@ class _Subproblem:
             x, y, found = self._step(slopes)
             if not np.isfinite(x).all():
                 raise LinAlgError("the step overflowed")
-            crossed = self._crossings(x, found)
-            if not (rounds_left and 0 < len(crossed) <= most):
+            excess = self._excess(x, found)
+            joining = crossed = np.flatnonzero(excess > CROSSING)
+            if len(crossed) > most:  # those that only graze their corner need no QP to place them
+                joining = np.flatnonzero(excess > GRAZING)
+            if not (rounds_left and 0 < len(joining) <= most):
                 break
             model.cross(crossed, x[crossed], found[crossed])
             # Where the QP itself misjudged a side, asking it again would not help.
-            undecided = not np.isin(crossed, exact).any()
-            exact = np.union1d(crossed, exact)
+            undecided = not np.isin(joining, exact).any()
+            exact = np.union1d(joining, exact)
         x = self.composite.prox.project(np.where(model.side == 0, model.corner, x))
         # The multiplier of a free row is exactly its slope.
         slacks = self.composite.slacks
@@ -215,10 +219,10 @@ class _Subproblem:
             force = np.where(self.composite.prox.grouped, loose * dx, -pull - slopes)
         return x, y, slopes
 
-    def _crossings(self, x: Array, slopes: Array) -> Array:
+    def _excess(self, x: Array, slopes: Array) -> Array:
+        """How far each entry is past its corner, or its slope past what the corner can hold."""
         model = self.model
         below, above = model.ends()
         too_steep = np.maximum(model.least - slopes, slopes - model.most) / self.slope_unit
         too_far = np.maximum(below - x, x - above) / self.length_unit
-        excess = np.where(model.side == 0, too_steep, too_far)
-        return np.flatnonzero(excess > CROSSING)
+        return np.where(model.side == 0, too_steep, too_far)

@@ -87,3 +87,17 @@ def test_many_entries_that_end_on_a_bound_with_no_force(cost):
 
     result = assert_matches_direct(build, duals=False, tolerance=1e-3)
     assert result.subproblem == "reduced" and result.iterations <= 3
+
+
+@pytest.mark.usefixtures("either_size")
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("floor", [1, -1])
+def test_a_norm_that_is_the_whole_objective(floor, scale):
+    """With the lower floor it vanishes."""
+    w = cp.Variable(5)
+    constraints = [np.abs(R) @ w >= floor]
+    best = cp.Problem(cp.Minimize(cp.norm2(R[:7] @ w)), constraints).solve(solver="CLARABEL")
+    problem = cp.Problem(cp.Minimize(scale * cp.norm2(R[:7] @ w)), constraints)
+    assert "f     norm 2" in str(cb.decompose(problem))
+    assert cb.solve(problem, warm_start=False).status == "optimal"
+    assert problem.value / scale == pytest.approx(best, rel=1e-5, abs=1e-7)

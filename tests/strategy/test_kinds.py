@@ -132,7 +132,7 @@ def test_an_infeasible_semidefinite_model():
 @pytest.mark.parametrize("limit, status", [(1e10, "optimal"), (1e3, "user_limit")])
 def test_a_stalled_prox_moves_on_if_the_full_form_fits(limit, status, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: limit)
-    monkeypatch.setattr(table, "_full_form_budget", lambda _: 0.0)
+    monkeypatch.setattr(table, "full_form_budget", lambda _: 0.0)
     B = cp.Variable((12, 3))
     fit = cp.sum_squares(X[:14] @ B - X[20:34, :3])
     result = solve_unfinished(cp.Problem(cp.Minimize(fit + cp.normNuc(B) / 9)))

@@ -1,13 +1,25 @@
 """Small problems: one subproblem with f exact, which a loop compiles twice at most."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_close, assert_matches_direct, composite_of, solve_directly
+import scipy.sparse as sp
+from helpers import (
+    assert_close,
+    assert_matches_direct,
+    composite_of,
+    solve_directly,
+    solve_unfinished,
+)
 from models import ALL, builder
 
 import cvxbundle as cb
+from benchmarks.kinds import MODELS
 from cvxbundle.cvxpy_internals import Compiled
+from cvxbundle.linalg import sparse_gram
+from cvxbundle.strategy import table
 from cvxbundle.subproblems.compact import CompactForm, has_compact_form
 
 SMALL = "From iteration 1, BMM in full form keeps f exact: the problem is small."
@@ -136,3 +148,48 @@ def test_a_loop_tries_it_less_often_while_it_misses(monkeypatch):
 @pytest.mark.parametrize("options", [{"solver": "OSQP"}, {"method": "BMM"}, {"rho": 1.0}])
 def test_named_options_keep_their_route(options):
     assert assert_matches_direct(builder("l1"), **options).subproblem == "reduced"
+
+
+@pytest.mark.parametrize("name", ["worst_days", "tracking_error", "reservoir", "echo_removal"])
+def test_large_problems_keep_their_routes(name):
+    result = solve_unfinished(MODELS[name][1](np.random.default_rng(0)), time_limit=1e-3)
+    assert result.subproblem == "reduced"
+
+
+def test_a_factor_that_fills_in_goes_to_clarabel(monkeypatch):
+    monkeypatch.setattr(table, "ROW_SECONDS", 0)
+    monkeypatch.setattr(table, "FILLED_FLOPS", 1e5)
+    monkeypatch.setattr(sparse_gram, "BANDED_FLOPS", 0)
+    draws = np.random.default_rng(0)
+    rows = sp.csr_array(draws.random((700, 800)) * (draws.random((700, 800)) < 0.005))
+    x, limit = cp.Variable(800, bounds=[0, 1]), cp.Parameter()
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [rows @ x <= limit])
+    for limit.value, first in ((1.0, "row-wise"), (0.9, "fills in")):
+        result = cb.solve(problem)
+        assert first in " ".join(result.notes[:2]) and "fills in" in result.notes[-1]
+        assert result.value == pytest.approx(solve_directly(problem).value, rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["sparse form", "form in a limit", "transpose"])
+def test_little_data_is_not_written_out_dense(name):
+    size, draws = 1500, np.random.default_rng(0)
+    x = cp.Variable(size, bounds=[0, 1])
+    band = sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(size, size))
+    chain = cp.quad_form(x, cp.psd_wrap(band))
+    objective, constraints = {
+        "sparse form": (chain - cp.sum(x), []),
+        "form in a limit": (-cp.sum(x), [chain <= 9]),
+        "transpose": (-cp.sum(x), [cp.Constant(band).T @ x <= draws.random(size)]),
+    }[name]
+    tracemalloc.start()
+    try:
+        assert cb.solve(cp.Problem(cp.Minimize(objective), constraints)).status == "optimal"
+        assert tracemalloc.get_traced_memory()[1] < 8 * size**2
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_product_counts_as_the_matrix_that_it_would_fill():
+    x, factor = cp.Variable(400, bounds=[0, 1]), np.random.default_rng(0).standard_normal((400, 2))
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [factor @ (factor.T @ x) <= 1])
+    assert "small" not in solve_unfinished(problem, max_iter=1).notes[0]
