@@ -50,7 +50,7 @@ class _Values:
         if not hasattr(node, "numeric") or hasattr(node, "f"):  # "f" marks a perspective
             raise _Unknown
         if isinstance(node, internals.MulExpression | internals.QuadForm):
-            # Whole, as the transpose or the wrap of a sparse matrix must stay sparse.
+            # Constants are taken whole, so that a sparse matrix in psd_wrap stays sparse.
             values = [a.value if a.args and a.is_constant() else self(a) for a in node.args]
         else:
             values = [dense(self(argument)) for argument in node.args]

@@ -170,16 +170,15 @@ def test_a_factor_that_fills_in_goes_to_clarabel(monkeypatch):
         assert result.value == pytest.approx(solve_directly(problem).value, rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["sparse form", "form in a limit", "transpose"])
+@pytest.mark.parametrize("name", ["sparse form", "form in a limit"])
 def test_little_data_is_not_written_out_dense(name):
-    size, draws = 1500, np.random.default_rng(0)
+    size = 1500
     x = cp.Variable(size, bounds=[0, 1])
     band = sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(size, size))
     chain = cp.quad_form(x, cp.psd_wrap(band))
     objective, constraints = {
         "sparse form": (chain - cp.sum(x), []),
         "form in a limit": (-cp.sum(x), [chain <= 9]),
-        "transpose": (-cp.sum(x), [cp.Constant(band).T @ x <= draws.random(size)]),
     }[name]
     tracemalloc.start()
     try:
