@@ -91,12 +91,22 @@ class Path:
         result[self.corners.fixed] = 0
         return result
 
+    def _metric(self) -> DiagonalPlusLowRank:
+        diagonal = self.corners.curvature()
+        if self.round:
+            return self.round.cones.embedded(self.round.curvature(), diagonal)
+        return DiagonalPlusLowRank(diagonal)
+
+    def settle(self) -> None:
+        """A step at the present width, which leaves little of the error from f's curvature."""
+        metric, imbalance, width = self._metric(), self.imbalance(), self.gap / max(self.count, 1)
+        aims = [b.aim(width, Move(*np.zeros((2, len(b.s))))) for b in self.barriers]
+        direction = self._direction(self.factor(metric), imbalance, aims, RESIDUAL_SHARE * width)
+        self._advance(direction, metric, imbalance)
+
     def step(self) -> None:
         """Mehrotra's predictor and corrector, then more correctors while they lengthen the step."""
-        metric = DiagonalPlusLowRank(self.corners.curvature())
-        if self.round:
-            metric = self.round.cones.embedded(self.round.curvature(), metric.diagonal)
-        imbalance, gap = self.imbalance(), self.gap
+        metric, imbalance, gap = self._metric(), self.imbalance(), self.gap
         width = gap / max(self.count, 1)
         accuracy = self._accuracy(imbalance, RESIDUAL_SHARE * width)
         direction = partial(self._direction, self.factor(metric), imbalance)

@@ -88,6 +88,9 @@ class Smoother(Accelerator):
                 self._review()
                 if self._at_rounding():
                     break
+            if self.view.count and not (path.quadratic or self._exhausted):
+                # Towards the edge of a logarithm's domain, no narrowing step is nearly linear.
+                path.settle()
         except LinAlgError:
             self._exhausted = True
         self._tolerance = NEXT_GAP * min(self._tolerance, self._error)

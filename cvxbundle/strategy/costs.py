@@ -21,6 +21,7 @@ DECOMPOSITION_FLOPS = 100  # in an iteration with a matrix prox, over the order 
 SECONDS_PER_NONZERO = 1e-6  # of dense data, in each of Clarabel's iterations
 # In the whole of a small subproblem.
 SECONDS_PER_ENTRY, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
+CURVED_EFFORT = 3  # Clarabel's iterations with exponential or power cones, over those without
 SMOOTHING_STEPS = 15  # in a typical solve with the row-wise model
 
 
@@ -75,8 +76,8 @@ def compact_seconds(composite: Composite) -> float:
     entries += cones.matrix.nnz + cones.hessian.nnz if cones else 0
     # Each entry of such an argument takes a cone of its own.
     curved = [t for t in terms if not (is_piecewise_quadratic(t) or is_norm(t))]
-    return (
-        SECONDS_PER_ENTRY * entries
-        + SECONDS_PER_UNKNOWN * (composite.size + len(composite.b))
-        + SECONDS_PER_CONE * sum(term.argument.size for term in curved)
-    )
+    unknowns = composite.size + len(composite.b)
+    seconds = SECONDS_PER_ENTRY * entries + SECONDS_PER_UNKNOWN * unknowns
+    if not curved:
+        return seconds
+    return CURVED_EFFORT * seconds + SECONDS_PER_CONE * sum(term.argument.size for term in curved)

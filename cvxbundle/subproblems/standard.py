@@ -34,7 +34,11 @@ CENTRED = {
     "max_step_fraction": 0.9,
 }
 # Exponential and power cones need more digits still. On others, Clarabel breaks down before that.
-UNSYMMETRIC = CENTRED | dict.fromkeys(TOLERANCES, 1e-13)
+UNSYMMETRIC = {
+    **CENTRED,
+    **dict.fromkeys((*TOLERANCES, "static_regularization_constant"), 1e-12),
+    "min_switch_step_length": 0.7,  # its first scaling of these cones crawls near the end
+}
 
 
 class _KeptProgram(Program):

@@ -138,3 +138,20 @@ def test_a_stalled_prox_moves_on_if_the_full_form_fits(limit, status, monkeypatc
     result = solve_unfinished(cp.Problem(cp.Minimize(fit + cp.normNuc(B) / 9)))
     assert result.status == status
     assert result.subproblem == "full" if status == "optimal" else "SCS" in result.message
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_entries_that_sink_towards_the_edge_of_a_logarithm_settle(seed, monkeypatch):
+    monkeypatch.setattr(table, "DENSE_ROWS", 0)  # the row-wise model, as for a larger plan
+    rng, plan = np.random.default_rng(seed), cp.Variable((90, 90))
+    here, there = rng.random((2, 90, 2))
+    kernel = np.exp(-((here[:, None] - there) ** 2).sum(-1) / 0.02)
+    supply, demand = rng.dirichlet(np.full(90, 5.0), 2)
+    margins = [cp.sum(plan, axis=1) == supply, cp.sum(plan, axis=0) == demand]
+    cost = -cp.sum(cp.multiply(np.log(kernel), plan) + cp.entr(plan))
+    result = cb.solve(cp.Problem(cp.Minimize(cost), margins))
+    assert result.status == "optimal" and result.iterations <= 4
+    for _ in range(3000):  # Sinkhorn's iteration
+        kernel *= (supply / kernel.sum(axis=1))[:, None]
+        kernel *= demand / kernel.sum(axis=0)
+    assert np.allclose(plan.value, kernel, atol=1e-7)

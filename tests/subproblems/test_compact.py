@@ -192,3 +192,11 @@ def test_a_product_counts_as_the_matrix_that_it_would_fill():
     x, factor = cp.Variable(400, bounds=[0, 1]), np.random.default_rng(0).standard_normal((400, 2))
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [factor @ (factor.T @ x) <= 1])
     assert "small" not in solve_unfinished(problem, max_iter=1).notes[0]
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_few_exponential_cones_make_all_the_data_dearer(curved):
+    returns, w = np.random.default_rng(0).standard_normal((600, 20)), cp.Variable(20)
+    size = cp.sum(cp.log(w)) >= 0 if curved else cp.sum(w) == 1
+    problem = cp.Problem(cp.Minimize(cp.norm1(returns @ w)), [size])
+    assert (SMALL in cb.solve(problem).notes) != curved
