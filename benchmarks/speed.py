@@ -62,8 +62,11 @@ def timed_solve(name, options, seed=0):
             if problem.status != "optimal":
                 break
     except cp.SolverError:
-        return np.inf, "n/a", np.nan
-    return perf_counter() - started, problem.status, problem.value
+        return np.inf, "n/a", np.nan, "n/a"
+    time, last, qps = perf_counter() - started, problem.solver_stats.extra_stats, "n/a"
+    if isinstance(last, cb.Result):
+        qps = f"{last.qps}, {last.timings['qp'] / last.timings['total']:.0%}"
+    return time, problem.status, problem.value, qps
 
 
 def typical(function, *arguments, cap=None):
@@ -90,9 +93,9 @@ def fastest(name, seed, peers, value, cap):
 def measure(kind, entry, cap, peers=PEERS):
     """The median speed-up, and the row of the table."""
     name, spelling = entry if isinstance(entry, tuple) else (entry, entry)
-    ours, direct = [], []
+    ours, direct, qps = [], [], {}
     for seed in SEEDS:
-        time, status, value = isolated(timed_solve, name, {"method": "bundle"}, seed)
+        time, status, value, qps[seed] = isolated(timed_solve, name, {"method": "bundle"}, seed)
         ours.append(time if status == "optimal" else np.inf)
         time, peer = fastest(spelling, seed, peers, value, cap)
         direct.append(time)
@@ -100,12 +103,13 @@ def measure(kind, entry, cap, peers=PEERS):
     speedup, over = median(np.divide(direct, ours)), "> " * (median(direct) >= cap)
     label, peer = name + "*" * (name != spelling), peers[0] if len(peers) == 1 else "none in time"
     times = seconds(median(ours)), over + seconds(median(direct))
-    return speedup, [kind, label, *times, peer, over + ratio(speedup)]
+    return speedup, [kind, label, *times, peer, over + ratio(speedup), qps[SEEDS[0]]]
 
 
 def report(measured):
     rows = [row for _, row in measured]
-    publish("benchmarks.md", "speed", ["kind", "model", "bundle", "direct", "by", "speed-up"], rows)
+    header = ["kind", "model", "bundle", "direct", "by", "speed-up", "QPs"]
+    publish("benchmarks.md", "speed", header, rows)
     speedups = {kind: [speedup for speedup, row in measured if row[0] == kind] for kind in SUITE}
     summary = [
         [kind, ratio(geometric_mean(v)), ratio(min(v)), ratio(max(v))]

@@ -34,11 +34,8 @@ CENTRED = {
     "max_step_fraction": 0.9,
 }
 # Exponential and power cones need more digits still. On others, Clarabel breaks down before that.
-UNSYMMETRIC = {
-    **CENTRED,
-    **dict.fromkeys((*TOLERANCES, "static_regularization_constant"), 1e-12),
-    "min_switch_step_length": 0.7,  # its first scaling of these cones crawls near the end
-}
+# An earlier switch of its scaling saves iterations on a few cones, but fails on hundreds.
+UNSYMMETRIC = CENTRED | dict.fromkeys(TOLERANCES, 1e-13)
 
 
 class _KeptProgram(Program):
