@@ -11,7 +11,7 @@ from ..accelerators.finishing import (
 )
 from ..functions.composite import Composite
 from ..functions.losses import EuclideanNorm
-from ..functions.terms import QuadraticFormTerm, Term
+from ..functions.terms import LossTerm, QuadraticFormTerm, Term
 from ..linalg.linear import LinearMap
 from ..subproblems.epigraphs import is_piecewise_quadratic
 from ..subproblems.memory import spectral_blocks
@@ -76,7 +76,9 @@ def compact_seconds(composite: Composite) -> float:
     entries += cones.matrix.nnz + cones.hessian.nnz if cones else 0
     # Each entry of such an argument takes a cone of its own.
     curved = [t for t in terms if not (is_piecewise_quadratic(t) or is_norm(t))]
-    unknowns = composite.size + len(composite.b)
+    # An entry of a loss's argument takes a variable and a row, as a lifted one does.
+    in_losses = sum(term.argument.size for term in terms if isinstance(term, LossTerm))
+    unknowns = composite.size + len(composite.b) + 2 * in_losses
     seconds = SECONDS_PER_ENTRY * entries + SECONDS_PER_UNKNOWN * unknowns
     if not curved:
         return seconds

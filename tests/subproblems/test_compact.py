@@ -200,3 +200,11 @@ def test_a_few_exponential_cones_make_all_the_data_dearer(curved):
     size = cp.sum(cp.log(w)) >= 0 if curved else cp.sum(w) == 1
     problem = cp.Problem(cp.Minimize(cp.norm1(returns @ w)), [size])
     assert (SMALL in cb.solve(problem).notes) != curved
+
+
+def test_a_long_series_is_not_small_for_having_little_data():
+    series, x = np.random.default_rng(0).standard_t(2, 4000), cp.Variable(4000)
+    cost = cp.sum(cp.huber(x - series)) + 100 * cp.sum_squares(cp.diff(x, 2))
+    result = cb.solve(problem := cp.Problem(cp.Minimize(cost)))
+    assert SMALL not in result.notes
+    assert result.value == pytest.approx(solve_directly(problem).value, rel=1e-6)
