@@ -44,11 +44,16 @@ def timed_fit(model, returns):
     return perf_counter() - started, sum(inside)
 
 
-def slowdown(kind, measure, windows):
-    ours, theirs = (
-        np.array([timed_fit(kind(risk_measure=measure, **options), X)[0] for X in windows])
-        for options in (BUNDLE, {})
+def paired(kind, measure, samples):
+    """Ours and then the default on each sample, so that a drift in speed meets both."""
+    both = BUNDLE, {}
+    return np.array(
+        [[timed_fit(kind(risk_measure=measure, **way), X) for way in both] for X in samples]
     )
+
+
+def slowdown(kind, measure, windows):
+    ours, theirs = paired(kind, measure, windows)[:, :, 0].T
     if np.isnan(ours).any():
         return "fails"
     return "the default fails" if np.isnan(theirs).all() else f"{np.nanmedian(ours / theirs):.1f}"
@@ -68,10 +73,7 @@ def twenty_assets():
 def five_hundred_assets():
     markets, rows = [market(np.random.default_rng(seed), 2500, 500) for seed in range(3)], []
     for measure in (RiskMeasure.VARIANCE, RiskMeasure.CVAR):
-        ours, theirs = (
-            [timed_fit(MeanRisk(risk_measure=measure, **options), X)[1] for X in markets]
-            for options in (BUNDLE, {})
-        )
+        ours, theirs = paired(MeanRisk, measure, markets)[:, :, 1].T
         speedup = ratio(median(np.divide(theirs, ours)))
         rows.append([measure.name.lower(), seconds(median(ours)), seconds(median(theirs)), speedup])
     publish("libraries.md", "large", ["risk measure", "bundle", "default", "speed-up"], rows)
