@@ -15,6 +15,7 @@ from ..process import reraise_interruption
 from ..verdicts.residuals import ROUNDING, Leeway
 from .constraints import is_equality
 from .external import Oracle
+from .extract import constant_value
 from .inventory import Inventory
 from .layout import Layout
 
@@ -51,7 +52,9 @@ class _Values:
             raise _Unknown
         if isinstance(node, internals.MulExpression | internals.QuadForm):
             # Constants are taken whole, so that a sparse matrix in psd_wrap stays sparse.
-            values = [a.value if a.args and a.is_constant() else self(a) for a in node.args]
+            values = [
+                constant_value(a) if a.args and a.is_constant() else self(a) for a in node.args
+            ]
         else:
             values = [dense(self(argument)) for argument in node.args]
         try:

@@ -41,7 +41,6 @@ class Attempt:
     origin: Array | None = None
     tightening: float = 1.0  # multiplies the tolerances
     compact: bool = False  # whether a small problem may take the compact form
-    filled: bool = False  # and one of any size, as its sparse factor is known to fill in
 
 
 @dataclass(frozen=True, eq=False)

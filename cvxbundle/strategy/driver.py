@@ -68,10 +68,8 @@ class Driver:
         return monitor.verdict_on_stall(doubt, too_large=bool(self.context.composite.prox.spectral))
 
     def _follow_fallbacks(self) -> Doubt:
-        options, prepared = self.options, self.source.prepared
-        compact, filled = prepared.worth_a_try(), prepared.filled
-        first = Attempt(Policy.of(options), options.warm, compact=compact, filled=filled)
-        standing = self._attempt(first)
+        options, compact = self.options, self.source.prepared.worth_a_try()
+        standing = self._attempt(Attempt(Policy.of(options), options.warm, compact=compact))
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(standing)), None):
             left.remove(fallback)
@@ -162,7 +160,10 @@ class Driver:
             BoxRun(context, guess, v).run()
             return
         context.constants.check_convexity(self.options.method)
-        stages = choose_stages(Facts(composite, self.options, attempt, lambda: context.system))
+        facts = Facts(
+            composite, self.options, attempt, lambda: context.system, context.prepared.filled
+        )
+        stages = choose_stages(facts)
         monitor.method, monitor.form = stages[0].method, stages[0].public_form
         self._last_stage = stages[-1]
         stop_if_bounds_cross(composite)

@@ -52,6 +52,7 @@ class Facts(NamedTuple):
     options: Options
     attempt: Attempt
     system: Callable[[], NewtonSystem]
+    filled: bool  # whether its sparse factor is known to fill in
 
 
 class Route(NamedTuple):
@@ -171,7 +172,7 @@ ROUTES = (
     Route("the problem is small", _is_small, (COMPACT,)),
     Route(
         "its sparse factor fills in",
-        lambda facts: facts.attempt.filled and _may_be_compact(facts),
+        lambda facts: facts.filled and _may_be_compact(facts),
         (COMPACT,),
     ),
     Route(
@@ -200,7 +201,7 @@ FALLBACKS = (
     Fallback(
         "The sparse factor of a Newton step filled in, and Clarabel makes such factors faster.",
         lambda standing: isinstance(standing.failure, FillsIn),
-        lambda standing: replace(standing.attempt, filled=True),
+        lambda standing: standing.attempt,  # the facts now give it another route
     ),
     Fallback(
         "The data lie around a large level, so the origin was moved there.",
@@ -285,7 +286,7 @@ def choose_stages(facts: Facts) -> list[Stage]:
     first = replace(stages[0], reason=route.reason)
     first.check(composite, options)
     if first.form == "compact":
-        passes = inf if facts.attempt.filled else _next_seconds(facts) / compact_seconds(composite)
+        passes = inf if facts.filled else _next_seconds(facts) / compact_seconds(composite)
         return [replace(first, budget=min(passes, COMPACT_ITERATIONS))]
     if (
         first.form == "rows"
