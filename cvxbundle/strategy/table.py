@@ -9,6 +9,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from ..accelerators.base import Accelerator
+from ..accelerators.exact_polishing import ExactPolishing
 from ..accelerators.finishing import Finisher
 from ..accelerators.momentum import Momentum
 from ..accelerators.rescaling import Rescaling
@@ -42,7 +43,13 @@ EXACT_PATIENCE, FULL_PATIENCE, REDUCED_PATIENCE = 3, 20, (40, 400)
 SPECTRAL_PATIENCE = 1000
 ENTRIES_PER_PATIENCE = 1000  # the larger the data, the more the next stage would cost
 TIGHTER = 0.03  # the tolerances, after the last check has objected
-ACCELERATORS: tuple[type[Accelerator], ...] = (Smoother, Momentum, Finisher, Rescaling)
+ACCELERATORS: tuple[type[Accelerator], ...] = (
+    Smoother,
+    Momentum,
+    Finisher,
+    ExactPolishing,
+    Rescaling,
+)
 COMPACT_ITERATIONS = 3  # each differs from the last only by rounding
 USUAL, KEEP_F, ROWS, COMPACT = "the usual number of cuts", "f exact", "row-wise", "compact"
 

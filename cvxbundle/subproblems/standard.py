@@ -20,7 +20,7 @@ from ..linalg.arrays import (
     selector,
     taken_rows,
 )
-from .backend import Backend, Program
+from .backend import Backend, Program, SubproblemFailure
 from .encoding import nonlinear_cones
 
 # CVXPY allocates (variables) x (parameter entries). Past this, compiling anew is cheaper.
@@ -70,7 +70,10 @@ class StandardProgram:
                 set_unchecked(parameter, cones.offset[rows])
             for parameter, entries in self._entries:
                 set_unchecked(parameter, cones.matrix.data[entries])
-        answer = backend.solve(self._program)
+        # Its retries would settle nothing: a checked certificate does that.
+        answer = backend.solve(self._program, may_be_infeasible=True)
+        if answer.infeasible:
+            raise SubproblemFailure("Clarabel finds a subproblem infeasible.")
         multipliers = np.array(answer.raw.z)
         multipliers[: cones.sizes.zero] *= -1  # CVXPY gives an equality the other sign
         return answer.value(self._variable), multipliers, np.asarray(answer.raw.s)

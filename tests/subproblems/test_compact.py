@@ -20,12 +20,17 @@ from benchmarks.kinds import MODELS
 from cvxbundle.cvxpy_internals import Compiled
 from cvxbundle.linalg import sparse_gram
 from cvxbundle.strategy import table
+from cvxbundle.subproblems import standard
 from cvxbundle.subproblems.compact import CompactForm, has_compact_form
 
 SMALL = "From iteration 1, BMM in full form keeps f exact: the problem is small."
 rng = np.random.default_rng(0)
 X, Y = rng.standard_normal((40, 8)), rng.standard_normal(40)
 COVARIANCE, RANK_THREE = np.cov(X.T), X[:3].T @ X[:3]
+
+
+def stages(result):
+    return [note for note in result.notes if note.startswith("From iteration")]
 
 
 @pytest.mark.parametrize("name", [n for n in ALL if has_compact_form(composite_of(builder(n)()))])
@@ -67,7 +72,7 @@ def test_each_loss_as_a_cost_and_in_limits(name, limited):
         limits, w.value = values.value + 0.05, None
         return cp.Problem(cp.Minimize(cost), [values <= limits, cp.sum(w) == 1])
 
-    assert assert_matches_direct(build, tolerance=1e-3).notes == (SMALL,)
+    assert stages(assert_matches_direct(build, tolerance=1e-3)) == [SMALL]
 
 
 LOOPS = {
@@ -101,7 +106,7 @@ def test_a_loop_stops_compiling(name, warm_start, monkeypatch):
     for parameter.value in draws.uniform(0.5, 2, (6, 8)):
         result = cb.solve(problem, warm_start=warm_start)
         direct = solve_directly(loop(name, parameter.value))
-        assert (result.status, result.notes[-1]) == ("optimal", SMALL)
+        assert result.status == "optimal" and stages(result) == [SMALL]
         assert result.value == pytest.approx(direct.value, rel=1e-6)
         assert_close(problem.variables()[0].value, direct.variables()[0].value, 1e-4)
         for ours, theirs in zip(problem.constraints, direct.constraints, strict=True):
@@ -120,6 +125,15 @@ def test_a_loop_through_many_magnitudes_and_zeros(name):
         direct = solve_directly(loop(name, parameter.value))
         assert cb.solve(problem).status == direct.status.removesuffix("_inaccurate")
         assert problem.value == pytest.approx(direct.solution.opt_val, rel=1e-5, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["limit", "budgets"])
+def test_an_answer_with_too_few_digits_is_polished(name, monkeypatch):
+    for settings in (standard.CENTRED, standard.UNSYMMETRIC):
+        for tolerance in standard.TOLERANCES:
+            monkeypatch.setitem(settings, tolerance, 1e-8)
+    result = assert_matches_direct(lambda: loop(name, np.linspace(0.5, 2, 8)), eps_rel=1e-9)
+    assert stages(result) == [SMALL] and "polished" in result.notes[-1]
 
 
 def test_zeros_and_bounds_are_exact():

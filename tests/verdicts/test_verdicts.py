@@ -133,7 +133,7 @@ def test_the_duals_of_an_infeasible_problem_are_its_certificate():
 
 
 @pytest.mark.parametrize("name", ["inconsistent rows", "misses the box", "flat direction"])
-@pytest.mark.usefixtures("either_size")
+@pytest.mark.usefixtures("as_if_large")  # a small problem gets its certificate before any limit
 def test_a_limit_is_not_a_verdict(name):
     problem = scaled_problem((INFEASIBLE | UNBOUNDED)[name], 1)
     assert solve_unfinished(problem, max_iter=1).status == "user_limit"
