@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import cvxbundle as cb
-from cvxbundle.accelerators.finishing import Finisher
+from cvxbundle.accelerators.polishing import Polishing
 
 from . import families, kinds
 from .harness import isolated, publish, ratio, save, seconds
@@ -167,7 +167,7 @@ def against_piqp():
 def with_cuts(name, cuts, finishing):
     MODELS["small_lasso"]().solve(method="bundle", primal_bundle_size=cuts)
     problem = MODELS[name]()
-    with patch.object(Finisher, "due", Finisher.due if finishing else lambda *_: False):
+    with patch.object(Polishing, "due", Polishing.due if finishing else lambda *_: False):
         result = cb.solve(problem, primal_bundle_size=cuts)
     return result.timings["total"], result.evaluations, result.status
 

@@ -34,10 +34,10 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
-from .functions.cones import ConeSizes
 from .linalg.arrays import Array
 
 # Atoms whose every entry is an entry of an argument.
@@ -76,6 +76,12 @@ def exponent(atom: Any) -> float:
     return float(atom.p.value if atom.p_used is None else atom.p_used)
 
 
+def conic_graph(atom: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """An affine expression that stands for the atom, in new variables, and the cones on those."""
+    with compiling():
+        return Dcp2Cone().canonicalize_tree(atom, False)
+
+
 def restricts_argument(atom: Any) -> bool:
     """Whether the atom itself has a domain, apart from those of its arguments."""
     return bool(atom._domain())
@@ -105,7 +111,7 @@ class Compiled:
     @cached_property
     def entries(self) -> int:
         """About the size of the solver's linear system. A semidefinite cone fills a block."""
-        blocks = sum(length**2 for length in self.cone_sizes.nonlinear_lengths()[1])
+        blocks = sum((order * (order + 1) // 2) ** 2 for order in self.data["dims"].psd)
         return int(blocks + sum(self.data[key].nnz for key in "AP" if key in self.data))
 
     @property
@@ -113,9 +119,10 @@ class Compiled:
         return float(self._inverse[-1]["offset"])
 
     @property
-    def cone_sizes(self) -> ConeSizes:
-        dims = self.data["dims"]
-        return ConeSizes(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d, dims.pnd)
+    def cone_sizes(self) -> tuple[Any, ...]:
+        """The fields of a ``ConeSizes``."""
+        d = self.data["dims"]
+        return d.zero, d.nonneg, (*d.soc,), (*d.psd,), d.exp, (*d.p3d,), (*map(tuple, d.pnd),)
 
     def equality_rows(self) -> Iterator[tuple[int, slice]]:
         """The id and the rows of each equality constraint."""
@@ -143,16 +150,9 @@ class Compiled:
         """The status, and the values and duals by id."""
         return self._chain.invert(raw, self._inverse)
 
-    def certificate(self, raw: Any) -> dict[int, Any]:
-        """A certificate of infeasibility by constraint id. CVXPY 1.8 drops it by itself."""
-        x = np.zeros(self.data["A"].shape[1])
-        if self.solver == cp.CLARABEL:
-            return self.duals_by_id(x, np.asarray(raw.z))
-        solved = SimpleNamespace(status_val=1, run_time=0.0, obj_val=0.0, iter=0)
-        return dict(self.invert(SimpleNamespace(info=solved, x=x, y=raw.prim_inf_cert)).dual_vars)
-
-    def duals_by_id(self, x: Array, z: Array) -> dict[int, Any]:
+    def duals_by_id(self, z: Array) -> dict[int, Any]:
         """Map multipliers of Clarabel's rows back to the constraints they came from."""
+        x = np.zeros(self.data["A"].shape[1])
         raw = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, solve_time=0.0, iterations=0)
         return dict(self.invert(raw).dual_vars)
 

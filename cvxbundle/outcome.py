@@ -11,11 +11,12 @@ from .result import Result
 from .session import Session
 from .strategy.driver import Driver
 from .verdicts.bounds import tangent_bound
-from .verdicts.stop import Stop
+from .verdicts.residuals import Residuals
+from .verdicts.status import Verdict
 
 
 def publish(
-    problem: cp.Problem, session: Session, ending: Stop, driver: Driver, setup: float
+    problem: cp.Problem, session: Session, ending: Verdict, driver: Driver, setup: float
 ) -> Result:
     """``setup`` is the seconds spent in decomposing."""
     monitor, backend = driver.monitor, driver.backend
@@ -32,9 +33,7 @@ def publish(
         method=monitor.method,
         subproblem=monitor.form,
         notes=tuple(monitor.notes),
-        feasibility=answer.feasibility if answer else np.nan,
-        stationarity=answer.stationarity if answer else np.nan,
-        gap=answer.gap if answer else np.nan,
+        **(answer.residuals if answer else Residuals(np.nan, np.nan, np.nan))._asdict(),
         iterations=monitor.iterations,
         null_steps=monitor.null_steps,
         evaluations=monitor.evaluations,
@@ -42,6 +41,9 @@ def publish(
         timings=timings | {"other": total - sum(timings.values()), "total": total},
         history={name: np.array(column) for name, column in monitor.history.items()},
         bound=monitor.sign * float(bound),
+        algorithm=monitor.algorithm,
+        interior_point_steps=monitor.steps["interior point"],
+        newton_steps=monitor.steps["newton"],
     )
     stats = {"solver_name": result.method, "num_iters": result.iterations, "extra_stats": result}
     stats |= {"solve_time": total - setup, "setup_time": setup}

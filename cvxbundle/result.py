@@ -113,6 +113,12 @@ class Result:
     bound : float
         A proven bound on the optimal value: from below for ``Minimize``, from above for
         ``Maximize``. It is infinite if none is known.
+    algorithm : str
+        What it ended with: "cutting planes", "interior point with crossover", "one exact
+        subproblem", "exact subproblems" or "proximal bundle". See ``docs/methods.md``.
+    interior_point_steps, newton_steps : int
+        Steps of the package's own interior-point method, and Newton steps on an active set in
+        polishing and crossover. Neither counts what happens inside OSQP or Clarabel.
     """
 
     status: str
@@ -130,18 +136,27 @@ class Result:
     qps: int
     timings: dict[str, float]
     history: dict[str, Array]
-    bound: float = nan  # for results that were pickled without it: nothing is known
+    # The defaults are for results that were pickled without these: nothing is known.
+    bound: float = nan
+    algorithm: str = ""
+    interior_point_steps: int | None = None
+    newton_steps: int | None = None
 
     def _table(self) -> tables.Table:
         phases = ", ".join(f"{k} {v:.2g}" for k, v in self.timings.items() if k != "total")
         residuals = (f"{name} {getattr(self, name):.1e}" for name in plots.RESIDUALS)
+        steps = f"{self.interior_point_steps} interior-point, {self.newton_steps} Newton"
         rows = [
             ["value", f"{self.value:.10g}"],
             *([["bound", f"{self.bound:.10g}"]] if isfinite(self.bound) else []),
-            ["method", f"{self.method}, {self.subproblem} form"],
+            [
+                "method",
+                ", ".join(filter(None, [self.method, f"{self.subproblem} form", self.algorithm])),
+            ],
             ["residuals", ", ".join(residuals)],
             ["iterations", f"{self.iterations} ({self.null_steps} null steps)"],
             ["work", f"{self.evaluations} evaluations of f, {self.qps} QPs"],
+            *([["steps", steps]] if self.algorithm else []),
             ["seconds", f"{self.timings['total']:.3g} ({phases})"],
             *(["note", note] for note in self.notes),
         ]

@@ -10,16 +10,16 @@ import numpy as np
 from .functions.composite import Composite
 from .linalg.arrays import Array
 from .modeling.audit import Audit
-from .modeling.boxed import boxes_of, needs_boxes, with_stand_ins
 from .modeling.decompose import Decomposition, decompose
 from .modeling.duals import constraint_duals, read_multipliers
 from .modeling.inventory import Inventory
 from .modeling.layout import Layout
 from .modeling.reader import Reader
+from .modeling.stand_ins import needs_cuts, oracles_of, with_stand_ins
 from .strategy.attempt import Policy
 from .strategy.context import Context, Memory, Prepared
 from .verdicts.residuals import Leeway, Measurement
-from .verdicts.stop import Stop
+from .verdicts.status import Verdict
 
 SIMILAR = 0.7  # the relative change in data that the old units still serve
 
@@ -27,7 +27,7 @@ STRAYS = 0.05  # the share of entries that may change by more, as those near zer
 
 
 def _similar(old: Composite, new: Composite) -> bool:
-    if old.cones or new.cones or not old.A.same_as(new.A):
+    if old.constraints or new.constraints or not old.A.same_as(new.A):
         return False
     sizes = [(c.b, c.f.slope, c.prox.slopes(), c.prox.lower, c.prox.upper) for c in (old, new)]
     return all(
@@ -72,12 +72,13 @@ class Session:
         if policy != self._policy:
             self._policy = None
             self._read = self.inventory, self.layout
-            if policy.boxes or needs_boxes(self.inventory, self._reader.extractor):
-                boxed = with_stand_ins(self.inventory, self.layout)
-                self._read, reader = boxed[:2], Reader(boxed.inventory, boxed.layout)
-                plain = decompose(reader, replace(policy, lift_wide=False))
-                boxes = boxes_of(boxed, reader.extractor, plain.composite.size)
-                self.current = plain.with_boxes(boxes)
+            if policy.nonsmooth or needs_cuts(self.inventory, self._reader.extractor):
+                replaced = with_stand_ins(self.inventory, self.layout)
+                self._read, reader = replaced[:2], Reader(replaced.inventory, replaced.layout)
+                # Only the full form takes such oracles, and it gains nothing from rewrites.
+                plain = decompose(reader, replace(policy, lift_wide=False, rewrite=False))
+                found = oracles_of(replaced, reader.extractor, plain.composite.size)
+                self.current = plain.with_oracles(found)
             else:
                 self.current = decompose(self._reader, policy)
             self._policy = policy
@@ -97,12 +98,12 @@ class Session:
             return self.padded(values), v, Memory()
         old, new = previous.composite.f, composite.f
         memory = Memory(
-            steps=previous.memory.steps, system=previous.memory.system, trail=previous.memory.trail
+            steps=previous.memory.steps, system=previous.memory.system, path=previous.memory.path
         )
         if new.same_terms(old):
             memory.curvature, memory.hessian = previous.memory.curvature, previous.memory.hessian
-            if previous.memory.units and _similar(previous.composite, composite):
-                memory.units = previous.memory.units
+            if previous.memory.scales and _similar(previous.composite, composite):
+                memory.scales = previous.memory.scales
             if np.array_equal(new.slope, old.slope) and new.constant == old.constant:
                 memory.bundle = previous.memory.bundle
         return previous.x, previous.v, memory
@@ -118,10 +119,7 @@ class Session:
 
     def _audit(self, answer: Measurement) -> Audit:
         if not (self._audited and self._audited[0] is answer):
-            self._audited = (
-                answer,
-                Audit(*self._read, self.current.completed(answer.x)),
-            )
+            self._audited = answer, Audit(*self._read, self.current.completed(answer.x))
         return self._audited[1]
 
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]:
@@ -129,7 +127,7 @@ class Session:
         return self._audit(measured).objection(self.current.sign * believed, leeway)
 
     def write_back(
-        self, ending: Stop, answer: Measurement | None, context: Context
+        self, ending: Verdict, answer: Measurement | None, context: Context
     ) -> tuple[float, dict[int, Any]]:
         """Give the variables their values. Return the objective's value, and the duals by id."""
         current, composite = self.current, self.current.composite

@@ -22,7 +22,7 @@ from .strategy.attempt import Policy
 from .strategy.driver import Driver
 from .strategy.monitor import Monitor
 from .subproblems.backend import choose_backend
-from .verdicts.stop import Stop
+from .verdicts.status import at_limit
 
 
 def solve(problem: cp.Problem, method: str = "bundle", **options: Any) -> Result:
@@ -78,16 +78,16 @@ def _solve(problem: cp.Problem, options: Options, started: float) -> Result:
         session.decompose(Policy.of(options))
     setup, before = perf_counter() - started, internals.Snapshot(problem)
     with Display(options, session.current.split, session.show) as display:
-        monitor = Monitor(session.current.sign, started, options.max_iter, display.observers)
+        monitor = Monitor(
+            session.current.sign, started, options.max_iter, display.observers, display.announce
+        )
         driver = Driver(session, options, backend, monitor)
         try:
             ending = driver.run()
         except BaseException as error:
             before.restore()
             if isinstance(error, KeyboardInterrupt) and monitor.answer:
-                display.conclude(
-                    publish(problem, session, Stop(cp.USER_LIMIT, "Interrupted."), driver, setup)
-                )
+                display.conclude(publish(problem, session, at_limit("Interrupted."), driver, setup))
             raise
         return display.conclude(publish(problem, session, ending, driver, setup))
 

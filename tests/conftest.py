@@ -1,17 +1,32 @@
-"""Small problems have a route of their own, and most tests are small."""
+"""Small problems have a method of their own, and most tests are small."""
 
 import pytest
 
-from cvxbundle.strategy import table
+from cvxbundle.strategy import driver
+from cvxbundle.strategy.interior_methods import OneSubproblem
+from cvxbundle.strategy.loop import Run
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    """Route the test's problems as large ones of their kind are."""
-    monkeypatch.setattr(table, "has_compact_form", lambda composite: False)
+    """Plan for the test's problems as for large ones of their kind."""
+    monkeypatch.setattr(OneSubproblem, "is_possible", lambda self: False)
 
 
 @pytest.fixture(params=["small", "large"])
 def either_size(request):
     if request.param == "large":
         request.getfixturevalue("as_if_large")
+
+
+@pytest.fixture
+def no_fallbacks(monkeypatch):
+    """The first method that is planned must end the solve, with all its accelerators."""
+
+    def fail(run, accelerator, error):
+        raise error
+
+    plan = driver.plan
+    monkeypatch.setattr(driver, "plan", lambda context: plan(context)[:1])
+    monkeypatch.setattr(driver, "FALLBACKS", ())
+    monkeypatch.setattr(Run, "switch_off", fail)

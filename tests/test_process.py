@@ -11,7 +11,7 @@ import pytest
 from models import builder
 
 import cvxbundle as cb
-from cvxbundle.accelerators.finishing import Finisher
+from cvxbundle.accelerators.polishing import Polishing
 from cvxbundle.cvxpy_internals import Compiled
 from cvxbundle.subproblems import memory
 from cvxbundle.subproblems.backend import Backend, Program
@@ -31,7 +31,7 @@ def alarm():
     signal.signal(signal.SIGALRM, previous)
 
 
-@pytest.mark.parametrize("where", [(Compiled, "run"), (Finisher, "due")])
+@pytest.mark.parametrize("where", [(Compiled, "run"), (Polishing, "due")])
 @pytest.mark.usefixtures("as_if_large")
 def test_a_signal_handlers_exception_reaches_the_caller(where, alarm, monkeypatch):
     monkeypatch.setattr(*where, alarm)
@@ -46,10 +46,10 @@ def test_a_signal_inside_a_users_function(alarm):
 
 @pytest.mark.usefixtures("as_if_large")
 def test_a_failed_accelerator_is_turned_off(monkeypatch):
-    monkeypatch.setattr(Finisher, "due", lambda *_: [][0])
+    monkeypatch.setattr(Polishing, "due", lambda *_: [][0])
     result = cb.solve(builder("l1")())
     assert result.status == "optimal"
-    assert sum("Finisher was turned off after IndexError" in note for note in result.notes) == 1
+    assert sum("Polishing was turned off after IndexError" in note for note in result.notes) == 1
 
 
 def test_python_exits_cleanly_while_a_subproblem_runs():

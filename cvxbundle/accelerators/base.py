@@ -1,30 +1,28 @@
-"""The interface of an accelerator."""
+"""The interface of an accelerator. It proposes points and multipliers, and decides nothing."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from ..functions.composite import Units
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
+from ..linalg.equilibration import Equilibration
 from ..methods.iteration import Iteration
-from ..subproblems.request import Guide
-from .newton import HessianCache
-from .path_starts import Trail
+from ..subproblems.request import ActiveSetEstimate
 
 
 @dataclass
 class View:
-    """What accelerators may read of a running stage. Work is counted in plain iterations."""
+    """What accelerators may read of a running method. Work is counted in plain iterations."""
 
     iteration: Iteration
-    units: Units
+    scales: Equilibration
     curvature: Array  # about the diagonal of f's Hessian
-    anchor: Point  # where the units were fitted
-    hessian: HessianCache
-    trail: Trail
+    anchor: Point  # where the equilibration was fitted
     y: Array  # the multipliers of the best recent point
+    steps: Counter[str]  # which they add theirs to: "interior point" or "newton"
     error: float = inf  # of the last step's point
     count: int = 0
     work: float = 0.0
@@ -38,45 +36,37 @@ class Hints(NamedTuple):
     rays: list[Array]
 
 
-@dataclass(frozen=True, eq=False)
-class Offer:
-    """A centre for the next step, the makings of a metric, or a gain that may still be had."""
+class Offer(NamedTuple):
+    """A centre for the next step, and what goes with it."""
 
     centre: Point | None = None
-    curvature: Array | None = None
-    units: Units | None = None
-    gain: float = 0.0
     multipliers: Array | None = None
-    guide: Guide | None = None
+    estimate: ActiveSetEstimate | None = None
     draft: tuple[Point, Array] | None = None  # an answer, should the solve be cut short
     hints: Hints | None = None
 
 
 class Accelerator:
-    """Sees the iterates of one stage. The stage measures whatever it proposes."""
+    """Sees the iterates of one method. Whatever it proposes is measured like any other point."""
 
     note = ""  # for the result, once one of its points is taken
+    interior = False  # whether its points lie near the breakpoints of h, and not on them
     patience = 0  # useless points in a row that it may propose
 
     def __init__(self, view: View) -> None:
         self.view, self.iteration, self.composite = view, view.iteration, view.iteration.composite
 
-    @staticmethod
-    def suits(iteration: Iteration) -> bool:
-        return True
-
     def before_step(self) -> Iterator[Offer]:
-        """Prepare the next step. The stage may end the solve at any offer."""
+        """Prepare the next step. The solve may end at any offer."""
         return iter(())
 
-    def after_step(self, point: Point) -> Offer | None:
+    def after_step(self, point: Point) -> Iterator[Offer]:
         """See the point that a step has moved to, before it is measured."""
-        return None
-
-    def on_passing(self, point: Point, y: Array) -> Offer | None:
-        """See a point that meets the tolerances. An offer has it measured again."""
-        return None
+        return iter(())
 
     def points(self) -> Iterator[tuple[Point, Array]]:
         """Propose points, with multipliers, to go on from."""
         return iter(())
+
+    def remember(self, point: Point, y: Array) -> None:
+        """See the optimum, to keep what may serve the next solve."""

@@ -1,4 +1,4 @@
-"""Where the smoothed problem's path is joined: from the data alone, or from an earlier path."""
+"""Where the interior-point method starts: from the data alone, or from an earlier solve."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,44 +8,45 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from ..functions.composite import Composite, Units
+from ..functions.barriers import BOX_MARGIN, Move
+from ..functions.composite import Composite
 from ..functions.smooth import Smooth
 from ..linalg.arrays import Array, DiagonalPlusLowRank
-from ..subproblems.request import Guide
+from ..linalg.equilibration import Equilibration
+from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
-from .barriers import BOX_MARGIN, Move
-from .path import BACKTRACK, MOST_BACKTRACKS, Path
+from .central_path import BACKTRACK, MOST_BACKTRACKS, Path
 from .start import starting_point
 
-UNDRAWN = 1e-6  # in natural units: the metric of an entry that the start does not draw anywhere
-NO_MARGIN, USUAL_MARGIN = 1e-8, 0.1  # in natural units, of a start from its corners
-AMPLE_WIDTH = 5  # too wide a start costs a step or two, and too narrow a one dozens
+UNDRAWN = (
+    1e-6  # in equilibrated units: the metric of an entry that the start does not draw anywhere
+)
+NO_MARGIN, USUAL_MARGIN = 1e-8, 0.1  # in equilibrated units, of a start from the boundary
+AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one dozens
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
 FEASIBILITY_STEPS = 40
-WARM_REACH = 10  # times its gap: how far the new data may have moved the value at a waypoint
+WARM_REACH = 10  # times its gap: how far the new data may have moved the value at a kept point
 
 
-class Waypoint(NamedTuple):
+class PathPoint(NamedTuple):
     """A state of the path."""
 
     gap: float
     x: Array
     y: Array
-    cornered: Array
+    pattern: Array
     pairs: list[Move]
 
     @staticmethod
-    def of(path: Path) -> "Waypoint":
+    def of(path: Path) -> "PathPoint":
         pairs = [Move(b.s, b.z) for b in path.barriers]
-        return Waypoint(path.gap, path.point.x, path.y, path.corners.pattern, pairs)
+        return PathPoint(path.gap, path.point.x, path.y, path.pairs.pattern, pairs)
 
 
-def _inside(path: Path, x: Array, target: Array, family: Array, share: float) -> Array:
-    """Move x off its corners by what is typical of a family, or by as much as it is outside."""
-    columns = path.units.columns
-    typical = (
-        float(np.sqrt(np.mean(((x - target) / columns)[family] ** 2))) if family.any() else 0.0
-    )
+def _inside(path: Path, x: Array, goal: Array, family: Array, share: float) -> Array:
+    """Move x off the boundary by what is typical of a family, or by as much as it is outside."""
+    columns = path.scales.columns
+    typical = np.linalg.norm(((x - goal) / columns)[family]) / max(family.sum(), 1) ** 0.5
     margins = (typical if typical > NO_MARGIN else USUAL_MARGIN) * columns
     margins = share * np.maximum(margins, np.abs(x - path.composite.prox.project(x)))
     for barrier in path.barriers:
@@ -54,114 +55,99 @@ def _inside(path: Path, x: Array, target: Array, family: Array, share: float) ->
 
 
 def start_cold(path: Path, boldness: float = 1.0) -> None:
-    """From the least-squares fits of x to its corners, and of the multipliers to the slope."""
-    composite, units, start = path.composite, path.units, path.point
+    """From the least-squares fits of x to its bounds and kinks, and of the multipliers to the slope."""
+    composite, scales, start = path.composite, path.scales, path.point
     f, slacks, x = composite.f, composite.slacks, start.x
-    target, drawn = path.corners.attractors(x, units.columns)
+    goal, drawn = x.copy(), np.zeros(len(x), bool)
+    for barrier in path.barriers:
+        barrier.attract(x, scales.columns, goal, drawn)
     # The edge of a domain repels.
     domain = path.domain.linear
     edged = domain.rows(np.flatnonzero(domain.single_entry_rows)).sparse.indices
-    target[edged] = x[edged]
-    if path.round:
-        columns = path.round.cones.columns
-        target[columns], drawn[columns] = path.round.cones.centre, True
-    if composite.curves:
-        path.y = composite.curves.signs * units.objective / units.rows
+    goal[edged] = x[edged]
+    path.y = composite.nonlinear.signs * scales.objective / scales.rows
     weights = path.natural * np.where(drawn, 1, UNDRAWN * ~f.curved)
-    factor = path.factor(DiagonalPlusLowRank(weights))
-    step = factor.solve(weights * (target - x) + f.slope - start.gradient, -path.residual)[0]
+    solve = path.factor(DiagonalPlusLowRank(weights))
+    step = solve(weights * (goal - x) + f.slope - start.gradient, -path.residual, np.inf)[0]
     step *= min(1.0, BACKTRACK * path.room(step))
     slopes = (
-        np.abs(weights * factor.solve(-f.slope, 0 * path.residual)[0]) + composite.prox.slopes()
+        np.abs(weights * solve(-f.slope, 0 * path.residual, np.inf)[0]) + composite.prox.slopes()
     )
-    target[edged] = composite.prox.project(0 * x)[edged]
+    goal[edged] = composite.prox.project(0 * x)[edged]
 
     lifted, share = composite.row_of >= 0, boldness
-    worst = start.value + WORSE_START * start.magnitude + path.count * units.objective
+    worst = start.value + WORSE_START * start.magnitude + path.count * scales.objective
     for _ in range(MOST_BACKTRACKS):
-        trial = _inside(path, x + step, target, drawn & ~lifted, share)
-        trial[edged] = path.corners.inside(x + step, BOX_MARGIN * np.abs(x - target))[edged]
-        for _ in range(composite.depth):
-            trial[slacks] += np.nan_to_num(
-                composite.residual(trial)[composite.slack_rows], posinf=0, neginf=0
-            )
-        trial = np.where(lifted, _inside(path, trial, target, drawn & lifted, share), trial)
+        trial = _inside(path, x + step, goal, drawn & ~lifted, share)
+        trial[edged] = path.pairs.inside(x + step, BOX_MARGIN * np.abs(x - goal))[edged]
+        composite.set_slacks(trial)
+        trial = np.where(lifted, _inside(path, trial, goal, drawn & lifted, share), trial)
         found = path.evaluate(trial)
         if found and (path.quadratic or found[0].value - f.slope @ (trial - x) <= worst):
             break
         step, share = BACKTRACK * step, BACKTRACK * share
     else:
         raise LinAlgError("no start lies inside both the bounds and the domain of f")
-    path.move_to(found)
-    distances = np.abs(trial - target)
-    width = float(np.sqrt(np.mean((distances * slopes)[drawn] ** 2))) if drawn.any() else 0.0
-    if path.round:
-        cones = path.round.cones
-        width = max(
-            width,
-            (cones.norms(distances[cones.columns]) * cones.norms(slopes[cones.columns])).max(),
-        )
+    path.move_to(*found)
+    distances = np.abs(trial - goal)
+    mu = float(np.sqrt(np.mean((distances * slopes)[drawn] ** 2))) if drawn.any() else 0.0
+    mu = max(mu, *(barrier.least_mu(distances, slopes) for barrier in path.barriers))
     for barrier in path.barriers:
-        barrier.centre(trial, AMPLE_WIDTH * boldness * (width or units.objective))
+        barrier.centre(trial, AMPLE_MU * boldness * (mu or scales.objective))
     path.y = np.zeros(len(path.y))
     for _ in range(composite.depth):  # a lifted variable takes its multiplier from its readers
-        path.y[composite.slack_rows] += path.imbalance()[slacks]
+        path.y[composite.slack_rows] += path.dual_residual()[slacks]
 
 
 @dataclass
-class Trail:
-    """What a solve leaves for the next: some waypoints, and the corners that it ended on."""
+class WarmStart:
+    """What a solve leaves for the next: some points of its path, and the active set that it ended on."""
 
-    waypoints: list[Waypoint] = field(default_factory=list)
-    landing: tuple[Array, Guide] | None = None
-    misses: int = 0  # solves in a row in which those corners were of no use
+    points: list[PathPoint] = field(default_factory=list)
+    active_set: tuple[Array, ActiveSetEstimate] | None = None
+    misses: int = 0  # solves in a row in which that active set was of no use
 
 
-def start_warm(path: Path, trail: list[Waypoint]) -> bool:
+def start_warm(path: Path, points: list[PathPoint]) -> bool:
     """Go back along an earlier path as far as the change in the data calls for, if that is enough.
 
-    The waypoints that were passed over are removed.
+    The points that were passed over are removed.
     """
-    start = path.point, path.bend
-    while trail and np.array_equal((waypoint := trail[-1]).cornered, path.corners.pattern):
-        for barrier, (s, z) in zip(path.barriers, waypoint.pairs, strict=True):
+    start = path.point, path.at
+    while points and np.array_equal((kept := points[-1]).pattern, path.pairs.pattern):
+        for barrier, (s, z) in zip(path.barriers, kept.pairs, strict=True):
             barrier.s, barrier.z = s, z
-        x, path.y, composite = waypoint.x.copy(), waypoint.y, path.composite
-        x[composite.slacks] += np.nan_to_num(
-            composite.residual(x)[composite.slack_rows], posinf=0, neginf=0
-        )
+        x, path.y = path.composite.set_slacks(kept.x.copy(), passes=1), kept.y
         for barrier in path.barriers:
             x = barrier.rejoin(x)
         if found := path.evaluate(x):
-            path.move_to(found)
-            moved = np.abs(path.y) @ np.abs(path.residual) + np.abs(path.imbalance()) @ np.abs(x)
-            if moved <= WARM_REACH * waypoint.gap:
+            path.move_to(*found)
+            moved = np.abs(path.y) @ np.abs(path.residual) + np.abs(path.dual_residual()) @ np.abs(
+                x
+            )
+            if moved <= WARM_REACH * kept.gap:
                 return True
-        trail.pop()
-    trail.clear()
-    path.move_to(start)
+        points.pop()
+    points.clear()
+    path.move_to(*start)
     return False
 
 
-def feasibility_path(composite: Composite, units: Units) -> Iterator[Path]:
-    """The steps for the constraints alone. Limits may be broken at a cost, which is minimised."""
+def feasibility_path(composite: Composite, scales: Equilibration) -> Iterator[Path]:
+    """Phase one: the constraints alone. Nonlinear ones may be broken at a cost, which is minimised."""
     prox, (kink, below, above) = composite.prox, np.zeros((3, composite.size))
     lower, upper = prox.lower.copy(), prox.upper.copy()
-    if composite.curves:
-        limited = np.isin(composite.row_of, composite.curves.rows)
-        for bound, slopes, far in ((lower, below, -np.inf), (upper, above, np.inf)):
-            read = composite.domain().linear.column_counts > 0
-            soft = limited & np.isfinite(bound) & (below == 0) & ~read
-            kink[soft], slopes[soft], bound[soft] = (
-                bound[soft],
-                units.objective / units.columns[soft],
-                far,
-            )
+    limited = np.isin(composite.row_of, composite.nonlinear.rows)
+    limited &= composite.domain().linear.column_counts == 0
+    for bound, slopes, far in ((lower, below, -np.inf), (upper, above, np.inf)):
+        soft = limited & np.isfinite(bound) & (below == 0)
+        kink[soft], slopes[soft] = bound[soft], scales.objective / scales.columns[soft]
+        bound[soft] = far
     elastic = replace(prox, lower=lower, upper=upper, kink=kink, below=below, above=above)
     bare = replace(composite, f=Smooth([], np.zeros(composite.size), 0.0), prox=elastic)
     if start := starting_point(bare):
         with suppress(LinAlgError):
-            start_cold(path := Path(bare, NewtonSystem(bare), units, start))
+            start_cold(path := Path(bare, NewtonSystem(bare), scales, start))
             for _ in range(FEASIBILITY_STEPS):
                 path.step()
                 yield path

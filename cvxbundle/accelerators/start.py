@@ -6,9 +6,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from ..functions.composite import Composite
-from ..functions.losses import EuclideanNorm
 from ..functions.smooth import Point
-from ..functions.terms import Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 
@@ -18,23 +16,17 @@ def starting_point(composite: Composite) -> Point | None:
     tip = None
     for x in candidates(composite):
         if point := usable_point(composite, x):
-            if not any(map(_at_tip, composite.f.terms, point.arguments)):
+            pairs = zip(composite.f.terms, point.arguments, strict=True)
+            if all(term.has_gradient(z) for term, z in pairs):
                 return point
             tip = tip or point
     return tip
 
 
-def _at_tip(term: Term, z: Array) -> bool:
-    loss = getattr(term, "loss", None)
-    return isinstance(loss, EuclideanNorm) and not loss.norms(z).all()
-
-
 def usable_point(composite: Composite, x: Array) -> Point | None:
     point = composite.f.evaluate(composite.with_consistent_slacks(x))
     finite = point.finite and np.isfinite(point.gradient).all()
-    return (
-        point if finite and (not composite.curves or composite.curves.at(point.x).finite) else None
-    )
+    return point if finite and composite.nonlinear.at(point.x).finite else None
 
 
 def candidates(composite: Composite) -> Iterator[Array]:
@@ -70,16 +62,8 @@ def _inside(domain: Affine, composite: Composite, origin: Array) -> Array:
     x, offsets = origin, np.abs(domain.offset[domain.offset != 0])
     first = float(np.median(offsets)) if len(offsets) else 1.0
     for margin in first * 0.01 ** np.arange(6):
-        found = minimize(
-            shortfall,
-            x * norms,
-            (margin,),
-            "L-BFGS-B",
-            True,
-            bounds=bounds,
-            options={"maxiter": 100},
-        )
-        x = found.x / norms
+        search = {"bounds": bounds, "options": {"maxiter": 100}}
+        x = minimize(shortfall, x * norms, (margin,), "L-BFGS-B", jac=True, **search).x / norms
         if (domain(x) > 0).all():
             break
     return x

@@ -1,43 +1,92 @@
-"""The problem in the paper's form."""
+"""The problem in the paper's form, as a list of blocks and the rows that tie them."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import TypeVar
 
 import numpy as np
 
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, concatenate
 from ..linalg.linear import LinearMap
-from .boxes import Box
-from .cones import Cones
-from .curves import Bend, Curves
-from .losses import EuclideanNorm, Square
+from .blocks import Ability, Block, ConicSize
+from .cone_constraint import ConeConstraint
+from .nonlinear import Linearisation, NonlinearConstraints
+from .nonsmooth import NonsmoothOracle
 from .prox import Prox
 from .smooth import Point, Smooth
-from .terms import Term
+from .terms import ClosedFormTerm, Term
 
 SHIFT_ROUNDING = 1e-15
 MOST_NESTING = 3  # deeper definitions are left to the iteration
+NO_ROWS = np.zeros(0)
+Kind = TypeVar("Kind", bound=Block)
 
 
 @dataclass(frozen=True, eq=False)
 class Composite:
-    """Minimise ``f(x) + h(x)`` subject to ``A @ x == b``, where h is ``prox`` plus ``cones``.
+    """Minimise the sum of the ``blocks`` subject to ``A @ x == b``.
 
-    The entries ``slacks`` of x are lifted variables, defined in order by the last rows of A.
-    With ``curves``, some of those rows also hold a smooth convex or concave function of x.
+    f sums those that have a gradient, and the others are h. ``prox`` sums those of h that have a
+    prox, and ``others`` have neither. The entries ``slacks`` of x are lifted variables, defined in
+    order by the last rows of A.
     """
 
     f: Smooth
     prox: Prox
-    cones: Cones | None
+    others: tuple[Block, ...]
     A: LinearMap
     b: Array
     slacks: Array
-    curves: Curves | None = None
-    boxes: tuple[Box, ...] = ()
+    rewritten: bool = False  # whether reading the model as it is written would give other blocks
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
+
+    @property
+    def h(self) -> tuple[Block, ...]:
+        return self.prox, *self.others
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return *self.f.terms, *self.h
+
+    def can(self, abilities: Ability) -> bool:
+        """Whether every block has at least one of these."""
+        return all(own & abilities for own in self._abilities)
+
+    @cached_property
+    def _abilities(self) -> set[Ability]:
+        return {block.abilities for block in self.blocks}
+
+    def _those(self, kind: type[Kind]) -> list[Kind]:
+        return [block for block in self.others if isinstance(block, kind)]
+
+    @cached_property
+    def nonlinear(self) -> NonlinearConstraints:
+        """What some rows that define lifted variables add to ``A @ x``."""
+        found = self._those(NonlinearConstraints)
+        return found[0] if found else NonlinearConstraints([], len(self.b))
+
+    @cached_property
+    def oracles(self) -> list[NonsmoothOracle]:
+        return self._those(NonsmoothOracle)
+
+    @cached_property
+    def constraints(self) -> list[tuple[ConeConstraint, slice]]:
+        """The blocks with multipliers of their own, each with its place among all of those."""
+        blocks = self._those(ConeConstraint)
+        ends = np.cumsum([len(block.offset) for block in blocks]) if blocks else ()
+        return [(b, slice(end - len(b.offset), end)) for b, end in zip(blocks, ends, strict=True)]
+
+    @property
+    def cone_rows(self) -> int:
+        return sum(len(block.offset) for block, _ in self.constraints)
+
+    @property
+    def auxiliary(self) -> slice:
+        """The entries of x that belong to the cone constraints alone."""
+        return slice(self.size - sum(block.auxiliary for block, _ in self.constraints), self.size)
 
     @property
     def size(self) -> int:
@@ -55,27 +104,15 @@ class Composite:
         return rows
 
     @cached_property
-    def only_priced(self) -> Array:
-        """Mask of the entries of x that have a slope in f, and no other part in the problem."""
-        prox = self.prox
-        used = (
-            self.f.curved
-            | (self.A.column_counts > 0)
-            | prox.grouped
-            | (prox.below + prox.above > 0)
-        )
-        used |= np.isfinite(prox.lower) | np.isfinite(prox.upper)
-        for matrix in (self.cones.matrix, self.cones.hessian) if self.cones else ():
-            used[matrix.indices] = True
-        return ~used
+    def readers(self) -> Array:
+        """For each entry of x, how many rows of A and of the blocks' arguments read it."""
+        maps = (argument.linear for block in self.blocks for argument in block.arguments)
+        return sum((linear.column_counts for linear in maps), self.A.column_counts)
 
     @property
     def smooth_terms(self) -> list[Term]:
-        """Those of f, then those of the curves."""
-        return [
-            *self.f.terms,
-            *(curve.term for curve in (self.curves.curves if self.curves else ())),
-        ]
+        """Those of f, then those in the constraints."""
+        return [*self.f.terms, *self.nonlinear.terms]
 
     @property
     def explicit(self) -> bool:
@@ -84,53 +121,40 @@ class Composite:
     @cached_property
     def diagonal(self) -> bool:
         """Whether f's Hessian, or as good, is a metric that the prox can take."""
-        f, matrices = self.f, self.prox.spectral
-        if not matrices:
+        f = self.f
+        if not self.prox.implicit:
             return f.separable
-        entrywise = all(term.argument.linear.single_entry_rows.all() for term in f.terms)
-        losses = [getattr(term, "loss", None) for term in f.terms]
-        isotropic = all(
-            isinstance(loss, Square) or (isinstance(loss, EuclideanNorm) and not loss.one_sided)
-            for loss in losses
-        )
-        if not (entrywise and isotropic):
+        if not all(t.isotropic and t.argument.linear.single_entry_rows.all() for t in f.terms):
             return False
-        bends = f.typical_curvature(f.evaluate(np.zeros(self.size)))
-        return all(
-            np.ptp(b := bends[g.columns] / g.multiplicity) <= 1e-9 * b.max() for g in matrices
-        )
+        curvature = f.typical_curvature(f.evaluate(np.zeros(self.size)))
+        shares = (curvature[g.columns] / g.multiplicity for g in self.prox.implicit)
+        return all(np.ptp(share) <= 1e-9 * share.max() for share in shares)
 
-    @property
-    def auxiliary(self) -> slice:
-        return slice(self.size - (self.cones.auxiliary if self.cones else 0), self.size)
+    def conic_size(self, blocks: Sequence[Block]) -> ConicSize:
+        """Of a cone program with A and those blocks."""
+        maps = [self.A, *(argument.linear for block in blocks for argument in block.arguments)]
+        shared = ConicSize(sum(linear.written_out for linear in maps), self.size + len(self.b))
+        return reduce(ConicSize.plus, (block.conic_size() for block in blocks), shared)
 
     def value(self, point: Point) -> float:
-        conic = self.cones.value(point.x) if self.cones else 0.0
-        return point.value + self.prox.value(point.x) + conic
+        return point.value + sum(block.value(point.x) for block in self.h)
 
     def shifted(self, origin: Array | None) -> "Composite":
         """The same problem in ``x - origin``."""
         if origin is None:
             return self
         f, prox, b = self.f.shifted(origin), self.prox.shifted(origin), self.b - self.A @ origin
-        cones = self.cones.shifted(origin) if self.cones else None
-        curves = self.curves.shifted(origin) if self.curves else None
-        return replace(
-            self, f=f, prox=prox, cones=cones, curves=curves, b=b, unshifted=self, origin=origin
-        )
+        others = tuple(block.shifted(origin) for block in self.others)
+        return replace(self, f=f, prox=prox, others=others, b=b, unshifted=self, origin=origin)
 
     def original(self, x: Array) -> Array:
         return self.unshifted.prox.project(x + self.origin) if self.unshifted else x
 
     def row_sizes(self, x: Array) -> Array:
-        """The size of the terms in x, in each row of A and then of the cones."""
-        sizes = self.A.row_squares(x * x)
-        if self.cones:
-            labels = self.cones.sizes.labels()
-            sizes = np.append(
-                sizes, np.bincount(labels, self.cones.matrix.power(2) @ (x * x))[labels]
-            )
-        return np.sqrt(sizes)
+        """The size of the terms in x, in each row of A and then of the cone constraints."""
+        squares = x * x
+        cones = (block.pooled(block.matrix.power(2) @ squares) for block, _ in self.constraints)
+        return np.sqrt(concatenate([self.A.row_squares(squares), *cones]))
 
     @cached_property
     def row_rounding(self) -> Array | float:
@@ -138,19 +162,39 @@ class Composite:
         return 0.0 if self.origin is None else SHIFT_ROUNDING * self.row_sizes(self.origin)
 
     def tangent(self, x: Array) -> "Composite":
-        """The problem with each curve replaced by its cut at x."""
-        if not self.curves:
+        """The problem with each nonlinear constraint replaced by its cut at x."""
+        if not self.nonlinear:
             return self
-        bend = self.curves.at(x)
-        A = LinearMap.total([self.A, *self.curves.jacobian(bend)])
-        return replace(self, A=A, b=A @ x - self.residual(x, bend), curves=None)
+        at = self.nonlinear.at(x)
+        A = LinearMap.total([self.A, *self.nonlinear.jacobian(at)])
+        others = tuple(block for block in self.others if block is not self.nonlinear)
+        return replace(self, A=A, b=A @ x - self.residual(x, at), others=others)
 
-    def residual(self, x: Array, bend: Bend | None = None) -> Array:
+    def residual(self, x: Array, at: Linearisation | None = None) -> Array:
         linear = self.A @ x - self.b
-        return linear + (bend or self.curves.at(x)).values if self.curves else linear
+        return linear + (at or self.nonlinear.at(x)).values if self.nonlinear else linear
+
+    def lagrangian_gradient(
+        self, point: Point, y: Array, z: Array = NO_ROWS, at: Linearisation | None = None
+    ) -> Array:
+        """Without the prox. y multiplies the rows of A, and z those of the cone constraints."""
+        gradient = point.gradient + self.A.adjoint(y)
+        if self.nonlinear:
+            gradient += self.nonlinear.adjoint(at or self.nonlinear.at(point.x), y)
+        for block, rows in self.constraints:
+            gradient += block.gradient(point.x) - z[rows] @ block.matrix
+        return gradient
+
+    def weighted_terms(
+        self, point: Point, at: Linearisation, y: Array
+    ) -> Iterator[tuple[ClosedFormTerm, Array, Array]]:
+        """The terms in the Hessian of the Lagrangian, with their arguments and weights."""
+        for term, z in zip(self.f.closed_forms, point.arguments, strict=True):
+            yield term, z, term.weights
+        yield from self.nonlinear.weighted(at, y)
 
     def domain(self) -> Affine:
-        """What must be positive for f and the curves to be finite."""
+        """What must be positive for the smooth terms to be finite."""
         parts = [term.argument for term in self.smooth_terms if term.positive_domain]
         return Affine.stack(parts, self.size) if parts else Affine.constant(np.zeros(0), self.size)
 
@@ -158,16 +202,17 @@ class Composite:
     def depth(self) -> int:
         """How many passes settle the lifted variables, which may be defined by one another."""
         reads = self.A.column_counts[self.slacks] > 1
-        return MOST_NESTING if self.curves or reads.any() else min(len(self.slacks), 1)
+        return MOST_NESTING if self.nonlinear or reads.any() else min(len(self.slacks), 1)
+
+    def set_slacks(self, x: Array, passes: int | None = None) -> Array:
+        """Set the lifted variables from the others, in place."""
+        for _ in range(self.depth if passes is None else passes):
+            x[self.slacks] += np.nan_to_num(self.residual(x)[self.slack_rows], posinf=0, neginf=0)
+        return x
 
     def with_consistent_slacks(self, x: Array) -> Array:
-        """Set the lifted variables from the others, then project on the domain of the prox."""
-        x = self.prox.project(x)
-        for _ in range(self.depth):
-            x[self.slacks] += np.nan_to_num(
-                self.residual(x)[self.slack_rows], nan=0, posinf=0, neginf=0
-            )
-        return self.prox.project(x)
+        """The same between two projections on the domain of the prox."""
+        return self.prox.project(self.set_slacks(self.prox.project(x)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,13 +230,3 @@ class Multipliers:
     @staticmethod
     def with_normal(equalities: Array, cones: Array, normal: Array) -> "Multipliers":
         return Multipliers(equalities, cones, np.maximum(-normal, 0), np.maximum(normal, 0))
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """The natural size of each entry of x, each row of A and of the cones, and the objective."""
-
-    columns: Array
-    rows: Array
-    cone_rows: Array
-    objective: float

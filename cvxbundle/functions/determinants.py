@@ -4,9 +4,11 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, solve_triangular
 
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Matrix
-from .losses import Recession
+from ..linalg.arrays import Array, Form, Sparse
+from .blocks import ConicSize
 from .terms import ClosedFormTerm
 
 
@@ -16,6 +18,8 @@ class MatrixTerm(ClosedFormTerm):
     M is ``base + sum(z[k] * B[k])``. ``basis`` holds the matrices B, or else the vectors whose
     outer products they are, as columns.
     """
+
+    homogeneous, matrix = True, np.empty((0, 0))  # a dense pattern
 
     def __init__(
         self, base: Array, basis: Array, sides: Array | None, weight: float, argument: Affine
@@ -54,58 +58,44 @@ class MatrixTerm(ClosedFormTerm):
             value, slope = -2 * np.log(factor.diagonal()).sum(), solved
         else:
             value, slope = (sides * solved).sum(), solved @ solved.T
-        slopes = (
-            (self.basis * (slope @ self.basis)).sum(axis=0)
-            if self._outer
-            else np.tensordot(self.basis, slope)
-        )
-        return np.array([value]), -slopes
+        if self._outer:
+            return np.array([value]), -(self.basis * (slope @ self.basis)).sum(axis=0)
+        return np.array([value]), -np.tensordot(self.basis, slope)
 
     def evaluate(self, z: Array) -> tuple[float, float, Array]:
         values, slopes = self.summands(z)
-        value = float(self.weights @ values)
-        return (
-            value,
-            abs(value) + float(np.abs(self.weights * slopes * z).sum()),
-            self.weights * slopes,
-        )
+        value, slopes = float(self.weights @ values), self.weights * slopes
+        return value, abs(value) + float(np.abs(slopes * z).sum()), slopes
 
-    def inner_hessian(self, z: Array) -> Array:
-        """Of the summand, in z."""
+    def inner_hessian(self, z: Array, weights: Array) -> Form:
         basis, sides = self._whitened(z)
         if self._outer:
             gram = basis.T @ basis
-            return (
-                gram * gram
-                if sides is None
-                else 2 * gram * ((turned := sides.T @ basis).T @ turned)
-            )
+            other = gram if sides is None else 2 * ((turned := sides.T @ basis).T @ turned)
+            return Form(gram * other, float(weights[0]))
         rows = (basis if sides is None else np.sqrt(2) * basis @ sides).reshape(len(z), -1)
-        return rows @ rows.T
+        return Form(rows @ rows.T, float(weights[0]))
 
     def typical_curvature(self, z: Array) -> Array:
         basis, sides = self._whitened(z)
         if self._outer:
             norms = (basis**2).sum(axis=0)
-            return (
-                self.weights
-                * norms
-                * (norms if sides is None else 2 * ((sides.T @ basis) ** 2).sum(axis=0))
-            )
-        return self.weights * ((basis if sides is None else np.sqrt(2) * basis @ sides) ** 2).sum(
-            axis=(1, 2)
-        )
+            others = norms if sides is None else 2 * ((sides.T @ basis) ** 2).sum(axis=0)
+            return self.weights * norms * others
+        rows = basis if sides is None else np.sqrt(2) * basis @ sides
+        return self.weights * (rows**2).sum(axis=(1, 2))
 
-    def bend(self, z: Array, step: Array, weights: Array) -> float:
+    def second_derivative(self, z: Array, step: Array, weights: Array) -> float:
         (basis, sides), change = self._whitened(z), self.argument.linear @ step
         moved = (basis * change) @ basis.T if self._outer else np.tensordot(change, basis, 1)
-        return float(
-            weights[0] * ((moved if sides is None else np.sqrt(2) * moved @ sides) ** 2).sum()
-        )
+        moved = moved if sides is None else np.sqrt(2) * moved @ sides
+        return float(weights[0] * (moved**2).sum())
 
     def hessian(self, z: Array, columns: Array) -> Array:
         matrix = self.argument.linear.columns(columns).to_matrix()
-        return self.weights[0] * (matrix.T @ (matrix.T @ self.inner_hessian(z)).T)
+        return self.weights[0] * (
+            matrix.T @ (matrix.T @ self.inner_hessian(z, self.weights).matrix).T
+        )
 
     def hessian_flops(self, size: int) -> float:
         return float(self.basis.size * self.argument.size + 100 * self.argument.size**2)
@@ -113,17 +103,17 @@ class MatrixTerm(ClosedFormTerm):
     def curvature_bound(self, direction: Array) -> Array:
         return np.inf * direction
 
-    def expression(self, matrix: Matrix, x: cp.Variable, factor: float) -> cp.Expression:
-        z, order = matrix @ x + self.argument.offset, len(self.base)
+    def epigraph(self, program: ConeProgram, weights: Sparse) -> Vector:
         matrices = np.einsum("ik,jk->kij", self.basis, self.basis) if self._outer else self.basis
-        M = self.base + cp.reshape(
-            z @ matrices.reshape(len(matrices), -1), (order, order), order="C"
-        )
-        return (
-            factor
-            * self.weights[0]
-            * (-cp.log_det(M) if self.sides is None else cp.matrix_frac(self.sides, M))
-        )
 
-    def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
-        return 0.0, [direction == 0]
+        def build(z: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
+            change = z @ matrices.reshape(len(matrices), -1)
+            M = self.base + cp.reshape(change, self.base.shape, order="C")
+            return -cp.log_det(M) if self.sides is None else cp.matrix_frac(self.sides, M), []
+
+        return program.epigraph_of(build, program.argument(self.argument)[0]).premultiplied(weights)
+
+    def epigraph_size(self) -> ConicSize:
+        order, size = len(self.base), self.argument.size
+        rows = order * (2 * order + 1)
+        return ConicSize(size * order**2 / 2, semidefinite_entries=rows**2, compilations=1)

@@ -1,15 +1,17 @@
 """Norms and balls on disjoint groups of entries, with all groups of one kind handled at once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ..conic.cones import ConeSizes
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
 from ..linalg.arrays import Array, DiagonalPlusLowRank, selector
+from .blocks import Ability, ConicSize
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,9 @@ class Groups(ABC):
     centre: Array
     lengths: Array
     sizes: Array
-    polyhedral = False
+    abilities = Ability.PROX | Ability.JACOBIAN | Ability.CONIC
+    is_constraint = False
+    decomposition_size = 0  # the order of a matrix that its prox decomposes
 
     @cached_property
     def starts(self) -> Array:
@@ -58,17 +62,21 @@ class Groups(ABC):
     def value(self, z: Array) -> float:
         return float(self.sizes @ self.norms(z))
 
-    def norm_expression(self, z: cp.Expression) -> cp.Expression:
-        return cp.norm(z, 2, axis=0)
+    def project(self, z: Array) -> Array:
+        """The nearest point of its domain."""
+        return z
 
-    def norm_expressions(self, z: cp.Expression) -> Iterator[tuple[Array, cp.Expression]]:
-        """The norms in CVXPY: one vector for the groups of each length, with their indices."""
-        for length in np.unique(self.lengths):
-            members = np.flatnonzero(self.lengths == length)
-            yield (
-                members,
-                self.norm_expression(z[self.starts[members] + np.arange(length)[:, None]]),
-            )
+    def conic(self, program: ConeProgram, z: Vector, scales: Array) -> None:
+        """Write it for the centred entries divided by ``scales``, which has one for each group."""
+        tops = program.new(len(scales))
+        program.charge(tops.times(self.sizes * scales / program.scales.objective))
+        self.bound_norms(program, tops, z)
+
+    def bound_norms(self, program: ConeProgram, tops: Vector, z: Vector) -> None:
+        program.add_norms(tops, z, self.lengths)
+
+    def conic_size(self) -> ConicSize:
+        return ConicSize()
 
     def _with_vectors(self, diagonal: Array, entries: Array, weights: Array) -> DiagonalPlusLowRank:
         lengths = np.sqrt(self.sums(entries * entries))
@@ -94,13 +102,14 @@ class EuclideanNorms(Groups):
 class MaximumNorms(Groups):
     """weight * ||z||_inf."""
 
-    polyhedral = True
+    abilities = Groups.abilities | Ability.QP
 
     def norms(self, z: Array) -> Array:
         return np.maximum.reduceat(np.abs(z), self.starts)
 
-    def norm_expression(self, z: cp.Expression) -> cp.Expression:
-        return cp.max(cp.abs(z), axis=0)
+    def bound_norms(self, program: ConeProgram, tops: Vector, z: Vector) -> None:
+        for sign in (1.0, -1.0):
+            program.nonnegative(Vector.of(self.spread(tops.entries)).plus(z.times(sign)))
 
     def _caps(self, z: Array, steps: Array) -> Array:
         """The level at which clipping removes ``step * weight`` from a group's l1 norm."""
@@ -123,16 +132,25 @@ class MaximumNorms(Groups):
         return self._with_vectors(free.astype(float), tied, 1.0 * (caps[self.starts] > 0))
 
 
-class Balls(Groups):
-    """The constraint ||z|| <= radius. The prox is a projection, so it ignores the steps."""
+class Constraints(Groups):
+    """The prox is a projection, so it ignores the steps."""
 
-    dual_order: float  # of the norm that measures a normal vector
+    is_constraint = True
 
     def value(self, z: Array) -> float:
         return 0.0
 
     def project(self, z: Array) -> Array:
         return self.prox(z, np.ones(len(self.sizes)))
+
+
+class Balls(Constraints):
+    """The constraint ||z|| <= radius."""
+
+    dual_order: float  # of the norm that measures a normal vector
+
+    def conic(self, program: ConeProgram, z: Vector, scales: Array) -> None:
+        self.bound_norms(program, Vector.constant(self.sizes / scales), z)
 
     @abstractmethod
     def farthest(self, direction: Array) -> Array:
@@ -161,15 +179,16 @@ class EuclideanBalls(Balls):
 class AbsoluteBalls(Balls):
     """||z||_1 <= radius. Its projection is what the prox of the infinity-norm leaves over."""
 
-    polyhedral = True
+    abilities = Groups.abilities | Ability.QP
     dual_order = np.inf
 
     @cached_property
     def _dual(self) -> MaximumNorms:
         return MaximumNorms(self.columns, self.centre, self.lengths, self.sizes)
 
-    def norm_expression(self, z: cp.Expression) -> cp.Expression:
-        return cp.sum(cp.abs(z), axis=0)
+    def bound_norms(self, program: ConeProgram, tops: Vector, z: Vector) -> None:
+        sums = program.absolute(z).added_into(self.spread(np.arange(tops.size)), tops.size)
+        program.nonnegative(tops.minus(sums))
 
     def prox(self, z: Array, steps: Array) -> Array:
         return z - self._dual.prox(z, np.ones(len(steps)))
@@ -183,32 +202,24 @@ class AbsoluteBalls(Balls):
         return np.sign(direction) * peaks * self.spread(self.sizes / self.sums(1.0 * peaks))
 
 
-class Conic(Groups):
+class SelfDualCones(Constraints):
     """The constraint that the entries lie in a cone that is its own dual."""
 
-    @abstractmethod
-    def project(self, z: Array) -> Array:
-        """The nearest point of the cone."""
 
-
-class SecondOrderCones(Conic):
+class SecondOrderCones(SelfDualCones):
     """The constraint ||z[1:]||_2 <= z[0]. ``sizes`` play no part."""
 
-    def tails(self, z: Array) -> Array:
-        """z without the first entry of each group."""
-        tails = z.copy()
-        tails[self.starts] = 0
-        return tails
+    abilities = Groups.abilities | Ability.BARRIER
+
+    def conic(self, program: ConeProgram, z: Vector, scales: Array) -> None:
+        program.require(z, ConeSizes(second_order=tuple(self.lengths.tolist())))
 
     def axes(self, z: Array) -> tuple[Array, Array, Array]:
         """The two eigenvalues of each group, smaller first, and the unit direction of its tail."""
-        tails = self.tails(z)
+        heads, tails = z[self.starts], z.copy()
+        tails[self.starts] = 0
         norms = self.norms(tails)
-        return (
-            z[self.starts] - norms,
-            z[self.starts] + norms,
-            tails / self.spread(np.maximum(norms, 1e-150)),
-        )
+        return heads - norms, heads + norms, tails / self.spread(np.maximum(norms, 1e-150))
 
     def compose(self, small: Array, large: Array, direction: Array) -> Array:
         """The inverse of ``axes``."""
@@ -235,18 +246,10 @@ class SecondOrderCones(Conic):
             whole, matrix.vectors @ selector(self.columns, len(whole)), matrix.weights
         )
 
-    def value(self, z: Array) -> float:
-        return 0.0
-
-    def project(self, z: Array) -> Array:
-        small, large, direction = self.axes(z)
-        inside = self.spread(small >= 0)
-        return np.where(
-            inside, z, self.compose(np.maximum(small, 0), np.maximum(large, 0), direction)
-        )
-
     def prox(self, z: Array, steps: Array) -> Array:
-        return self.project(z)
+        small, large, direction = self.axes(z)
+        nearest = self.compose(np.maximum(small, 0), np.maximum(large, 0), direction)
+        return np.where(self.spread(small >= 0), z, nearest)
 
     def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
         small, large, direction = self.axes(z)

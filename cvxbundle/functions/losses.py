@@ -11,6 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
+from ..conic.cones import ConeSizes
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
 from ..linalg.arrays import Array, DiagonalPlusLowRank
 
 Recession = tuple[cp.Expression | float, list[cp.Constraint]]
@@ -24,6 +27,8 @@ class Loss(ABC):
     lower_bound = 0.0
     smoothness = np.inf  # the largest second derivative
     quadratic = False
+    piecewise_quadratic = False  # then it has ``squares``, and a cost needs no cone
+    homogeneous = False  # a norm: it has no gradient at zero, and no curvature along its argument
 
     @abstractmethod
     def evaluate(self, z: Array) -> tuple[Array, Array]:
@@ -33,9 +38,20 @@ class Loss(ABC):
     def curvature(self, z: Array) -> Array:
         """The diagonal of the Hessian, or a bound on it where the loss couples entries."""
 
-    @abstractmethod
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        """Rows that are at least each loss. The ``sizes`` of z let its cones be near one.
+
+        A loss gives either this or ``expression``.
+        """
+        raise NotImplementedError
+
     def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        """The weighted sum in CVXPY."""
+        """The weighted sum in CVXPY, which is simpler to write but compiled at each solve."""
+        raise NotImplementedError
+
+    def squares(self, program: ConeProgram, z: Vector, roots: Array) -> Vector:
+        """Variables, half of whose squares complete the cost ``roots**2 @ loss(z) / 2``."""
+        raise NotImplementedError
 
     @abstractmethod
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
@@ -52,13 +68,40 @@ class Loss(ABC):
         starts = np.arange(0, len(values) + 1, self.width)
         return sp.csr_array((values, np.arange(len(values)), starts))
 
+    def _columns(self, z: cp.Expression) -> cp.Expression:
+        return cp.reshape(z, (self.width, z.size // self.width), order="F")
+
+
+def _ones(z: Vector) -> Vector:
+    return Vector.constant(np.ones(z.size))
+
+
+def _squares(program: ConeProgram, z: Vector) -> Vector:
+    """z^2 <= t says that (t + 1, t - 1, 2 z) lies in a second-order cone."""
+    top, cones = program.new(z.size), ConeSizes(second_order=(3,) * z.size)
+    program.add_triples(top.shifted(1.0), top.shifted(-1.0), z.times(2.0), cones)
+    return top
+
+
+def _exponentials(program: ConeProgram, z: Vector) -> Vector:
+    top = program.new(z.size)
+    program.add_triples(z, _ones(z), top, ConeSizes(exponential=z.size))
+    return top
+
+
+def _divergences(program: ConeProgram, a: Vector, b: Vector) -> Vector:
+    """a log(a / b)."""
+    top = program.new(a.size)
+    program.add_triples(top.times(-1.0), a, b, ConeSizes(exponential=a.size))
+    return top
+
 
 @dataclass(frozen=True)
 class Square(Loss):
     """z^2."""
 
     smoothness = 2.0
-    quadratic = True
+    quadratic = piecewise_quadratic = True
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         return z * z, 2 * z
@@ -66,8 +109,11 @@ class Square(Loss):
     def curvature(self, z: Array) -> Array:
         return np.full(len(z), 2.0)
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return cp.sum_squares(cp.multiply(np.sqrt(weights), z))
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        return _squares(program, z.times(1 / sizes)).times(sizes**2)
+
+    def squares(self, program: ConeProgram, z: Vector, roots: Array) -> Vector:
+        return program.variable_for(z.times(roots))
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return 0.0, [direction == 0]
@@ -84,6 +130,10 @@ class HighPower(Loss):
     def smoothness(self) -> float:  # type: ignore[override]
         return 2.0 if self.exponent == 2 else np.inf
 
+    @property
+    def piecewise_quadratic(self) -> bool:  # type: ignore[override]
+        return self.exponent == 2 and self.one_sided
+
     def _base(self, z: Array) -> Array:
         return np.maximum(z, 0) if self.one_sided else np.abs(z)
 
@@ -97,17 +147,18 @@ class HighPower(Loss):
         return p * (p - 1) * np.power(base, p - 2, out=np.zeros(len(z)), where=base > 0)
 
     def typical_curvature(self, z: Array) -> Array:
-        p, size = self.exponent, np.abs(z)
-        size = np.maximum(size, 1e-3 * size.mean())
-        return (
-            p
-            * (p - 1)
-            * np.power(size, p - 2, out=np.full(len(z), p == 2.0, float), where=size > 0)
-        )
+        p, size = self.exponent, np.maximum(np.abs(z), 1e-3 * np.abs(z).mean())
+        powers = np.power(size, p - 2, out=np.full(len(z), p == 2.0, float), where=size > 0)
+        return p * (p - 1) * powers
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        inner = cp.multiply(weights ** (1 / self.exponent), z)
-        return cp.sum(cp.power(cp.pos(inner) if self.one_sided else cp.abs(inner), self.exponent))
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        z, top = z.times(1 / sizes), program.new(z.size)
+        cones = ConeSizes(power=(1 / self.exponent,) * z.size)
+        program.add_triples(top, _ones(z), program.above(z) if self.one_sided else z, cones)
+        return top.times(sizes**self.exponent)
+
+    def squares(self, program: ConeProgram, z: Vector, roots: Array) -> Vector:
+        return program.above(z.times(roots))
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return 0.0, [direction <= 0 if self.one_sided else direction == 0]
@@ -131,8 +182,11 @@ class LowPower(Loss):
     def curvature(self, z: Array) -> Array:
         return abs(self.exponent * (self.exponent - 1)) * z ** (self.exponent - 2)
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return -np.sign(self.exponent) * weights @ cp.power(z, self.exponent)
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        z, power, p = z.times(1 / sizes), program.new(z.size), self.exponent
+        triple, share = ((z, _ones(z), power), p) if p > 0 else ((power, z, _ones(z)), 1 / (1 - p))
+        program.add_triples(*triple, ConeSizes(power=(share,) * z.size))
+        return power.times(-np.sign(p) * sizes**p)
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return 0.0, [direction >= 0]
@@ -143,6 +197,7 @@ class Huber(Loss):
     """z^2 for |z| <= M, and 2 M |z| - M^2 beyond."""
 
     threshold: float
+    piecewise_quadratic = True
     smoothness = 2.0
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
@@ -155,8 +210,15 @@ class Huber(Loss):
     def typical_curvature(self, z: Array) -> Array:
         return 2 * self.threshold / np.maximum(np.abs(z), self.threshold)
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return self.threshold**2 * weights @ cp.huber(z / self.threshold)
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        inner = program.new(z.size)
+        beyond = program.absolute(z.times(1 / sizes).minus(inner)).times(2 * self.threshold * sizes)
+        return _squares(program, inner).times(sizes**2).plus(beyond)
+
+    def squares(self, program: ConeProgram, z: Vector, roots: Array) -> Vector:
+        inner = program.new(z.size)
+        program.charge_kinks(z.times(roots).minus(inner), *[self.threshold * roots] * 2)
+        return inner
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return 2 * self.threshold * weights @ cp.abs(direction), []
@@ -178,8 +240,11 @@ class Logistic(Loss):
     def typical_curvature(self, z: Array) -> Array:
         return np.maximum(self.curvature(z), 1e-2 / (1 + np.abs(z)) ** 2)
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return weights @ cp.logistic(z)
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        top = program.new(z.size)
+        shares = _exponentials(program, top.times(-1.0)).plus(_exponentials(program, z.minus(top)))
+        program.nonnegative(_ones(z).minus(shares))
+        return top
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return weights @ cp.pos(direction), []
@@ -196,8 +261,8 @@ class Exponential(Loss):
     def curvature(self, z: Array) -> Array:
         return np.exp(z)
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return cp.sum(cp.exp(z + np.log(weights)))
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        return _exponentials(program, z)
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return 0.0, [direction <= 0]
@@ -216,8 +281,8 @@ class NegativeLog(Loss):
     def curvature(self, z: Array) -> Array:
         return z**-2.0
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return -weights @ cp.log(z)
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        return _divergences(program, _ones(z), z.times(1 / sizes)).shifted(-np.log(sizes))
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return 0.0, [direction >= 0]
@@ -237,8 +302,9 @@ class NegativeEntropy(Loss):
     def curvature(self, z: Array) -> Array:
         return 1 / z
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return -weights @ cp.entr(z)
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        top = _divergences(program, z.times(1 / sizes), _ones(z))
+        return top.times(sizes).plus(z.times(np.log(sizes)))
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return 0.0, [direction == 0]
@@ -267,11 +333,12 @@ class RelativeEntropy(Loss):
     def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
         return DiagonalPlusLowRank(np.zeros(len(z)), self._row_vectors(self._root(z)), weights)
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return weights @ cp.rel_entr(z[::2], z[1::2])
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        a, b = (Vector.of(z.entries[side::2], scales=sizes[::2]) for side in (0, 1))
+        return _divergences(program, a, b).times(sizes[::2])
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
-        return self.expression(direction, weights), []
+        return weights @ cp.rel_entr(direction[::2], direction[1::2]), []
 
 
 @dataclass(frozen=True)
@@ -300,14 +367,14 @@ class LogSumExp(Loss):
         diagonal = np.repeat(weights, self.width) * shares
         return DiagonalPlusLowRank(diagonal, self._row_vectors(shares), -weights)
 
-    def _groups(self, z: cp.Expression) -> cp.Expression:
-        return cp.reshape(z, (self.width, z.size // self.width), order="F")
-
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        return weights @ cp.log_sum_exp(self._groups(z), axis=0)
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        top, groups = program.new(z.size // self.width), np.arange(z.size) // self.width
+        shares = _exponentials(program, z.minus(Vector.of(top.entries[groups])))
+        program.nonnegative(_ones(top).minus(shares.added_into(groups, top.size)))
+        return top
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
-        return weights @ cp.max(self._groups(direction), axis=0), []
+        return weights @ cp.max(self._columns(direction), axis=0), []
 
 
 @dataclass(frozen=True)
@@ -319,6 +386,7 @@ class EuclideanNorm(Loss):
 
     width: int
     one_sided: bool = False
+    homogeneous = True
 
     def _base(self, z: Array) -> Array:
         return np.maximum(z, 0) if self.one_sided else z
@@ -345,9 +413,13 @@ class EuclideanNorm(Loss):
         diagonal = np.repeat(weights, self.width) * curvature
         return DiagonalPlusLowRank(diagonal, self._row_vectors(z * curvature), -radial)
 
-    def expression(self, z: cp.Expression, weights: Array) -> cp.Expression:
-        z = cp.pos(z) if self.one_sided else z
-        return weights @ cp.norm(cp.reshape(z, (self.width, len(weights)), order="F"), 2, axis=0)
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        norms = self.norms(sizes)
+        z, top = z.times(1 / np.repeat(norms, self.width)), program.new(len(norms))
+        tails = program.above(z) if self.one_sided else z
+        program.add_norms(top, tails, np.full(len(norms), self.width))
+        return top.times(norms)
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
-        return self.expression(direction, weights), []
+        base = cp.pos(direction) if self.one_sided else direction
+        return weights @ cp.norm(self._columns(base), 2, axis=0), []

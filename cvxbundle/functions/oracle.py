@@ -16,6 +16,8 @@ REMEMBERED_POINTS = 10
 KINK_RATIO = 1e3
 # Slack in the convexity test, relative to the values.
 DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-10, 1e-5
+Errors = tuple[float, float]  # relative and absolute, in a function's values
+ROUNDING_ERRORS = DOUBLE_ROUNDING, 1e-14
 
 
 def call_named(function: Callable[[Array], Any], name: str, array: Array) -> Any:
@@ -60,6 +62,17 @@ def call_checked(
     return value.item(), gradient
 
 
+def check_convex(name: str, overshoot: Array, size: Array, values: Array, errors: Errors) -> None:
+    """No cut may lie above a value. ``size`` is that of the numbers that each overshoot sums."""
+    single = (values.astype(np.float32) == values).all()
+    if (overshoot > max(errors[0], SINGLE_ROUNDING * single) * size + errors[1]).any():
+        raise SolverError(
+            f"{name} is not convex, or its gradient is wrong: the cut from one point lies "
+            f"{overshoot.max():.3g} above the value at another. Check the gradient or subgradient "
+            "with finite differences (scipy.optimize.check_grad)."
+        )
+
+
 class OracleTerm(Term):
     """``weight * function(z)``. Recent calls are kept, to repeat none and to test convexity."""
 
@@ -82,7 +95,7 @@ class OracleTerm(Term):
         return False
 
     @property
-    def seems_kinked(self) -> bool:
+    def seems_kinked(self) -> bool:  # type: ignore[override]
         """Across a kink, the curvature grows as the steps shrink."""
         return self._secants[1] > KINK_RATIO * self._secants[0]
 
@@ -102,30 +115,20 @@ class OracleTerm(Term):
         return self.weight * known[1], self.weight * abs(known[1]), self.weight * known[2]
 
     def _learn(self, z: Array, value: float, gradient: Array) -> None:
-        if not self._seen:
-            self._first_value = abs(value)
-        single = float(np.float32(value)) == value
-        rounding = SINGLE_ROUNDING if single else DOUBLE_ROUNDING
-        for other, other_value, other_gradient in self._seen:
-            step = z - other
-            overshoot = max(
-                other_value + other_gradient @ step - value, value - gradient @ step - other_value
+        if self._seen:
+            others, values, gradients = map(np.array, zip(*self._seen, strict=True))
+            steps, rises = z - others, value - values
+            overshoot = np.maximum(
+                (gradients * steps).sum(axis=1) - rises, rises - steps @ gradient
             )
-            size = abs(value) + abs(other_value) + np.abs(gradient * z).sum()
             # A value near zero may be the difference of large numbers, as the first one shows.
-            if overshoot > rounding * (size + 1e-3 * self._first_value) + 1e-14:
-                raise SolverError(
-                    f"{self.name} is not convex, or its gradient is wrong: the tangent at one "
-                    f"point lies {overshoot:.3g} above the value at another. Check the gradient "
-                    "with finite differences (scipy.optimize.check_grad)."
-                )
-        if self._seen and (length := float((step := z - self._seen[-1][0]) @ step)) > 0:
-            secant = float((gradient - self._seen[-1][2]) @ step) / length
-            if secant > 0:
-                self._curvature, self._secants = (
-                    secant,
-                    (min(self._secants[0], secant), max(self._secants[1], secant)),
-                )
+            size = abs(value) + abs(values) + np.abs(gradient * z).sum() + 1e-3 * self._first_value
+            check_convex(self.name, overshoot, size, np.array(value), ROUNDING_ERRORS)
+            if (change := float((gradient - gradients[-1]) @ steps[-1])) > 0:
+                self._curvature = secant = change / max(float(steps[-1] @ steps[-1]), 1e-300)
+                self._secants = min(self._secants[0], secant), max(self._secants[1], secant)
+        else:
+            self._first_value = abs(value)
         self._seen.append((z, value, gradient))
 
     def typical_curvature(self, z: Array) -> Array:

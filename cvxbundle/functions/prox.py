@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..conic.program import ConeProgram
 from ..linalg.arrays import Array, DiagonalPlusLowRank, selector
-from .groups import Balls, Conic, Groups, SecondOrderCones
-from .spectral import Spectral
+from .blocks import Ability, Block, ConicSize
+from .groups import Balls, Groups, SecondOrderCones
 
 
 @dataclass(frozen=True, eq=False)
-class Prox:
-    """For each entry a box and one kink; or, on entries with neither, a group norm or ball.
+class Prox(Block):
+    """For each entry two bounds and one kink; or, on entries with neither, a group norm or ball.
 
     Entry j costs ``below[j] * max(kink[j] - x, 0) + above[j] * max(x - kink[j], 0)``.
     """
@@ -29,8 +31,31 @@ class Prox:
     groups: tuple[Groups, ...] = ()
 
     @cached_property
+    def abilities(self) -> Ability:
+        entrywise = Ability.PROX | Ability.JACOBIAN | Ability.BARRIER | Ability.CONIC | Ability.QP
+        return reduce(and_, (g.abilities for g in self.groups), entrywise)
+
+    @cached_property
+    def has_kink(self) -> Array:
+        return self.below + self.above > 0
+
+    @cached_property
     def kinked(self) -> Array:
-        return np.flatnonzero(self.below + self.above)
+        return np.flatnonzero(self.has_kink)
+
+    @cached_property
+    def inner_kinks(self) -> Array:
+        """Each entry's kink if it lies strictly between its bounds, or else inf."""
+        inside = self.has_kink & (self.lower < self.kink) & (self.kink < self.upper)
+        return np.where(inside, self.kink, np.inf)
+
+    @property
+    def breakpoints(self) -> Array:
+        """Three rows: where each entry's slope jumps. Those that it lacks are infinite."""
+        return np.array([self.inner_kinks, self.lower, self.upper])
+
+    def reads(self, width: int) -> Array:
+        return self.grouped | self.has_kink | np.isfinite(self.lower) | np.isfinite(self.upper)
 
     @cached_property
     def bounded(self) -> bool:
@@ -48,15 +73,15 @@ class Prox:
         return [groups for groups in self.groups if isinstance(groups, Balls)]
 
     @property
-    def cones(self) -> SecondOrderCones | None:
+    def second_order(self) -> SecondOrderCones | None:
         return next((g for g in self.groups if isinstance(g, SecondOrderCones)), None)
 
-    @property
-    def spectral(self) -> list[Spectral]:
-        return [groups for groups in self.groups if isinstance(groups, Spectral)]
+    @cached_property
+    def implicit(self) -> list[Groups]:
+        """Groups whose prox is costly and mixes all their entries, as a decomposition does."""
+        return [g for g in self.groups if Ability.JACOBIAN not in g.abilities]
 
     def value(self, x: Array) -> float:
-        """The value at a point of the domain."""
         total = 0.0
         if len(self.kinked):
             offset = x - self.kink
@@ -66,7 +91,7 @@ class Prox:
     def project(self, x: Array) -> Array:
         result = np.clip(x, self.lower, self.upper)
         for g in self.groups:
-            if isinstance(g, Balls | Conic):
+            if g.is_constraint:
                 result[g.columns] = g.centre + g.project(x[g.columns] - g.centre)
         return result
 
@@ -137,7 +162,7 @@ class Prox:
         """The steepest slope in each entry."""
         result = np.maximum(self.below, self.above)
         for g in self.groups:
-            if not isinstance(g, Balls | Conic):
+            if not g.is_constraint:
                 result[g.columns] = g.spread(g.sizes / np.sqrt(g.lengths))
         return result
 
@@ -163,9 +188,32 @@ class Prox:
         return replace(self, lower=lower, upper=upper)
 
     def shifted(self, origin: Array) -> Prox:
-        """``x -> h(origin + x)``."""
         groups = tuple(replace(g, centre=g.centre - origin[g.columns]) for g in self.groups)
-        kink = np.where(self.below + self.above > 0, self.kink - origin, 0.0)
-        return replace(
-            self, lower=self.lower - origin, upper=self.upper - origin, kink=kink, groups=groups
-        )
+        kink = np.where(self.has_kink, self.kink - origin, 0.0)
+        return Prox(self.lower - origin, self.upper - origin, kink, self.below, self.above, groups)
+
+    def domain(self) -> Prox:
+        groups, zero = tuple(g for g in self.groups if g.is_constraint), np.zeros(len(self.kink))
+        return Prox(self.lower, self.upper, zero, zero, zero, groups)
+
+    def conic(self, program: ConeProgram) -> None:
+        scales, fixed = program.scales.columns, self.lower == self.upper
+        for require, sign, limits, mask in (
+            (program.zero, 1, self.lower, fixed),
+            (program.nonnegative, 1, self.lower, np.isfinite(self.lower) & ~fixed),
+            (program.nonnegative, -1, self.upper, np.isfinite(self.upper) & ~fixed),
+        ):
+            if mask.any():
+                require(program.x(mask, limits[mask], sign * scales[mask]))
+        if len(at := self.kinked):
+            z, weights = (
+                program.x(at, self.kink[at], scales[at]),
+                scales[at] / program.scales.objective,
+            )
+            program.charge_kinks(z, weights * self.below[at], weights * self.above[at])
+        for g in self.groups:
+            own = scales[g.columns[g.starts]]
+            g.conic(program, program.x(g.columns, g.centre, g.spread(own)), own)
+
+    def conic_size(self) -> ConicSize:
+        return reduce(ConicSize.plus, (g.conic_size() for g in self.groups), ConicSize())

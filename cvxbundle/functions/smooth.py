@@ -55,7 +55,7 @@ class Smooth:
 
     @property
     def seems_kinked(self) -> bool:
-        return any(getattr(term, "seems_kinked", False) for term in self.terms)
+        return any(term.seems_kinked for term in self.terms)
 
     @property
     def explicit(self) -> bool:

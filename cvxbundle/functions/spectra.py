@@ -1,7 +1,9 @@
 """Functions of a matrix's eigenvalues or singular values, as rules on that vector."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,6 +15,8 @@ class Rule(ABC):
 
     symmetric = True  # eigenvalues, and not singular values
     thresholds = False  # whether values below ``amount`` go to zero, so need not be found
+    atom: Callable[[cp.Expression], cp.Expression]  # the same function of the matrix, in CVXPY
+    degree = 1  # of homogeneity, up to a constant
 
     @abstractmethod
     def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
@@ -33,7 +37,7 @@ def _capped(values: Array, amount: float, floor: float) -> tuple[Array, Diagonal
 
 
 class NuclearNorm(Rule):
-    symmetric, thresholds = False, True
+    symmetric, thresholds, atom = False, True, staticmethod(cp.normNuc)
 
     def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
         return np.maximum(values - amount, 0), DiagonalPlusLowRank(1.0 * (values > amount))
@@ -43,6 +47,8 @@ class NuclearNorm(Rule):
 
 
 class LargestEigenvalue(Rule):
+    atom = staticmethod(cp.lambda_max)
+
     def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
         return _capped(values, amount, -np.inf if self.symmetric else 0.0)
 
@@ -51,10 +57,12 @@ class LargestEigenvalue(Rule):
 
 
 class SpectralNorm(LargestEigenvalue):
-    symmetric = False
+    symmetric, atom = False, staticmethod(cp.sigma_max)
 
 
 class NegativeLogDeterminant(Rule):
+    degree, atom = 0, staticmethod(lambda matrix: -cp.log_det(matrix))
+
     def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
         root = np.sqrt(values**2 + 4 * amount)
         result = np.where(values > 0, (values + root) / 2, 2 * amount / (root + np.abs(values)))
@@ -78,6 +86,8 @@ class BallRule(Rule):
 
 
 class NuclearBall(BallRule):
+    atom = staticmethod(cp.normNuc)
+
     def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
         rest, jacobian = _capped(values, amount, 0.0)
         return values - rest, DiagonalPlusLowRank(
@@ -89,6 +99,8 @@ class NuclearBall(BallRule):
 
 
 class SpectralBall(BallRule):
+    atom = staticmethod(cp.sigma_max)
+
     def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
         return np.minimum(values, amount), DiagonalPlusLowRank(1.0 * (values <= amount))
 

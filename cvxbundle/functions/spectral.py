@@ -11,8 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError, eigh, svd
 
+from ..conic.cones import ConeSizes
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
-from .groups import Balls, Conic, Groups
+from .blocks import Ability, ConicSize
+from .groups import Balls, Groups, SelfDualCones
 from .spectra import Rule
 
 TIED = 1e-9  # of the largest value: closer ones take the derivative for their divided difference
@@ -63,6 +67,7 @@ class Spectral(Groups):
     shape: tuple[int, int]
     gain: float
     _last: list[_Step] = field(default_factory=list, init=False)
+    abilities = Ability.PROX | Ability.CONIC
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -71,15 +76,28 @@ class Spectral(Groups):
         rows, columns, _ = triangle(self.shape[0])
         return 2.0 - (rows == columns)
 
+    @property
+    def decomposition_size(self) -> int:  # type: ignore[override]
+        return max(self.shape)
+
     def matrix(self, z: Array) -> Array:
         """Never wider than it is tall."""
         if self.rule.symmetric:
             return z[triangle(self.shape[0])[2]]
-        return (
-            z.reshape(self.shape, order="F")
-            if self.shape[0] > self.shape[1]
-            else z.reshape(self.shape[::-1])
-        )
+        tall = self.shape[0] > self.shape[1]
+        return z.reshape(self.shape, order="F") if tall else z.reshape(self.shape[::-1])
+
+    def _epigraph(self, program: ConeProgram, z: Vector) -> Vector:
+        places, signed = self.matrix(np.arange(z.size)), z.times(np.sign(self.gain))
+        return program.epigraph_of(lambda entries: (self.rule.atom(entries[places]), []), signed)
+
+    def conic(self, program: ConeProgram, z: Vector, scales: Array) -> None:
+        weight = self.sizes * (scales * abs(self.gain)) ** self.rule.degree
+        program.charge(self._epigraph(program, z).times(weight / program.scales.objective))
+
+    def conic_size(self) -> ConicSize:
+        order = self.shape[0] if self.rule.symmetric and self.rule.degree else sum(self.shape)
+        return ConicSize(semidefinite_entries=(order * (order + 1) / 2) ** 2, compilations=1)
 
     def _entries(self, matrix: Array) -> Array:
         if self.rule.symmetric:
@@ -191,14 +209,15 @@ class Spectral(Groups):
         )
 
 
-class SpectralBalls(Spectral, Balls):
+class SpectralBalls(Balls, Spectral):
     """The constraint that a norm of ``gain * Z`` is at most ``sizes[0]``."""
 
     def amount(self, step: float) -> float:
         return float(self.sizes[0])
 
-    def value(self, z: Array) -> float:
-        return 0.0
+    def conic(self, program: ConeProgram, z: Vector, scales: Array) -> None:
+        radius = Vector.constant(self.sizes / (scales * abs(self.gain)))
+        program.nonnegative(radius.minus(self._epigraph(program, z)))
 
     def project(self, z: Array) -> Array:
         return z if self._step_to(z) else super().project(z)
@@ -206,18 +225,16 @@ class SpectralBalls(Spectral, Balls):
     def farthest(self, direction: Array) -> Array:
         left, values, right = svd(self.matrix(direction), full_matrices=False)
         rule: Any = self.rule
-        return (
-            self._entries(left * rule.farthest(len(values)) @ right)
-            * self.sizes[0]
-            / abs(self.gain)
-        )
+        unit = self._entries(left * rule.farthest(len(values)) @ right)
+        return unit * self.sizes[0] / abs(self.gain)
 
 
-class SemidefiniteCone(Spectral, Conic):
+class SemidefiniteCone(SelfDualCones, Spectral):
     """The constraint that ``gain * Z`` is positive semidefinite."""
 
-    def value(self, z: Array) -> float:
-        return 0.0
+    def conic(self, program: ConeProgram, z: Vector, scales: Array) -> None:
+        factors = np.sign(self.gain) * np.sqrt(self.multiplicity)
+        program.require(z.times(factors), ConeSizes(semidefinite=self.shape[:1]))
 
     def project(self, z: Array) -> Array:
         return z if self._step_to(z) or not z.any() else self.prox(z, np.ones(1))

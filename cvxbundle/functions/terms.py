@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from copy import copy
 from typing import Self
 
@@ -10,15 +10,31 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector, stacked
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Matrix, dense, scaled
+from ..linalg.arrays import (
+    Array,
+    DiagonalPlusLowRank,
+    Form,
+    Matrix,
+    Sparse,
+    dense,
+    largest,
+    scaled,
+    taken_rows,
+    to_sparse,
+)
 from ..linalg.convolution import ConvolutionCore
-from ..linalg.factored import DenseGram, Factored
+from ..linalg.equilibration import Equilibration
+from ..linalg.factored import Factored
+from ..linalg.gram import Gram
 from ..linalg.linear import LinearMap
-from .losses import Loss, Recession
+from .blocks import Ability, Block, ConicSize
+from .losses import EuclideanNorm, Loss, Recession, Square
 
 
-class Term(ABC):
+class Term(Block):
     """A smooth convex function of ``z = argument(x)``."""
 
     argument: Affine
@@ -28,6 +44,26 @@ class Term(ABC):
     steep = True  # whether its curvature may be unbounded
     lower_bound = -np.inf
     name = ""
+    homogeneous = False  # or nearly so, as a determinant is: some directions are almost flat
+    seems_kinked = False
+    matrix: Matrix = None  # the pattern of its Hessian in z, unless that is diagonal plus low rank
+    isotropic = False  # whether its typical curvature is the same in all entries of a summand
+
+    @property
+    def abilities(self) -> Ability:
+        return Ability.GRADIENT | (
+            Ability.HESSIAN | Ability.CONIC if self.explicit else Ability.NONE
+        )
+
+    @property
+    def arguments(self) -> tuple[Affine]:
+        return (self.argument,)
+
+    def value(self, x: Array) -> float:
+        return self.evaluate(self.argument(x))[0]
+
+    def has_gradient(self, z: Array) -> bool:
+        return True
 
     @property
     def explicit(self) -> bool:
@@ -48,7 +84,6 @@ class Term(ABC):
         return self.argument.linear
 
     def shifted(self, origin: Array) -> Self:
-        """``x -> term(origin + x)``."""
         return self.of(Affine(self.argument.linear, self.argument(origin)))
 
     def of(self, argument: Affine) -> Self:
@@ -79,8 +114,13 @@ class ClosedFormTerm(Term):
         """Their values (inf outside the domain), and the derivative in each entry of z."""
 
     @abstractmethod
-    def bend(self, z: Array, step: Array, weights: Array) -> float:
-        """The second derivative of ``weights @ summands`` along a step in x."""
+    def inner_hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank | Form:
+        """The Hessian of ``weights @ summands`` in z."""
+
+    def second_derivative(self, z: Array, step: Array, weights: Array) -> float:
+        """Of the same, along a step in x."""
+        change = self.argument.linear @ step
+        return float(change @ (self.inner_hessian(z, weights) @ change))
 
     @abstractmethod
     def hessian(self, z: Array, columns: Array) -> Array:
@@ -95,15 +135,26 @@ class ClosedFormTerm(Term):
         """Multiply by a matrix that is at least every Hessian in z (and equal, if quadratic)."""
 
     @abstractmethod
-    def expression(self, matrix: Matrix, x: cp.Variable, factor: float) -> cp.Expression:
-        """``factor`` times the term in CVXPY, up to a constant, at ``z = matrix @ x + offset``."""
+    def epigraph(self, program: ConeProgram, weights: Sparse) -> Vector:
+        """Rows that are at least ``weights @ summands``, for a matrix of weights >= 0."""
 
     @abstractmethod
-    def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
-        """The slope of ``factor`` times the term at infinity, and where that is finite.
+    def epigraph_size(self) -> ConicSize: ...
 
-        The conditions are scaled for a direction whose entries have the given sizes.
-        """
+    def conic(self, program: ConeProgram) -> None:
+        weights = to_sparse(self.weights[None] / program.scales.objective)
+        program.charge(self.epigraph(program, weights))
+
+    def conic_size(self) -> ConicSize:
+        return self.epigraph_size()
+
+    def recession(self, direction: cp.Expression, scales: Equilibration) -> Recession:
+        """The term's slope at infinity along a direction in z, and where that is finite. Both are scaled."""
+        return 0.0, [direction == 0]
+
+    def _argument_sizes(self, scales: Equilibration) -> Array:
+        sizes = np.sqrt(self.argument.linear.row_squares(scales.columns**2))
+        return np.where(sizes > 0, sizes, 1)
 
 
 class LossTerm(ClosedFormTerm):
@@ -113,6 +164,8 @@ class LossTerm(ClosedFormTerm):
         self.loss, self.weights, self.argument = loss, weights, argument
         self.quadratic, self.positive_domain = loss.quadratic, loss.positive_domain
         self.elementwise, self.steep = loss.width == 1, loss.smoothness == np.inf
+        self.homogeneous = loss.homogeneous
+        self.isotropic = loss in (Square(), EuclideanNorm(loss.width))
         self.lower_bound = loss.lower_bound * float(weights.sum())
         self._entry_weights = np.repeat(weights, loss.width)
 
@@ -137,22 +190,18 @@ class LossTerm(ClosedFormTerm):
     def typical_curvature(self, z: Array) -> Array:
         return self._entry_weights * self.loss.typical_curvature(z)
 
-    def bend(self, z: Array, step: Array, weights: Array) -> float:
-        change = self.argument.linear @ step
-        return float(change @ (self.loss.hessian(z, weights) @ change))
+    def has_gradient(self, z: Array) -> bool:
+        return not self.homogeneous or bool(z.reshape(len(self.weights), -1).any(axis=1).all())
+
+    def inner_hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
+        return self.loss.hessian(z, weights)
 
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)
-        repeated = linear.copies > 1
-        # The Gram matrix of X @ W is made of those of X.
-        result = (
-            DenseGram(Factored.of(linear))(inner.diagonal)
-            if repeated
-            else linear.gram(inner.diagonal)
-        )
+        result = Gram(Factored.of(linear, bands=False))(inner.diagonal)
         if inner.weights is not None:
-            sign = np.sign(inner.weights[0])
-            result += sign * linear.premultiplied(inner.vectors).gram(sign * inner.weights)
+            sign, rows = np.sign(inner.weights[0]), linear.premultiplied(inner.vectors)
+            result += sign * Gram(Factored.of(rows, bands=False))(sign * inner.weights)
         return result
 
     def hessian_flops(self, size: int) -> float:
@@ -163,12 +212,50 @@ class LossTerm(ClosedFormTerm):
     def curvature_bound(self, direction: Array) -> Array:
         return self.loss.smoothness * self._entry_weights * direction
 
-    def expression(self, matrix: Matrix, x: cp.Variable, factor: float) -> cp.Expression:
-        return self.loss.expression(matrix @ x + self.argument.offset, factor * self.weights)
+    @property
+    def abilities(self) -> Ability:
+        linear_rows = self.explicit and self.loss.piecewise_quadratic
+        return super().abilities | (Ability.QP if linear_rows else Ability.NONE)
 
-    def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
-        slope = self.loss.recession(direction, factor * self.weights)[0]
-        return slope, self.loss.recession(direction / sizes, self.weights)[1]
+    @property
+    def _by_expression(self) -> bool:
+        return type(self.loss).epigraph is Loss.epigraph
+
+    def epigraph(self, program: ConeProgram, weights: Sparse) -> Vector:
+        loss, (z, sizes) = self.loss, program.argument(self.argument)
+        if not self._by_expression:
+            return loss.epigraph(program, z, sizes).premultiplied(weights)
+
+        def build(entries: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
+            rows = (taken_rows(weights, np.array([k])) for k in range(weights.shape[0]))
+            places = np.arange(z.size).reshape(-1, loss.width)
+            sums = [
+                loss.expression(entries[places[row.indices].ravel()], row.data) if row.nnz else 0
+                for row in rows
+            ]
+            return cp.hstack(sums), []
+
+        return program.epigraph_of(build, z)
+
+    def epigraph_size(self) -> ConicSize:
+        # An entry of the argument takes a variable and a row, and perhaps a cone of its own.
+        size, symmetric = self.argument.size, self.loss.piecewise_quadratic or self.homogeneous
+        return ConicSize(0, 2 * size, size * (not symmetric), compilations=self._by_expression)
+
+    def conic(self, program: ConeProgram) -> None:
+        linear, roots = self.argument.linear, np.sqrt(2 * self.weights / program.scales.objective)
+        if not self.loss.piecewise_quadratic:
+            super().conic(program)
+        elif self.quadratic and linear.single_entry_rows.all():
+            z = program.x(linear.sparse.indices).times(linear.sparse.data)
+            program.charge_squares(z.shifted(self.argument.offset).times(roots))
+        else:
+            z = program.argument(self.argument)[0]
+            program.charge_squares(self.loss.squares(program, z, roots))
+
+    def recession(self, direction: cp.Expression, scales: Equilibration) -> Recession:
+        slope = self.loss.recession(direction, self.weights / scales.objective)[0]
+        return slope, self.loss.recession(direction / self._argument_sizes(scales), self.weights)[1]
 
 
 class QuadraticFormTerm(ClosedFormTerm):
@@ -213,8 +300,8 @@ class QuadraticFormTerm(ClosedFormTerm):
     def typical_curvature(self, z: Array) -> Array:
         return np.maximum(2 * self.weight * self.matrix.diagonal(), 0)
 
-    def bend(self, z: Array, step: Array, weights: Array) -> float:
-        return 2 * float(weights @ self.summands(self.argument.linear @ step)[0])
+    def inner_hessian(self, z: Array, weights: Array) -> Form:
+        return Form(self.matrix, 2 * float(weights[0]))
 
     def hessian(self, z: Array, columns: Array) -> Array:
         linear = self.argument.linear.columns(columns)
@@ -237,17 +324,37 @@ class QuadraticFormTerm(ClosedFormTerm):
     def curvature_bound(self, direction: Array) -> Array:
         return 2 * self.weight * (self.matrix @ direction)
 
-    def expression(self, matrix: Matrix, x: cp.Variable, factor: float) -> cp.Expression:
-        inner = sp.csr_array(self.matrix) * (factor * self.weight)
-        if self.argument.linear.single_entry_rows.all():
-            slope = 2 * (inner @ self.argument.offset) @ matrix
-            form = matrix.T @ inner @ matrix
-            return cp.quad_form(x, cp.psd_wrap((form + form.T) / 2)) + slope @ x
-        roots = np.sqrt(np.abs(inner.diagonal()))
-        inverse = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0)
-        form, z = scaled(inner, inverse, inverse), matrix @ x + self.argument.offset
-        return cp.quad_form(cp.multiply(roots, z), cp.psd_wrap((form + form.T) / 2))
+    @property
+    def abilities(self) -> Ability:
+        return super().abilities | (Ability.QP if self.explicit else Ability.NONE)
 
-    def recession(self, direction: cp.Expression, factor: float, sizes: Array) -> Recession:
-        norms = abs(self.matrix) @ sizes
+    def _correlations(self) -> tuple[Array, Sparse]:
+        """The roots of the matrix's diagonal, and the convex matrix with ones there."""
+        sign = np.sign(self.weight)
+        roots = np.sqrt(np.maximum(sign * self.matrix.diagonal(), 0))
+        inverse = 1 / np.where(roots > 0, roots, np.inf)
+        return roots, scaled(to_sparse(self.matrix), sign * inverse, inverse)
+
+    def epigraph(self, program: ConeProgram, weights: Sparse) -> Vector:
+        (roots, form), size = self._correlations(), 1 / (largest(weights.data) or 1)
+        values, vectors = np.linalg.eigh(dense(form))
+        factor = to_sparse((vectors * np.sqrt(np.maximum(values, 0) / size)).T * roots)
+        image, top = program.argument(self.argument)[0].premultiplied(factor), program.new(1)
+        tails = stacked([top.shifted(-1.0), image.times(2.0)])
+        program.add_norms(top.shifted(1.0), tails, np.array([tails.size]))
+        return top.times(size).premultiplied(weights)
+
+    def epigraph_size(self) -> ConicSize:
+        return ConicSize(self.argument.size**2 / 2)
+
+    def conic(self, program: ConeProgram) -> None:
+        roots, form = self._correlations()
+        roots *= np.sqrt(2 * abs(self.weight) / program.scales.objective)
+        program.charge_form(program.argument(self.argument)[0].times(roots), form)
+
+    def conic_size(self) -> ConicSize:
+        return ConicSize(self.matrix.size / 2)
+
+    def recession(self, direction: cp.Expression, scales: Equilibration) -> Recession:
+        norms = abs(self.matrix) @ self._argument_sizes(scales)
         return 0.0, [scaled(self.matrix, 1 / np.where(norms > 0, norms, 1)) @ direction == 0]

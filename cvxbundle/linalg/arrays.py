@@ -40,6 +40,11 @@ def as_slice(indices: Array) -> Array | slice:
     return indices
 
 
+def as_permutation(order: Array) -> tuple[Array | slice, Array | slice]:
+    """An order and its inverse, which index without a copy if nothing moves."""
+    return (slice(None),) * 2 if (np.diff(order) > 0).all() else (order, np.argsort(order))
+
+
 def csr(data: Array, indices: Array, starts: Array, shape: tuple[int, int]) -> Sparse:
     """A matrix from arrays that are known to be valid.
 
@@ -200,10 +205,17 @@ class DiagonalPlusLowRank:
         vectors = None if self.vectors is None else self.vectors[:, indices]
         return DiagonalPlusLowRank(self.diagonal[indices], vectors, self.weights)
 
-    def to_dense(self, indices: Array) -> Array:
-        """The principal submatrix on ``indices``."""
-        result = np.diag(self.diagonal[indices])
-        if self.vectors is not None:
-            vectors = self.vectors[:, indices]
-            result += dense(vectors.T @ scaled(vectors, self.weights))
-        return result
+    def low_rank(self) -> Array:
+        assert self.vectors is not None
+        return dense(self.vectors.T @ scaled(self.vectors, self.weights))
+
+
+@dataclass(frozen=True)
+class Form:
+    """The symmetric matrix ``factor * matrix``, which is not copied to be scaled."""
+
+    matrix: Matrix
+    factor: float = 1.0
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.factor * (self.matrix @ x)

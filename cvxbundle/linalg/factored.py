@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from functools import cache, cached_property, partial
-from itertools import combinations_with_replacement
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,23 +13,20 @@ from .arrays import (
     Array,
     Sparse,
     as_slice,
+    csr,
     dense,
-    diagonal,
-    entry_rows,
     multiplier,
+    same_pattern,
     scaled,
     selector,
 )
 from .convolution import ConvolutionCore
 from .cores import DenseCore
-from .gram import UpdatedGram
 from .linear import LinearMap, Product
 
 MOST_PARTS = 24  # past this, pairs of parts cost more than one copy of them all
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
-DENSE_SHARE = 0.06  # of nonzeros, from which BLAS beats a sparse product
 FEW_SIDES = 3  # BLAS takes these faster one at a time
-GRAM_BLOCK = 2**16  # entries that are scaled at a time, so that they stay in cache
 
 
 class Dense(NamedTuple):
@@ -53,12 +49,9 @@ def _as_band(product: Product) -> Band | None:
     core, right = product.core, product.right
     if not isinstance(core, ConvolutionCore) or right.products:
         return None
-    key = Placer(right.sparse).key
-    plain = (
-        isinstance(key, slice)
-        and (right.sparse.data == 1).all()
-        and np.diff(product.left.indptr).max() <= 1
-    )
+    picks, ones = (np.diff(right.sparse.indptr) == 1).all(), (right.sparse.data == 1).all()
+    plain = picks and ones and (np.diff(right.sparse.indices) == 1).all()
+    plain = plain and np.diff(product.left.indptr).max() <= 1
     return Band(product.left, core, right.sparse) if plain else None
 
 
@@ -93,10 +86,11 @@ class Factored:
         self.parts = [part for part in parts if part.left.nnz and part.right.nnz]
 
     @staticmethod
-    def of(linear: LinearMap) -> Factored:
+    def of(linear: LinearMap, *, bands: bool = True) -> Factored:
+        """Without ``bands``, a convolution is written out."""
         parts: list[Dense] = []
-        bands = [_as_band(product) for product in linear.products]
-        others = (p for p, band in zip(linear.products, bands, strict=True) if not band)
+        found = [_as_band(product) if bands else None for product in linear.products]
+        others = (p for p, band in zip(linear.products, found, strict=True) if not band)
         for part in (part for product in others for part in _parts_of(product)):
             long = np.diff(part.left.indptr) >= LONG_LEFT
             if long.any() and long.sum() <= len(part.array):
@@ -112,7 +106,21 @@ class Factored:
                 parts[twin] = part._replace(left=parts[twin].left + part.left)
         if len(parts) > MOST_PARTS:
             return Factored(sp.csr_array(linear.to_matrix()))
-        return Factored(linear.sparse, parts, filter(None, bands))
+        return Factored(linear.sparse, parts, filter(None, found))
+
+    def padded_to(self, other: Factored) -> Factored:
+        """The same values, with room wherever the other's sparse part has an entry."""
+        room = csr(
+            np.full(other.sparse.nnz, 1e-300), other.sparse.indices, other.sparse.indptr, self.shape
+        )
+        return Factored(self.sparse + room, self.parts, self.bands)
+
+    def has_pattern_of(self, other: Factored) -> bool:
+        return (
+            same_pattern(self.sparse, other.sparse)
+            and not (self.dense_rows & ~other.dense_rows).any()
+            and not (self.dense_columns & ~other.dense_columns).any()
+        )
 
     @cached_property
     def T(self) -> Factored:
@@ -178,113 +186,3 @@ class Factored:
             rows = dense(left if weights is None else weights @ left)
             result += np.array([core.adjoint(row) for row in rows]) @ right
         return result
-
-
-def _syrk(array: Array, weights: Array) -> Array:
-    """``array.T @ diag(weights) @ array``, for weights >= 0."""
-    height, width = array.shape
-    used = np.flatnonzero(weights)
-    gather, step = 2 * len(used) < height, max(GRAM_BLOCK // width, 4 * width)
-    buffer = np.empty((min(step, height), width), order="F" if array.flags.f_contiguous else "C")
-    total, roots = np.zeros((width, width)), np.sqrt(weights)
-    for start in range(0, len(used) if gather else height, step):
-        rows: Any = used[start : start + step] if gather else slice(start, start + step)
-        factors = roots[rows, None]
-        block = np.multiply(array[rows], factors, out=buffer[: len(factors)])
-        total += block.T @ block
-    return total
-
-
-def _sandwich(first: Array, inner: Sparse, second: Array) -> Array:
-    total = np.zeros((first.shape[1], second.shape[1]))
-    step = max(4 * GRAM_BLOCK // second.shape[1], 256)
-    second = np.ascontiguousarray(second)  # or SciPy would copy it for each block
-    for start in range(0, len(first), step):
-        total += first[start : start + step].T @ (inner[start : start + step] @ second)
-    return total
-
-
-class Placer:
-    """Adds ``right.T @ block @ right`` to a matrix. Most often ``right`` only picks a range."""
-
-    def __init__(self, right: Sparse) -> None:
-        self.right, columns = right, right.indices
-        picks = (np.diff(right.indptr) == 1).all() and (np.diff(columns) > 0).all()
-        self.key = as_slice(columns) if picks else None
-        self._factors = right.data if picks and (right.data != 1).any() else None
-
-    def add(self, total: Array, block: Array, factor: float = 1.0) -> None:
-        if self.key is None:
-            total += factor * (self.right.T @ (self.right.T @ block).T).T
-            return
-        if self._factors is not None:
-            block = block * self._factors * self._factors[:, None]
-        key = (self.key, self.key) if isinstance(self.key, slice) else np.ix_(self.key, self.key)
-        total[key] += block if factor == 1 else factor * block
-
-
-class DenseGram:
-    """``M.T @ inner @ M`` as a dense matrix, for a sequence of inner matrices."""
-
-    def __init__(self, M: Factored) -> None:
-        height, width = M.shape
-        counts = np.bincount(M.sparse.indices, minlength=width)
-        rows = np.flatnonzero(np.diff(M.sparse.indptr))
-        full = counts > DENSE_SHARE * len(rows)
-        self._parts, self._sparse = list(M.parts), scaled(M.sparse, columns=1.0 * ~full)
-        self._sparse.eliminate_zeros()
-        columns = np.flatnonzero(full)
-        # Columns such as an intercept. They multiply the rest in one pass over it.
-        self._narrow = columns if M.parts and len(columns) <= LONG_LEFT else columns[:0]
-        self._narrow_block = np.asfortranarray(dense(M.sparse[:, self._narrow]))
-        if len(columns) > len(self._narrow):
-            array = dense(M.sparse[rows][:, columns])
-            self._parts.append(
-                Dense(selector(rows, height).T.tocsr(), array, selector(columns, width))
-            )
-        self._M, self._placers = M, [Placer(part.right) for part in self._parts]
-        self._lefts = [part.left.T.tocsr() for part in self._parts]
-        self._squares = [left.power(2) for left in self._lefts]
-        self._plain = [np.diff(part.left.indptr).max() <= 1 for part in self._parts]
-        self._masks = [np.diff(part.left.indptr) > 0 for part in self._parts]
-        self._grams = [UpdatedGram(partial(_syrk, part.array)) for part in self._parts]
-
-    def __call__(self, weights: Array, correction: Sparse | None = None) -> Array:
-        """For ``inner = diag(weights) - correction``, which must be semidefinite on M's range."""
-        total = np.zeros((self._M.shape[1],) * 2)
-        inner = cache(
-            lambda: diagonal(weights) - correction if correction is not None else diagonal(weights)
-        )
-        for p, q in combinations_with_replacement(range(len(self._parts)), 2):
-            if p == q and correction is None and self._plain[p]:
-                self._add_own(total, p, self._squares[p] @ weights)
-            elif correction is not None or (self._masks[p] & self._masks[q]).any():
-                self._add_pair(total, p, q, self._lefts[p] @ inner() @ self._parts[q].left)
-        if self._sparse.nnz:
-            weighted = (inner() @ self._sparse).T.tocsr()
-            total += dense(weighted @ self._sparse)
-            if self._parts:
-                cross = Factored(0 * self._sparse, self._parts).to_dense(weighted)
-                total += cross + cross.T
-        if len(self._narrow):
-            weighted = weights[:, None] * self._narrow_block
-            if correction is not None:
-                weighted -= correction @ self._narrow_block
-            cross = self._M.T @ weighted
-            total[:, self._narrow] += cross
-            cross[self._narrow] = 0
-            total[self._narrow] += cross.T
-        return total
-
-    def _add_own(self, total: Array, p: int, weights: Array) -> None:
-        self._placers[p].add(total, self._grams[p](np.maximum(weights, 0)))
-
-    def _add_pair(self, total: Array, p: int, q: int, inner: Sparse) -> None:
-        first, second = self._parts[p], self._parts[q]
-        if p == q and (inner.indices == entry_rows(inner)).all():
-            self._add_own(total, p, inner.diagonal())
-        elif p == q:
-            self._placers[p].add(total, _sandwich(first.array, inner, first.array))
-        elif inner.nnz:
-            block = first.right.T @ _sandwich(first.array, inner, second.array) @ second.right
-            total += block + block.T

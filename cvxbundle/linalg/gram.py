@@ -1,32 +1,80 @@
-"""A weighted Gram matrix that follows its weights."""
+"""The weighted Gram matrix of a linear map, which follows its weights."""
 
 from collections.abc import Callable
+from functools import cache, partial
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import (
+    Array,
+    Sparse,
+    as_slice,
+    dense,
+    diagonal,
+    entry_rows,
+    scaled,
+    selector,
+    taken_rows,
+    transposed,
+)
+from .factored import LONG_LEFT, Dense, Factored
 
+DENSE_SHARE = 0.06  # of nonzeros, from which BLAS beats a sparse product
+BLOCK, LARGEST_BLOCK = (
+    2**16,
+    2**22,
+)  # entries that are scaled at a time: to stay in cache, or at most
 MOST_CANCELLATION = 100  # an updated matrix whose diagonal has shrunk this much is formed again
-
 PROPORTIONAL = 1e-10  # weights this close to a multiple of the last ones reuse their matrix
 
 
-class UpdatedGram:
+def _syrk(array: Array, columns: Array, weights: Array) -> Array:
+    """``B.T @ diag(weights) @ B`` for those columns B of the array, and weights >= 0."""
+    height, width, used = len(array), len(columns), np.flatnonzero(weights)
+    step = max(BLOCK // width, min(4 * width, LARGEST_BLOCK // width))
+    gather, key, by_columns = 2 * len(used) < height, as_slice(columns), array.flags.f_contiguous
+    buffer = np.empty(
+        (min(step, len(used) if gather else height), width), order="F" if by_columns else "C"
+    )
+    total, roots = np.zeros((width, width)), np.sqrt(weights)
+    for start in range(0, len(used) if gather else height, step):
+        rows: Any = used[start : start + step] if gather else slice(start, start + step)
+        if gather and not isinstance(key, slice):
+            block = array[np.ix_(rows, key)]
+        else:
+            block = array.T[key].take(rows, 1).T if gather and by_columns else array[rows, key]
+        block = np.multiply(block, roots[rows, None], out=buffer[: len(block)])
+        total += block.T @ block
+    return total
+
+
+def _sandwich(first: Array, inner: Sparse, second: Array) -> Array:
+    total = np.zeros((first.shape[1], second.shape[1]))
+    step = max(4 * BLOCK // second.shape[1], 256)
+    second = np.ascontiguousarray(second)  # or SciPy would copy it for each block
+    for start in range(0, len(first), step):
+        total += first[start : start + step].T @ (inner[start : start + step] @ second)
+    return total
+
+
+class _UpdatedGram:
     """``form(weights)``, which is linear in weights >= 0, from the last one if few have changed."""
 
     def __init__(self, form: Callable[[Array], Array]) -> None:
         self._form, self._weights = form, np.zeros(0)
         self._gram, self._peak = np.zeros((2, 0))
 
-    def __call__(self, weights: Array, *, afresh: bool = False) -> Array:
+    def __call__(self, weights: Array) -> Array:
         old, self._weights = self._weights if self._gram.size else 0 * weights, weights
-        if not afresh and old.any():
+        if old.any():
             factor = float(weights.sum() / old.sum())
             if (np.abs(weights - factor * old) <= PROPORTIONAL * weights).all():
                 self._weights = old
                 return factor * self._gram
         change = weights - old
-        if not afresh and 2 * np.count_nonzero(change) < np.count_nonzero(weights):
+        if 2 * np.count_nonzero(change) < np.count_nonzero(weights):
             self._gram += self._form(np.maximum(change, 0))
             self._peak = np.maximum(self._peak, self._gram.diagonal())
             self._gram -= self._form(np.maximum(-change, 0))
@@ -35,3 +83,89 @@ class UpdatedGram:
         self._gram = self._form(weights)
         self._peak = self._gram.diagonal().copy()
         return self._gram
+
+
+class Placer:
+    """Adds ``right.T @ block @ right`` to a matrix. Most often ``right`` only picks a range."""
+
+    def __init__(self, right: Sparse) -> None:
+        self.right, columns = right, right.indices
+        picks = (np.diff(right.indptr) == 1).all() and (np.diff(columns) > 0).all()
+        self.key = as_slice(columns) if picks else None
+        self._factors = right.data if picks and (right.data != 1).any() else None
+
+    def add(self, total: Array, block: Array, factor: float = 1.0) -> None:
+        if self.key is None:
+            total += factor * (self.right.T @ (self.right.T @ block).T).T
+            return
+        if self._factors is not None:
+            block = block * self._factors * self._factors[:, None]
+        key = (self.key, self.key) if isinstance(self.key, slice) else np.ix_(self.key, self.key)
+        total[key] += block if factor == 1 else factor * block
+
+
+class Gram:
+    """``M.T @ inner @ M`` as a dense matrix, for a sequence of inner matrices."""
+
+    def __init__(self, M: Factored) -> None:
+        height, width = M.shape
+        counts = np.bincount(M.sparse.indices, minlength=width)
+        rows = np.flatnonzero(np.diff(M.sparse.indptr))
+        full = counts > DENSE_SHARE * len(rows)
+        self._parts, self._sparse = list(M.parts), scaled(M.sparse, columns=1.0 * ~full)
+        self._sparse.eliminate_zeros()
+        columns = np.flatnonzero(full)
+        # Columns such as an intercept. They multiply the rest in one pass over it.
+        self._narrow = columns if M.parts and len(columns) <= LONG_LEFT else columns[:0]
+        self._narrow_block = np.asfortranarray(dense(M.sparse[:, self._narrow]))
+        if len(columns) > len(self._narrow):
+            array, left = (
+                dense(taken_rows(M.sparse, rows)[:, columns]),
+                transposed(selector(rows, height)),
+            )
+            self._parts.append(Dense(left, array, selector(columns, width)))
+        pairs = [(part, np.flatnonzero(np.diff(part.right.indptr))) for part in self._parts]
+        self._M, self._placers = M, [Placer(taken_rows(part.right, used)) for part, used in pairs]
+        self._lefts = [transposed(part.left) for part in self._parts]
+        self._squares = [left.power(2) for left in self._lefts]
+        self._plain = [np.diff(part.left.indptr).max() <= 1 for part in self._parts]
+        self._masks = [np.diff(part.left.indptr) > 0 for part in self._parts]
+        self._grams = [_UpdatedGram(partial(_syrk, p.array, used)) for p, used in pairs]
+
+    def __call__(self, weights: Array, correction: Sparse | None = None) -> Array:
+        """For ``inner = diag(weights) - correction``, which must be semidefinite on M's range."""
+        total = np.zeros((self._M.shape[1],) * 2)
+        inner = cache(lambda: diagonal(weights) - (0 if correction is None else correction))
+        for p, q in combinations_with_replacement(range(len(self._parts)), 2):
+            if p == q and correction is None and self._plain[p]:
+                self._add_own(total, p, self._squares[p] @ weights)
+            elif correction is not None or (self._masks[p] & self._masks[q]).any():
+                self._add_pair(total, p, q, self._lefts[p] @ inner() @ self._parts[q].left)
+        if self._sparse.nnz:
+            weighted = (inner() @ self._sparse).T.tocsr()
+            total += dense(weighted @ self._sparse)
+            if self._parts:
+                cross = Factored(0 * self._sparse, self._parts).to_dense(weighted)
+                total += cross + cross.T
+        if len(self._narrow):
+            weighted = weights[:, None] * self._narrow_block
+            if correction is not None:
+                weighted -= correction @ self._narrow_block
+            cross = self._M.T @ weighted
+            total[:, self._narrow] += cross
+            cross[self._narrow] = 0
+            total[self._narrow] += cross.T
+        return total
+
+    def _add_own(self, total: Array, p: int, weights: Array) -> None:
+        self._placers[p].add(total, self._grams[p](np.maximum(weights, 0)))
+
+    def _add_pair(self, total: Array, p: int, q: int, inner: Sparse) -> None:
+        first, second = self._parts[p], self._parts[q]
+        if p == q and (inner.indices == entry_rows(inner)).all():
+            self._add_own(total, p, inner.diagonal())
+        elif p == q:
+            Placer(first.right).add(total, _sandwich(first.array, inner, first.array))
+        elif inner.nnz:
+            block = first.right.T @ _sandwich(first.array, inner, second.array) @ second.right
+            total += block + block.T

@@ -13,7 +13,6 @@ from .arrays import (
     Array,
     Matrix,
     Sparse,
-    blocks,
     concatenate,
     csr,
     dense,
@@ -148,6 +147,12 @@ class LinearMap:
         return self.sparse.nnz + sum(p.core.entries + p.right.entries for p in self.products)
 
     @cached_property
+    def written_out(self) -> float:
+        """Its entries as one matrix, which may be far more than those of its factors."""
+        filled = (p.left.nnz * np.count_nonzero(p.right.column_counts) for p in self.products)
+        return self.sparse.nnz + sum(filled) / self.copies
+
+    @cached_property
     def _apply_sparse(self) -> Callable[[Array], Array]:
         return multiplier(self.sparse)
 
@@ -275,19 +280,3 @@ class LinearMap:
         for product in self.products:
             mask &= np.diff(product.left.indptr) == 0
         return mask
-
-    def gram(self, weights: Array) -> Array:
-        """Dense ``self.T @ diag(weights) @ self`` for weights >= 0, a block of rows at a time."""
-        width = self.shape[1]
-        if not self.products and 20 * self.sparse.nnz < self.shape[0] * width:
-            return dense(self.sparse.T @ scaled(self.sparse, weights))
-        total = np.zeros((width, width))
-        strips = [slice(start, start + 256) for start in range(0, width, 256)]
-        for rows in blocks(np.flatnonzero(weights), width):
-            block = dense(self.rows(rows).scaled(np.sqrt(weights[rows])).to_matrix())
-            # By strips of the lower triangle, so that no second matrix of that size is needed.
-            for strip in strips:
-                total[strip, : strip.stop] += block[:, strip].T @ block[:, : strip.stop]
-        for strip in strips:
-            total[: strip.start, strip] = total[strip, : strip.start].T
-        return total

@@ -1,4 +1,4 @@
-"""Cut models of a convex function. The dual side uses them on -q."""
+"""The store of cuts, for every model: of f, of the dual function -q, and of an oracle."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ MODELS = ("linear", "polyak", "cutting-plane", "polyak-cutting-plane", "two-cut"
 FIXED_SIZES = {"linear": 1, "polyak": 1, "two-cut": 2}
 DEFAULT_SIZE = 10  # the largest in the paper's experiments
 FLOOR_ROUNDING = 1e-9
+FEASIBILITY = -1  # the component of a cut that bounds the domain
+USED = 1e-7  # of its component's weight: a cut with less played no part
 
 
 def bundle_size(model: str | None, size: int | None) -> int:
@@ -39,27 +41,22 @@ class Model:
 
 
 class Bundle:
-    """The cuts of one model, stored relative to a centre and the function's value there.
+    """The cuts ``slopes @ step + levels``, each of one component of a function.
 
-    Small differences keep their accuracy that way, however large the value is.
+    Steps are from a centre, and levels from the function's ``value`` there, so small differences
+    keep their accuracy however large the value is. Both start at zero.
 
-    Parameters
-    ----------
-    model : Model
-        What to keep.
-    slope, value
-        The first cut, at the centre.
-    sliding : bool
-        When full, drop the oldest cut as the paper does. Otherwise merge the two lightest,
-        which keeps the aggregate cut inside the model.
+    When it is full, a ``sliding`` bundle drops its oldest cut, as the paper does. Otherwise it
+    merges the two lightest, which keeps the aggregate cut in the model. ``extend`` does neither:
+    for many components at a time, ``prune`` makes room.
     """
 
-    def __init__(self, model: Model, slope: Array, value: float, sliding: bool) -> None:
-        self.model, self.value = model, value
+    def __init__(self, model: Model, width: int, *, sliding: bool = False) -> None:
+        self.model, self.value, self._floor_weight = model, 0.0, 0.0
         self.sliding = sliding and model.name != "two-cut"
         # Oldest first, except that the cut at the centre is always last.
-        self.slopes, self.levels, self.weights = slope[None, :], np.zeros(1), np.ones(1)
-        self._floor_weight = 0.0
+        self.slopes, (self.levels, self.weights) = np.zeros((0, width)), np.zeros((2, 0))
+        self.components, self._idle = np.zeros((2, 0), int)
 
     def cuts(self) -> Cuts:
         if self.model.floor is None:
@@ -72,7 +69,7 @@ class Bundle:
 
     def weigh(self, weights: Array) -> None:
         """Record the multipliers of ``cuts()`` in the last subproblem."""
-        self.weights = weights[-len(self.levels) :]
+        self.weights = weights[len(weights) - len(self.levels) :]
         self._floor_weight = 0.0 if self.model.floor is None else float(weights[0])
 
     def move(self, step: Array, rise: float, slope: Array) -> None:
@@ -80,18 +77,36 @@ class Bundle:
         self.levels = self.levels + (self.slopes @ step - rise)
         self.value += rise
         self._make_room(len(self.levels))
-        self._insert(len(self.levels), slope, 0.0)
+        self.extend(slope[None], np.zeros(1), np.zeros(1, int))
 
     def add(self, step: Array, rise: float, slope: Array) -> None:
         """Cut at a trial point, if that can be done without losing the cut at the centre."""
         if len(self.levels) < self.model.size or self.model.size > 2:
             self._make_room(len(self.levels) - 1)
-            self._insert(len(self.levels) - 1, slope, rise - float(slope @ step))
+            self.extend(slope[None], np.array([rise - slope @ step]), np.zeros(1, int), before=1)
+
+    def extend(self, slopes: Array, levels: Array, components: Array, before: int = 0) -> None:
+        """Add cuts ahead of the last so many. They take the weight that is missing."""
+        at, missing = len(self.levels) - before, max(1 - self._floor_weight - self.weights.sum(), 0)
+        new = slopes, levels, np.full(len(levels), missing), components, 0 * components
+        self._set(
+            [np.concatenate([a[:at], b, a[at:]]) for a, b in zip(self._arrays(), new, strict=True)]
+        )
 
     def reset(self) -> None:
         """Keep only the cut at the centre."""
-        self.slopes, self.levels, self.weights = self.slopes[-1:], self.levels[-1:], np.ones(1)
-        self._floor_weight = 0.0
+        self._keep(slice(-1, None))
+        self.weights, self._floor_weight = np.ones(1), 0.0
+
+    def totals(self, weights: Array, count: int) -> Array:
+        """The sum for each component, with that of the feasibility cuts last."""
+        return np.bincount(self.components % (count + 1), weights, count + 1)
+
+    def prune(self, count: int) -> None:
+        """Drop the cuts that have been idle longest, if there are too many for ``count`` components."""
+        used = self.weights > USED * self.totals(self.weights, count)[self.components]
+        self._idle = np.where(used | (self.components == FEASIBILITY), 0, self._idle + 1)
+        self._keep(self._idle <= np.sort(self._idle)[: self.model.size].max(initial=0))
 
     def _make_room(self, candidates: int) -> None:
         if len(self.levels) < self.model.size:
@@ -106,12 +121,13 @@ class Bundle:
                 self.slopes[kept] = shares @ self.slopes[pair]
                 self.levels[kept] = shares @ self.levels[pair]
                 self.weights[kept] = total
-        keep = np.arange(len(self.levels)) != dropped
-        self.slopes, self.levels = self.slopes[keep], self.levels[keep]
-        self.weights = self.weights[keep]
+        self._keep(np.arange(len(self.levels)) != dropped)
 
-    def _insert(self, at: int, slope: Array, level: float) -> None:
-        missing = max(1.0 - self._floor_weight - self.weights.sum(), 0.0)
-        self.slopes = np.concatenate([self.slopes[:at], slope[None, :], self.slopes[at:]])
-        self.levels = np.concatenate([self.levels[:at], [level], self.levels[at:]])
-        self.weights = np.concatenate([self.weights[:at], [missing], self.weights[at:]])
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.slopes, self.levels, self.weights, self.components, self._idle
+
+    def _set(self, arrays: list[Array]) -> None:
+        self.slopes, self.levels, self.weights, self.components, self._idle = arrays
+
+    def _keep(self, key: Array | slice) -> None:
+        self._set([array[key] for array in self._arrays()])

@@ -25,9 +25,11 @@ class DualModel:
         slope = -np.append(residual, 0.5 * request.row_weights @ residual**2)
         height = float(slope @ anchor) - value
         if self.bundle is None or request.row_weights is not self._row_weights:
-            self.bundle = Bundle(self.model, slope, height, self.sliding)
-        else:
-            self.bundle.move(anchor - self._anchor, height - self.bundle.value, slope)
+            self.bundle, self._anchor = (
+                Bundle(self.model, len(anchor), sliding=self.sliding),
+                anchor,
+            )
+        self.bundle.move(anchor - self._anchor, height - self.bundle.value, slope)
         self._anchor, self._row_weights = anchor, request.row_weights
 
     def step(self, request: Request, c_d: float, y: Array | None) -> Array:

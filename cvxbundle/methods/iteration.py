@@ -6,14 +6,13 @@ from ..subproblems.backend import SubproblemFailure
 from ..subproblems.request import PrimalSubproblem, Proposal, Request
 from .bundle import Bundle
 from .dual import DualModel
-from .pools import Pools
 from .steps import AdaptiveSteps, Steps, Trial
 
 
 class Iteration:
     """The iterate x, the multiplier v and their models.
 
-    With no ``bundle``, f is kept exact. ``pools`` model functions that have no gradient.
+    With no ``bundle``, f is kept exact.
     """
 
     def __init__(
@@ -24,20 +23,20 @@ class Iteration:
         bundle: Bundle | None,
         start: Point,
         v: Array,
-        pools: Pools | None = None,
     ) -> None:
         self.composite, self.steps = steps.composite, steps
         self.primal, self.dual, self.bundle = primal, dual, bundle
         self.point = self.previous = self.centre = start  # accelerators may move the centre
         self.v, self.last_step = v, (start, start)
-        self.pools, self.effort, self.resets = pools, 0, 0
+        self.effort = self.resets = 0
 
     def advance(self) -> Proposal | None:
         """Take one step. Return the subproblem's solution, or None after a null step."""
         steps, c_d = self.steps, self.steps.c_d
         # Primal step: x = argmin f^(x) + h(x) + v'(Ax - b) + rho/2 |Ax - b|^2 + c_p/2 |x - x_k|^2.
         request, proposal = self._primal_step()
-        trial = steps.land(self.centre, request, proposal)
+        while not (trial := steps.land(self.centre, request, proposal)):  # never, in the paper
+            request, proposal = self._primal_step()
         accepted = steps.judge(trial)  # always, in the paper
         # Primal model: f^ gains the tangent of f at x.
         self._update_primal_model(trial, accepted)
@@ -67,8 +66,6 @@ class Iteration:
     def _update_primal_model(self, trial: Trial, accepted: bool) -> None:
         centre, point = self.last_step = trial.centre, trial.point
         self.effort = trial.proposal.effort
-        if self.pools:
-            self.pools.add(point.x, trial.replies)
         if self.bundle:
             self.bundle.model.check_floor(point)
             self.bundle.weigh(trial.proposal.weights)

@@ -1,16 +1,15 @@
 """Step rules: the parameters of the next subproblem, and whether to accept its solution."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from cvxpy.error import SolverError
 
-from ..functions.boxes import Reply
-from ..functions.composite import Composite, Units
+from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
-from ..subproblems.request import Cuts, Guide, Proposal, Request
+from ..linalg.equilibration import Equilibration
+from ..subproblems.request import ActiveSetEstimate, Cuts, Proposal, Request
 
 # Newton steps in a subproblem, by which the next one is made harder or not, and by how much.
 EASY_EFFORT, HARD_EFFORT, BOLDNESS = 5, 20, (10, 4, 1)
@@ -22,7 +21,7 @@ MOST_COUPLING = 300  # rows that an entry of x may enter, on average, for a stif
 SOFTEN_IF_UNSOLVED, SOFTEN_AT_EDGE = 30, 10
 # The proximal term where f is flat: it bounds a step there, and so the effort of a subproblem.
 LEAST_FLATNESS, MOST_FLATNESS, FLATNESS_RISE, FLATNESS_PACE = 1e-7, 1e4, 10, 0.6
-LEAST_CURVATURE = 1e-6  # in natural units; less counts as flat
+LEAST_CURVATURE = 1e-6  # in equilibrated units; less counts as flat
 # c_p rises faster than it falls, as a null step wastes an evaluation.
 C_P_RANGE, RISE_RANGE, RISE_AT_EDGE, RISE_IF_UNSOLVED = (1e-8, 1e30), (1.5, 10), 4, 2
 SLOW_FALL, FAST_FALL, NEWTON_FALL, AMPLE_MARGIN = 1.3, 4, 3, 20
@@ -49,7 +48,6 @@ class Trial:
     proposal: Proposal
     model_error: float
     left_domain: bool
-    replies: Sequence[Reply | None] = ()  # of the problem's boxes
 
 
 class Steps:
@@ -57,7 +55,7 @@ class Steps:
 
     adaptive = False
     tolerance = 0.0
-    guide: Guide | None = None
+    estimate: ActiveSetEstimate | None = None
 
     def __init__(self, composite: Composite, c_p: float, c_d: float, rho: float) -> None:
         self.composite, self.c_p, self.c_d, self.rho = composite, c_p, c_d, rho
@@ -67,11 +65,11 @@ class Steps:
     def request(self, centre: Point, v: Array, cuts: Cuts | None) -> Request:
         weights = self.metric, self.row_weights
         return Request(
-            centre.x, v, cuts, self.c_p, self.rho, *weights, self.tolerance, centre, self.guide
+            centre.x, v, cuts, self.c_p, self.rho, *weights, self.tolerance, centre, self.estimate
         )
 
-    def land(self, centre: Point, request: Request, proposal: Proposal) -> Trial:
-        """Evaluate f at the proposal. Adaptive steps retreat from outside its domain."""
+    def land(self, centre: Point, request: Request, proposal: Proposal) -> Trial | None:
+        """Evaluate f at the proposal, or return None to have the subproblem solved again."""
         f, step = self.composite.f, proposal.x - centre.x
         point = f.evaluate(proposal.x)
         if left_domain := not point.finite:
@@ -91,7 +89,7 @@ class Steps:
     def rebalance(self, feasibility: float, stationarity: float) -> None:
         """Adjust the parameters to the residuals of the last accepted point."""
 
-    def reshape(self, curvature: Array, units: Units) -> None:
+    def reshape(self, curvature: Array, scales: Equilibration) -> None:
         """Take a new estimate of the diagonal of f's Hessian."""
 
 
@@ -101,9 +99,7 @@ def _typical(values: Array) -> float:
 
 def _first_stiffness(composite: Composite) -> float:
     # A decomposition couples all entries, which only curvature in f makes up for.
-    flat_matrix = any(
-        not composite.f.curved[matrix.columns].all() for matrix in composite.prox.spectral
-    )
+    flat_matrix = any(not composite.f.curved[g.columns].all() for g in composite.prox.implicit)
     if len(composite.slacks) or flat_matrix or composite.A.entries > MOST_COUPLING * composite.size:
         return SOFT
     return STIFF_IF_EXACT if composite.diagonal else STIFF
@@ -120,14 +116,16 @@ class AdaptiveSteps(Steps):
     adaptive = True
     tolerance = SUBPROBLEM_GAP
 
-    def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
+    def __init__(
+        self, composite: Composite, scales: Equilibration, curvature: Array, augmented: bool
+    ):
         super().__init__(composite, 1.0, 1.0, 0.0)
         self.augmented = augmented
         self.stiffness = _first_stiffness(composite)  # rho / c_p
         self._moved = False
         self.flatness = 1.0  # weight of the proximal term where f has no curvature
         self._effort, self._uneven = 0, np.zeros(0)
-        self.reshape(curvature, units)
+        self.reshape(curvature, scales)
 
     def for_restart(self) -> tuple[float, float, float]:
         """c_p, stiffness and flatness, eased enough for a subproblem whose data has changed."""
@@ -142,21 +140,17 @@ class AdaptiveSteps(Steps):
             self.stiffness = rho / _typical(self.row_weights) / self.c_p
         self._derive()
 
-    def reshape(self, curvature: Array, units: Units) -> None:
+    def reshape(self, curvature: Array, scales: Equilibration) -> None:
         composite = self.composite
-        flat = units.objective / units.columns**2
-        for (
-            matrix
-        ) in composite.prox.spectral:  # one step serves all entries, so the steepest decides
+        flat = scales.objective / scales.columns**2
+        for g in composite.prox.implicit:  # one step serves all entries, so the steepest decides
             curvature = curvature.copy()
-            curvature[matrix.columns] = (
-                matrix.multiplicity * (curvature[matrix.columns] / matrix.multiplicity).max()
-            )
+            curvature[g.columns] = g.multiplicity * (curvature[g.columns] / g.multiplicity).max()
         self._curvature = curvature
         inverse = 1 / np.where(curvature > 0, np.maximum(curvature, LEAST_CURVATURE * flat), flat)
         inverse[composite.slacks] *= curvature[composite.slacks] > 0
         squares = composite.A.row_squares(inverse)
-        self.row_weights = 1 / np.where(squares > 0, squares, units.rows**2 / units.objective)
+        self.row_weights = 1 / np.where(squares > 0, squares, scales.rows**2 / scales.objective)
         # A slack costs as much to move as the entries that it stands for.
         flat[composite.slacks] = self.row_weights[composite.slack_rows]
         self._flat = np.where(curvature > 0, LEAST_CURVATURE, 1.0) * flat
@@ -173,7 +167,8 @@ class AdaptiveSteps(Steps):
 
     def judge(self, trial: Trial) -> bool:
         step = trial.point.x - trial.centre.x
-        length = float(step @ (self.metric * step))
+        metric = self.metric if trial.proposal.metric is None else trial.proposal.metric
+        length = float(step @ (metric * step))
         needed = 2 * trial.model_error / length if length > 0 else 0.0
         accepted = False
         self._effort = trial.proposal.effort
@@ -222,15 +217,17 @@ class AdaptiveSteps(Steps):
 
 
 class ExactSteps(AdaptiveSteps):
-    """For subproblems that keep f exact: a vanishing proximal term and a soaring rho."""
+    """For subproblems that keep f exact: a vanishing proximal term and a fast-growing rho."""
 
-    def __init__(self, composite: Composite, units: Units, curvature: Array, augmented: bool):
-        super().__init__(composite, units, curvature, augmented)
+    def __init__(
+        self, composite: Composite, scales: Equilibration, curvature: Array, augmented: bool
+    ):
+        super().__init__(composite, scales, curvature, augmented)
         self.c_p = EXACT_C_P[0] if augmented else 0.0
         self.stiffness = EXACT_RHO[0] / EXACT_C_P[0]
         if augmented:
-            self.metric = units.objective / units.columns**2
-            self.row_weights = units.objective / units.rows**2
+            self.metric = scales.objective / scales.columns**2
+            self.row_weights = scales.objective / scales.rows**2
         self._derive()
 
     def _derive(self) -> None:
@@ -253,20 +250,11 @@ class ExactSteps(AdaptiveSteps):
 
 
 class SteadySteps(Steps):
-    """Such steps that stay the same, so that only the vectors of the subproblem change."""
+    """The last of those steps, kept: for crossover, and so that a small problem compiles once."""
 
     adaptive = True
 
-    def __init__(self, composite: Composite, units: Units) -> None:
+    def __init__(self, composite: Composite, scales: Equilibration) -> None:
         super().__init__(composite, EXACT_C_P[0], 1 / EXACT_RHO[1], EXACT_RHO[1])
-        self.metric = units.objective / units.columns**2
-        self.row_weights = units.objective / units.rows**2
-
-
-class GuidedSteps(Steps):
-    """For a row-wise model: f's Hessian and a guide make the metric, and rho is huge."""
-
-    adaptive = True
-
-    def __init__(self, composite: Composite) -> None:
-        super().__init__(composite, 1.0, 1 / EXACT_RHO[1], EXACT_RHO[1])
+        self.metric = scales.objective / scales.columns**2
+        self.row_weights = scales.objective / scales.rows**2

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
+from ..kkt.elimination import LONG
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix, Sparse, csr, dense, selector, to_sparse
 from ..linalg.convolution import ConvolutionCore
 from ..linalg.cores import DenseCore
-from ..linalg.elimination import LONG
 from ..linalg.linear import SMALL_ENTRIES
 from . import atoms
 from .layout import flat

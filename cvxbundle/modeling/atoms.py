@@ -30,7 +30,6 @@ RelEntr: Any = type(cp.rel_entr(_x, _x))
 
 
 Convolve: Any = type(cp.convolve(np.ones(2), _x))
-Cummax: Any = type(cp.cummax(_x))
 Max: Any = type(cp.max(_x))
 Min: Any = type(cp.min(_x))
 SumLargest: Any = type(cp.sum_largest(_x, 2))

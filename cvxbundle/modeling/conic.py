@@ -5,17 +5,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.transforms import indicator
 
-from ..cvxpy_internals import Compiled, compiling, leaving_no_trace, stored_value
-from ..functions.cones import Cones
-from ..linalg.arrays import Array, largest, selector
+from ..conic.canonical import Canonical, moved
+from ..cvxpy_internals import compiling, leaving_no_trace, stored_value
+from ..functions.cone_constraint import ConeConstraint
+from ..linalg.arrays import Array, concatenate
 from .inventory import walk
 from .layout import Layout
-from .validate import check_bounds, check_finite, check_not_nan
+from .validate import check_finite, check_not_nan
 
-SYMMETRY_ROUNDING = 1e-13  # of the largest constant
 WHERE = "a nonsmooth term or a constraint"
 
 
@@ -38,70 +37,47 @@ def _with_constants(node: Any) -> Any:
     )
 
 
+def _bound(atom: Any, top: cp.Variable) -> cp.Constraint:
+    return atom == top if atom.is_affine() else atom <= top if atom.is_convex() else atom >= top
+
+
 class ConicRest:
-    """The conic part of h, with its auxiliary variables in the columns from ``start`` on."""
+    """The conic part of h, with its auxiliary variables in the columns from ``start`` on.
+
+    Each of the atoms that are ``left`` is bounded by a variable, which has those columns of x.
+    """
 
     def __init__(
         self,
         terms: Sequence[tuple[Any, Array]],
         constraints: Sequence[cp.Constraint],
+        semidefinite: Sequence[cp.Variable],
+        left: Sequence[tuple[Any, cp.Variable, Array]],
         layout: Layout,
         start: int,
     ) -> None:
         pieces = [weights @ cp.vec(atom, order="F") for atom, weights in terms]
-        objective = cp.Minimize(cp.sum(cp.hstack(pieces)) if pieces else 0)
-        nodes = list(walk([objective, *constraints, *layout.variables]))
+        cost = cp.sum(cp.hstack(pieces)) if pieces else cp.Constant(0)
+        constraints = [*constraints, *(_bound(atom, top) for atom, top, _ in left)]
+        nodes = list(walk([cost, *constraints, *layout.variables]))
         # CVXPY cannot put values for Parameters inside an indicator or a partial problem.
         if nested := any(isinstance(node, cp.Problem | indicator) for node in nodes):
-            objective, *constraints = map(_with_constants, (objective, *constraints))
+            cost, *constraints = map(_with_constants, (cost, *constraints))
         for leaf in nodes:
             if isinstance(leaf, cp.Constant | cp.Parameter):
                 check_not_nan(stored_value(leaf), WHERE)
-        used = {v.id for item in (objective, *constraints) for v in item.variables()}
-        variables = [v for v in layout.variables if v.size and (v.id in used or is_semidefinite(v))]
-        # CVXPY renames and reorders variables. One marker row for each free entry shows its column.
-        markers = [cp.Zero(cp.vec(v, order="F")[layout.free_entries(v)[1]]) for v in variables]
-        with compiling():
-            problem = cp.Problem(objective, [*constraints, *markers])
-            with leaving_no_trace(nodes):
-                self._compiled = compiled = Compiled(problem, cp.CLARABEL, constant=not nested)
-        matrix, offset = sp.csr_array(-compiled.data["A"]), compiled.data["b"]
-        matrix.eliminate_zeros()
+        used = {v.id for item in (cost, *constraints, *semidefinite) for v in item.variables()}
+        placed = [(v, *layout.free_entries(v)) for v in layout.variables if v.size and v.id in used]
+        placed += [(top, columns, np.arange(top.size)) for _, top, columns in left]
+        inputs = [cp.vec(variable, order="F")[entries] for variable, _, entries in placed]
+        with compiling(), leaving_no_trace(nodes):
+            found = Canonical(cost, constraints, inputs, constant=not nested)
 
-        columns, self._kept = np.full(matrix.shape[1], -1), np.ones(len(offset), bool)
-        rows_of = dict(compiled.equality_rows())
-        for variable, marker in zip(variables, markers, strict=True):
-            columns[matrix[rows_of[marker.id]].indices] = layout.free_entries(variable)[0]
-            self._kept[rows_of[marker.id]] = False
-        auxiliary = int((columns < 0).sum())
-        columns[columns < 0] = start + np.arange(auxiliary)
-        self._columns, to_x = columns, selector(columns, start + auxiliary)
-
-        sizes = compiled.cone_sizes
-        inequalities = slice(sizes.zero, sizes.zero + sizes.nonnegative)
-        check_bounds(-offset[inequalities], WHERE)
-        self._kept[inequalities] = np.isfinite(offset[inequalities])
-        # Symmetry, which some atoms demand, gives rows such as 0 == 1e-10 on large data.
-        rounding = SYMMETRY_ROUNDING * largest(offset[np.isfinite(offset)])
-        trivial = (np.diff(matrix.indptr) == 0) & (np.abs(offset) <= rounding)
-        self._kept[: sizes.zero] &= ~trivial[: sizes.zero]
-        hessian = sp.csr_array(compiled.data.get("P", (len(columns), len(columns))))
-        for values in (matrix, offset[self._kept], compiled.data["c"], hessian, compiled.offset):
+        columns = [*(columns for _, columns, _ in placed), start + np.arange(found.auxiliary)]
+        form = moved(found.form, concatenate(columns, int), start + found.auxiliary)
+        for values in (form.matrix, form.offset, form.cost, form.hessian, found.constant):
             check_finite(values, WHERE)
-        self.cones = Cones(
-            matrix[np.flatnonzero(self._kept)] @ to_x,
-            offset[self._kept],
-            sizes.with_linear_rows(
-                int(self._kept[: sizes.zero].sum()), int(self._kept[inequalities].sum())
-            ),
-            compiled.data["c"] @ to_x,
-            sp.csr_array(to_x.T @ hessian @ to_x),
-            compiled.offset,
-            auxiliary,
+        self.block = ConeConstraint(
+            **vars(form), constant=found.constant, auxiliary=found.auxiliary
         )
-
-    def duals(self, multipliers: Array) -> dict[int, Any]:
-        """The dual of each constraint by id, from the multipliers of the cones."""
-        every_row = np.zeros(len(self._kept))
-        every_row[self._kept] = multipliers
-        return self._compiled.duals_by_id(np.zeros(len(self._columns)), every_row)
+        self.duals = found.duals

@@ -35,26 +35,25 @@ def recognise_inequality(constraint: Any, read: Reader) -> Nonpositive | Grouped
     raise Unrecognised("it is not affine, a bound on abs or norm_inf, or a ball")
 
 
-def recognise_limit(constraint: Any, read: Reader) -> Nonpositive | Grouped:
+def second_order_cones(constraint: Any, read: Reader, owner: Owner | None = None) -> Grouped:
+    heads, tails = constraint.args
+    axis = constraint.axis if tails.ndim > 1 else None
+    pieces = [read(heads), read(tails).rows(grouped_positions(tails.shape, axis).ravel())]
+    return Grouped(interleaved(pieces, heads.size), SecondOrderCones, np.ones(heads.size), owner)
+
+
+def recognise_convex(constraint: Any, read: Reader) -> Nonpositive | Grouped:
     """A second-order cone, or any convex inequality, for a reader that rewrites."""
     if isinstance(constraint, cp.SOC):
-        heads, tails = constraint.args
-        axis = constraint.axis if tails.ndim > 1 else None
-        pieces = [read(heads), read(tails).rows(grouped_positions(tails.shape, axis).ravel())]
-        owner = Owner(constraint.id, np.arange(heads.size), np.ones(heads.size))
-        return Grouped(
-            interleaved(pieces, heads.size), SecondOrderCones, np.ones(heads.size), owner
-        )
+        return second_order_cones(constraint, read, Owner(constraint.id, np.zeros(0), np.zeros(0)))
     if not isinstance(constraint, internals.Inequality | cp.NonPos | cp.NonNeg):
         raise Unrecognised("it is a cone constraint")
     sign = -1.0 if isinstance(constraint, cp.NonNeg) else 1.0
     excess = read(constraint.expr).scaled(sign)
-    boxed = any(
-        isinstance(node, atoms.QuadOverLin | internals.QuadForm)
-        for node in _top_atoms(constraint.expr)
-    )
+    quadratic = atoms.QuadOverLin | internals.QuadForm
+    as_vector = any(isinstance(node, quadratic) for node in _top_atoms(constraint.expr))
     return Nonpositive(
-        excess, Owner(constraint.id, np.arange(excess.size), np.ones(excess.size), boxed)
+        excess, Owner(constraint.id, np.arange(excess.size), np.ones(excess.size), as_vector)
     )
 
 
@@ -111,7 +110,7 @@ def _norm_bound(constraint: Any, read: Reader) -> Nonpositive | Grouped:
             )
         if isinstance(atom, atoms.QuadOverLin) and _is_one(atom.args[1]):
             radii = np.sqrt(limit.offset)
-            owner = Owner(constraint.id, entries, 1 / (2 * radii * factors), boxed=True)
+            owner = Owner(constraint.id, entries, 1 / (2 * radii * factors), as_vector=True)
             return Grouped(by_group(atom, read), EuclideanBalls, radii, owner)
     raise Unrecognised("it is not affine, a bound on abs or norm_inf, or a ball")
 

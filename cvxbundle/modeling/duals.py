@@ -7,6 +7,7 @@ import numpy as np
 
 from ..functions.composite import Multipliers
 from ..functions.groups import Balls, SecondOrderCones
+from ..functions.spectral import Spectral
 from ..linalg.arrays import Array, concatenate
 from .decompose import Decomposition
 from .layout import flat
@@ -41,7 +42,7 @@ def constraint_duals(
         *_ball_multipliers(decomposition, multipliers),
     ):
         size = constraints[owner.constraint_id].size
-        shapes[owner.constraint_id] = shapes[owner.constraint_id] or (1,) * owner.boxed
+        shapes[owner.constraint_id] = shapes[owner.constraint_id] or (1,) * owner.as_vector
         totals = np.bincount(owner.entries, owner.factors * values, size)
         flat_duals[owner.constraint_id] = totals.astype(float)
     normals = multipliers.lower - multipliers.upper
@@ -50,11 +51,11 @@ def constraint_duals(
         if part.owner and part.kind is SecondOrderCones:
             duals[part.owner.constraint_id] = normals[entries.columns]
     parts = [part for _, part in decomposition.placement.groups if isinstance(part, Spectra)]
-    for part, group in zip(parts, decomposition.composite.prox.spectral, strict=True):
-        if part.owner:
+    for part, group in zip(parts, decomposition.composite.prox.implicit, strict=True):
+        if part.owner and isinstance(group, Spectral):
             dual = spectral_dual(group, part.owner, -normals[group.columns])
             duals[part.owner.constraint_id] = dual if part.owner.matrix else float(dual[0])
-    for found in decomposition.disguises:
+    for found in decomposition.substitutions:
         own = found.duals(np.zeros(len(normals)) if x is None else x)
         # Such constraints have no part in a certificate.
         duals |= {key: 0 * dual for key, dual in own.items()} if x is None else own

@@ -21,7 +21,7 @@ from . import atoms
 from .affine_atoms import Unrecognised, both_signs, broadcast, grouped_positions, interleaved
 from .extract import constant_value
 from .layout import flat
-from .parts import Grouped, Kinks, Largest, Linear, Losses, Nonpositive, Part, Peaks, Ratios
+from .parts import Grouped, Kinks, Largest, Linear, Losses, Nonpositive, Part, Peaks
 from .validate import check_finite
 
 Reader = Callable[[Any], Affine]
@@ -119,10 +119,7 @@ def _power(atom: Any, weights: Array, read: Reader) -> list[Part]:
 
 @recognise.register(atoms.QuadOverLin)
 def _sum_squares(atom: Any, weights: Array, read: Reader) -> list[Part]:
-    if not atom.args[1].is_constant():
-        below = read(atom.args[1]).rows(np.zeros(atom.size, int))
-        return [Ratios(by_group(atom, read), weights, below)]
-    if _scalar(atom.args[1]) <= 0:
+    if not atom.args[1].is_constant() or _scalar(atom.args[1]) <= 0:
         raise Unrecognised("its denominator is not a positive constant")
     return _high_power(atom.args[0], 2, _entry_weights(atom, weights) / _scalar(atom.args[1]), read)
 

@@ -17,7 +17,7 @@ class Owner:
     constraint_id: int
     entries: Array
     factors: Array
-    boxed: bool = False  # natively, the dual of a scalar bound on sum_squares has shape (1,)
+    as_vector: bool = False  # natively, the dual of a scalar bound on sum_squares has shape (1,)
     matrix: bool = False  # the dual is the whole matrix of a semidefinite cone
 
 
@@ -86,15 +86,6 @@ class Largest:
     count: float
 
 
-@dataclass(frozen=True)
-class Ratios:
-    """The same for the sum of squares, divided by that entry of ``denominator``."""
-
-    argument: Affine
-    weights: Array
-    denominator: Affine
-
-
-RewrittenPart = Peaks | Largest | Ratios
+RewrittenPart = Peaks | Largest
 ProxPart = Kinks | Nonpositive | Grouped
 Part = Linear | Losses | Term | ProxPart | RewrittenPart

@@ -131,7 +131,7 @@ class Placement:
         self._lift_others(argument, entries, direct)
         if owner:
             owner = Owner(
-                owner.constraint_id, owner.entries[present], owner.factors[present], owner.boxed
+                owner.constraint_id, owner.entries[present], owner.factors[present], owner.as_vector
             )
         self.bounds.append((entries, owner))
 

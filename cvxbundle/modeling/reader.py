@@ -12,14 +12,14 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
 from ..strategy.attempt import Policy
-from .conic import ConicRest, is_semidefinite
-from .disguises import Disguise, Summands, find_norm_bounds
+from .cache import Cache
+from .conic import ConicRest
 from .extract import Extractor
 from .inventory import Inventory, is_infinite_by_convention
 from .layout import Layout
-from .recall import Recall
 from .slacks import find_slacks, may_be_slack
 from .sorter import Sorter
+from .substitutions import Substitution, Summands, find_norm_bounds
 
 
 @dataclass
@@ -52,24 +52,26 @@ class Reader:
         self.sign = -1.0 if isinstance(inventory.objective, cp.Maximize) else 1.0
         self._fixed: _Fixed | None = None
         self._conic: tuple[Any, ConicRest] | None = None
-        self.recall = Recall()
+        self.cache = Cache()
 
-    def sort(self, policy: Policy) -> tuple[Sorter, list[Disguise]]:
+    def sort(self, policy: Policy) -> tuple[Sorter, list[Substitution]]:
         """Every term and constraint in its place, and the variables that only stand for norms."""
         summands = self._summands(varying=True)
         everything = self._fixed_summands + summands
-        disguises, sole = self._disguises(everything, policy), _sole_term(everything)
-        removed = {id(item) for found in disguises for item in (*found.constraints, *found.terms)}
+        substitutions, sole = self._substitutions(everything, policy), _sole_term(everything)
+        removed = {
+            id(item) for found in substitutions for item in (*found.constraints, *found.terms)
+        }
         fixed = self._fixed
         if not (fixed and fixed.serves(policy, removed, sole)):
-            sorter = Sorter(self.extractor, policy)
+            sorter = Sorter(self.extractor, policy, self.inventory.volatile)
             sorter.sole_term = sole
             self._add(sorter, self._fixed_summands, removed, varying=False)
             fixed = self._fixed = _Fixed(removed, sorter)
         rest = fixed.sorter.branch()
         self._add(rest, summands, removed, varying=True)
-        for found in disguises:
-            rest.add_disguised(found)
+        for found in substitutions:
+            rest.add_substituted(found)
         parts = [fixed.sorter, rest]
         if rest.extent == fixed.sorter.extent:
             parts.append(fixed.with_groups)
@@ -79,29 +81,40 @@ class Reader:
         for part in parts:
             whole.absorb(part)
         whole.equalities.sort(key=lambda pair: self._places[id(pair[0])])
-        return whole, disguises
+        return whole, substitutions
 
     def conic_rest(self, sorter: Sorter) -> ConicRest | None:
         """The part of h that has no prox, if there is one."""
         layout, width = self.extractor.layout, sorter.placement.width
         terms, constraints = sorter.rest_terms, sorter.rest_constraints
-        semidefinite = not sorter.policy.rewrite and any(map(is_semidefinite, layout.variables))
-        if not (terms or constraints or semidefinite):
+        left, semidefinite = sorter.rewriter.left, sorter.rest_variables
+        if not (terms or constraints or semidefinite or left):
             return None
-        ids = [id(item) for item in (*(atom for atom, _ in terms), *constraints)]
-        key = width, ids, [weights.tolist() for _, weights in terms]
+        ids = [
+            id(item)
+            for item in (*(atom for atom, *_ in (*terms, *left)), *constraints, *semidefinite)
+        ]
+        key = width, ids, [weights.tolist() for _, weights in terms], [own[0] for *_, own in left]
         varying = self.inventory.varying.intersection([*ids, *map(id, layout.variables)])
         if varying or not self._conic or self._conic[0] != key:
-            self._conic = key, ConicRest(terms, constraints, layout, width)
+            self._conic = key, ConicRest(terms, constraints, semidefinite, left, layout, width)
         return self._conic[1]
 
-    def _disguises(self, summands: Summands, policy: Policy) -> list[Disguise]:
+    def _substitutions(self, summands: Summands, policy: Policy) -> list[Substitution]:
         if not policy.rewrite:
             return []
         read, constraints = self.extractor.affine, self.inventory.constraints
         bounds = find_norm_bounds(constraints, self._uses, summands, read)
         cones = {bound.constraints[0].id: bound for bound in bounds}
-        slacks = list(find_slacks(self._candidates, cones, summands, read, norms=not policy.cones))
+        slacks = list(
+            find_slacks(
+                self._candidates,
+                cones,
+                summands,
+                read,
+                norms=not (policy.cones or self.inventory.volatile),
+            )
+        )
         # A norm by itself may vanish, so it stays a cone.
         absorbed = [slack.cone for slack in slacks]
         return [*slacks, *(cone for cone in cones.values() if cone.weight and cone not in absorbed)]

@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from ..extras import require
-from ..functions.boxes import Pieces, Reply
+from ..functions.nonsmooth import Components, Reply
 from ..functions.oracle import call_checked
 from ..linalg.arrays import Array
 from .cluster import wait_for
@@ -52,7 +52,7 @@ def _row_blocks(arrays: Sequence[Any]) -> list[tuple[Any, ...]]:
     return list(zip(*(array.to_delayed().ravel() for array in whole_rows), strict=True))
 
 
-class _Cluster(Pieces):
+class _Cluster(Components):
     """Holds the shards on the workers. A call sends x to each, and gets ``count`` sums back."""
 
     def __init__(self, fun: ShardFunction, shards: list[tuple[Any, ...]], count: int) -> None:
@@ -107,7 +107,7 @@ class _Cluster(Pieces):
                 raise CancelledError(f"shard {index}")
 
 
-class _InProcess(Pieces):
+class _InProcess(Components):
     def __init__(self, fun: ShardFunction, shards: list[tuple[Any, ...]], count: int) -> None:
         self.fun, self.shards, self.count = fun, shards, count
 

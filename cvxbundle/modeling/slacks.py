@@ -19,15 +19,15 @@ from ..linalg.arrays import Array, entry_rows
 from ..linalg.linear import LinearMap
 from .affine_atoms import Unrecognised
 from .constraints import is_equality, recognise_inequality
-from .disguises import Disguise, NormBound, Summands, terms_of
 from .objective_atoms import Reader, one_sided_norm, recognise
 from .parts import Grouped, Losses, Part
+from .substitutions import NormBound, Substitution, Summands, terms_of
 
 MOST_USES = 3  # its definition, its sign and a cone
 
 
 @dataclass(frozen=True, eq=False)
-class Slack(Disguise):
+class Slack(Substitution):
     """Entry i of the loss's argument is ``gains[i]`` times row ``rows[i]`` of the definition."""
 
     definition: cp.Constraint

@@ -15,12 +15,11 @@ from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate
 from ..strategy.attempt import Policy
-from ..strategy.table import WIDE_ENTRIES, WIDE_ROWS
 from . import atoms
 from .affine_atoms import Unrecognised, both_signs
+from .cache import Cache
 from .conic import is_semidefinite
-from .constraints import attribute_bounds, is_equality, recognise_inequality, recognise_limit
-from .disguises import Disguise
+from .constraints import attribute_bounds, is_equality, recognise_convex, recognise_inequality
 from .external import refuse_in_h
 from .extract import Extractor
 from .inventory import walk
@@ -39,11 +38,13 @@ from .parts import (
     Spectra,
 )
 from .placement import Placement
-from .recall import Recall
 from .rewrites import Rewriter
+from .substitutions import Substitution
+from .unknown import Graph
 from .validate import check_bounds, check_finite
 
-REWRITTEN = "rewritten with an epigraph or a curved row"
+WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
+REWRITTEN = "rewritten with an epigraph or a nonlinear row"
 SUMMING_ATOMS = atoms.Norm1, atoms.QuadOverLin, internals.Pnorm  # zero for an empty argument
 
 
@@ -70,7 +71,8 @@ def _label(item: Any) -> str:
 class Sorter:
     """Sends each term and constraint to f, to the prox of h, to its cones, or to A."""
 
-    def __init__(self, extractor: Extractor, policy: Policy) -> None:
+    def __init__(self, extractor: Extractor, policy: Policy, opaque: bool) -> None:
+        self.opaque = opaque  # whether the model holds a Python function or an operator
         self.policy, self.extractor, self.read_affine = policy, extractor, extractor.affine
         self.placement = Placement(extractor.layout.size, policy.lift)
         self.rewriter = Rewriter(extractor, self.placement)
@@ -81,9 +83,10 @@ class Sorter:
         self.equalities: list[tuple[cp.Constraint, Affine]] = []
         self.rest_terms: list[tuple[Any, Any]] = []
         self.rest_constraints: list[cp.Constraint] = []
+        self.rest_variables: list[cp.Variable] = []  # whose attribute is a cone
         self.rows: Counter[tuple[str, str, str]] = Counter()
         self._attributes: list[tuple[cp.Variable, Spectra]] = []
-        self._rewritten: set[int] = set()
+        self.rewritten: set[int] = set()
         self._grouped: list[tuple[Any, Any, list[Part]]] = []
 
     def read(self, expression: Any) -> Affine:
@@ -91,11 +94,11 @@ class Sorter:
 
     def branch(self) -> "Sorter":
         """A sorter that goes on from a copy of this one's h, with nothing else in it yet."""
-        twin = Sorter(self.extractor, self.policy)
+        twin = Sorter(self.extractor, self.policy, self.opaque)
         twin.placement = self.placement.copy()
         twin.rewriter = self.rewriter.copy(twin.placement)
         twin._attributes, twin._grouped = self._attributes.copy(), self._grouped.copy()
-        twin._rewritten, twin.sole_term = self._rewritten.copy(), self.sole_term
+        twin.rewritten, twin.sole_term = self.rewritten.copy(), self.sole_term
         return twin
 
     @property
@@ -111,6 +114,7 @@ class Sorter:
         self.equalities += other.equalities
         self.rest_terms += other.rest_terms
         self.rest_constraints += other.rest_constraints
+        self.rest_variables += other.rest_variables
         self.rows += other.rows
         for loss, parts in other.losses.items():
             self.losses.setdefault(loss, []).extend(parts)
@@ -120,14 +124,12 @@ class Sorter:
             check_bounds(part.argument.offset, f"the bounds of {variable.name()}")
             self.placement.place(part)
             self.rows["h", f"bound attribute of {variable.name()}", "prox"] += 1
-        if is_semidefinite(variable) and self.policy.rewrite:
-            if variable.ndim != 2:
-                raise Unrecognised("it is a batch of matrices")
+        if is_semidefinite(variable) and self.policy.rewrite and variable.ndim == 2:
             sign = 1.0 if variable.attributes["PSD"] else -1.0
-            self._attributes.append(
-                (variable, semidefinite(self.read(variable).scaled(sign), variable.shape[0]))
-            )
+            cone = semidefinite(self.read(variable).scaled(sign), variable.shape[0])
+            self._attributes.append((variable, cone))
         elif is_semidefinite(variable):
+            self.rest_variables.append(variable)
             self.rows["h", f"semidefinite attribute of {variable.name()}", "full form: a cone"] += 1
 
     def add_constraint(self, constraint: cp.Constraint, where: str) -> None:
@@ -154,8 +156,8 @@ class Sorter:
                 raise
         if matrix := recognise_matrix_constraint(constraint, self.read_affine):
             return matrix
-        self._rewritten.add(id(constraint))
-        return recognise_limit(constraint, self.read)
+        self.rewritten.add(id(constraint))
+        return recognise_convex(constraint, self.read)
 
     def add_term(self, atom: Any, weights: Any) -> None:
         check_finite(weights, "the objective")
@@ -178,7 +180,7 @@ class Sorter:
                 check_finite(part.argument.offset, "the objective")
             self._add_parts(atom, weights, parts)
 
-    def add_disguised(self, found: Disguise) -> None:
+    def add_substituted(self, found: Substitution) -> None:
         part = found.part()
         assert isinstance(part, Losses)
         check_finite(part.argument.offset, "a cone constraint")
@@ -191,13 +193,14 @@ class Sorter:
 
     def _parts(self, atom: Any, weights: Array) -> list[Part]:
         width = self.placement.width
-        smooth_norms = self.policy.rewrite and not self.policy.cones
-        if self.policy.rewrite and isinstance(atom, atoms.Cummax):
-            parts: list[Part] = [Linear(self.read(atom), weights)]
-        elif smooth_norms and (norm := shortfall_norm(atom, weights, self.read_affine)):
-            parts = [norm]
-        else:
-            parts = recognise(atom, weights, self.read)
+        smooth_norms = self.policy.rewrite and not (self.policy.cones or self.opaque)
+        try:
+            norm = shortfall_norm(atom, weights, self.read_affine) if smooth_norms else None
+            parts: list[Part] = [norm] if norm else recognise(atom, weights, self.read)
+        except Unrecognised:
+            if not self.policy.rewrite:
+                raise
+            parts = [Linear(self.rewriter.graph(Graph(atom)), weights)]
         if not self.policy.rewrite and any(
             isinstance(part, Spectra | MatrixTerm) for part in parts
         ):
@@ -214,16 +217,16 @@ class Sorter:
             elif not self.policy.rewrite:
                 raise Unrecognised("it has no gradient or prox rule")
             elif isinstance(part, Largest):
-                level, excess = self.rewriter.level(part)
-                slopes = np.repeat(part.weights, excess.size // level.size)
+                threshold, excess = self.rewriter.threshold(part)
+                slopes = np.repeat(part.weights, excess.size // threshold.size)
                 result += [
-                    Linear(level, part.count * part.weights),
+                    Linear(threshold, part.count * part.weights),
                     Kinks(excess, 0 * slopes, slopes),
                 ]
             else:
                 result.append(Linear(self.rewriter.summands(part).affine, part.weights))
         if self.placement.width > width:
-            self._rewritten.add(id(atom))
+            self.rewritten.add(id(atom))
             if all(isinstance(part, Linear) for part in result):
                 self.rows["h", _label(atom), REWRITTEN] += 1
         return result
@@ -253,20 +256,16 @@ class Sorter:
         rewrite = self.policy.rewrite and (
             self.policy.cones or len(self.placement.slacks) > 0 or not all(keeps_prox)
         )
-        if any(isinstance(part, Spectra) for part in groups):
-            if self.rewriter.curves:
-                raise Unrecognised(
-                    "a limit needs the row-wise model, and a matrix term rules it out"
-                )
-            rewrite = False
+        # Cones are for the interior-point method, which takes no matrix term and no Python function.
+        rewrite &= not (self.opaque or any(isinstance(part, Spectra) for part in groups))
         for source, weights, parts in self._grouped:
             if rewrite:
-                self._rewritten.add(id(source))
+                self.rewritten.add(id(source))
                 parts = [self._without_prox(part, source) for part in parts]
             self._place(source, weights, parts)
 
     def _without_prox(self, part: Part, source: Any) -> Part:
-        """Groups have no place in a row-wise model, except as cones."""
+        """The interior-point method has no barrier for a group, except as a cone."""
         if not isinstance(part, Grouped) or part.kind is SecondOrderCones:
             return part
         # It could vanish only if the optimum were zero, at a point where all that it reads is too.
@@ -284,7 +283,7 @@ class Sorter:
             for part in parts:
                 if isinstance(part, ProxPart):
                     how = "prox of a lifted variable" if self.placement.place(part) else "prox"
-                    how = REWRITTEN if id(source) in self._rewritten else how
+                    how = REWRITTEN if id(source) in self.rewritten else how
                     self.rows["h", _label(source), how] += 1
         except Unrecognised as reason:
             self._leave_in_h(source, weights, reason)
@@ -302,8 +301,6 @@ class Sorter:
             self.rows["f", _label(source), "smooth"] += 1
 
     def _leave_in_h(self, source: Any, weights: Any, reason: Unrecognised) -> None:
-        if self.policy.rewrite:
-            raise reason
         refuse_in_h(source, str(reason))
         self.rows["h", _label(source), f"full form: {reason}"] += 1
         if weights is None:
@@ -315,14 +312,14 @@ class Sorter:
         for condition in source.domain if plain else []:
             if isinstance(condition, internals.Inequality):
                 with suppress(Unrecognised):
-                    self.placement.bound_if_simple(self.read(condition.expr))
+                    self.placement.bound_if_simple(self.read_affine(condition.expr))
 
-    def merged_terms(self, recall: Recall) -> list[Term]:
+    def merged_terms(self, cache: Cache) -> list[Term]:
         """One term for each loss, however many atoms used it."""
         terms = list(self.terms)
         may_lift = (
             self.policy.lift_wide
-            and not self.rewriter.curves
+            and not self.rewriter.nonlinear
             and all(term.explicit for term in terms)
         )
         for loss, parts in self.losses.items():
@@ -332,7 +329,7 @@ class Sorter:
                 columns = self.placement.lift(arguments[i])
                 arguments[i] = Affine.of_columns(columns, self.placement.width)
                 self.rows["A", "argument of a loss with many features", "lifted"] += 1
-            argument = recall.stack(loss, arguments, self.placement.width)
+            argument = cache.stack(loss, arguments, self.placement.width)
             terms.append(LossTerm(loss, concatenate([part.weights for part in parts]), argument))
         return terms
 

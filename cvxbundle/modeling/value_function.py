@@ -14,7 +14,7 @@ from cvxpy.error import DCPError
 
 from .. import cvxpy_internals as internals
 from ..cvxpy_internals import compiling
-from ..functions.boxes import Pieces, Reply
+from ..functions.nonsmooth import Components, Reply
 from ..linalg.arrays import Array, concatenate, selector
 from .cluster import current_client, wait_for
 from .external import Oracle, affine_argument
@@ -26,10 +26,10 @@ from .validate import check_problem
 MOST_GROUPS = 50  # of scenarios, each with cuts of its own; more make the QP the larger cost
 BATCHES_PER_THREAD = 3  # on a cluster, so that none waits long for the last
 LOCAL_BATCH = 25  # scenarios; Ctrl-C is heard between batches
-MOST_WALLS = 5  # from the scenarios that are furthest from feasible
+MOST_FEASIBILITY_CUTS = 5  # from the scenarios that are furthest from feasible
 
 
-class _Stage(Pieces):
+class _Stage(Components):
     errors = 1e-6, 1e-7  # its values come from a solver
 
     def __init__(
@@ -115,7 +115,7 @@ class _Stage(Pieces):
             np.bincount(np.arange(len(values)) % self.count, ~feasible) > 0, np.inf, sums @ values
         )
         worst = np.argsort(np.where(feasible, np.inf, -values))[
-            : min(MOST_WALLS, (~feasible).sum())
+            : min(MOST_FEASIBILITY_CUTS, (~feasible).sum())
         ]
         return Reply(totals, sums @ slopes, tuple((slopes[k], float(values[k])) for k in worst))
 

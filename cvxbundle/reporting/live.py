@@ -87,6 +87,10 @@ class Display(ExitStack):
         if options.callback:
             self.observers += [lambda iterate: show(iterate.x), options.callback]
 
+    def announce(self, note: str) -> None:
+        if self._log:
+            print(note, flush=True)
+
     def conclude(self, result: Result) -> Result:
         if self._bar:
             self._bar.close(result.status == "optimal")

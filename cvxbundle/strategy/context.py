@@ -1,23 +1,25 @@
 """What the stages of one solve share, and what a solve leaves for the next."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
 
-from ..accelerators.newton import HessianCache
-from ..accelerators.path_starts import Trail
-from ..accelerators.scaling import Fit
-from ..functions.composite import Composite, Units
+from ..accelerators.active_set import HessianCache
+from ..accelerators.equilibration import Fit
+from ..accelerators.path_starts import WarmStart
+from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
+from ..linalg.equilibration import Equilibration
 from ..methods.bundle import Bundle
+from ..methods.costs import slow_for_cuts
 from ..methods.theorems import Constants
 from ..options import Options
 from ..subproblems.backend import Backend
-from ..subproblems.compact import Workshop
+from ..subproblems.full import Workspace
 from ..subproblems.system import NewtonSystem
-from ..verdicts.residuals import Gauge, Measurement
+from ..verdicts.criteria import Audit
+from .attempt import Attempt
 from .monitor import Monitor
 
 
@@ -26,11 +28,11 @@ class Memory:
     """``steps`` is (c_p, stiffness, flatness). The rest holds only while f stays the same."""
 
     steps: tuple[float, float, float] | None = None
-    units: Units | None = None
+    scales: Equilibration | None = None
     curvature: Array | None = None
     hessian: HessianCache = field(default_factory=HessianCache)
     system: NewtonSystem | None = None
-    trail: Trail = field(default_factory=Trail)
+    path: WarmStart = field(default_factory=WarmStart)
     bundle: tuple[Bundle, Point] | None = None
 
 
@@ -38,14 +40,14 @@ class Memory:
 class Prepared:
     """What a small problem keeps whatever its start, as CVXPY keeps a compiled problem."""
 
-    workshop: Workshop = field(default_factory=Workshop)
+    workspace: Workspace = field(default_factory=lambda: Workspace(centred=True))
     fit: Fit | None = None
     start: Array | None = None  # inside the domain of f, which takes a search to find
-    filled: bool = False  # whether the sparse factor of a Newton step was seen to fill in
-    solves: int = 0  # since the compact form last gave a verdict
+    filled: bool = False  # whether the sparse factor of the KKT matrix was seen to fill in
+    solves: int = 0  # since one exact subproblem last gave a verdict
 
     def worth_a_try(self) -> bool:
-        """Count a solve. After each miss, the compact form is left untried for twice as long."""
+        """Count a solve. After each miss, that method is left untried for twice as long."""
         self.solves += 1
         return self.solves.bit_count() == 1
 
@@ -58,9 +60,9 @@ class Context:
     monitor: Monitor
     memory: Memory
     prepared: Prepared
-    confirm: Callable[[Measurement, Gauge], None]  # the last check, which may raise ``Doubt``
-    # The least unit of the objective so far. Runaway iterates must not loosen the gap's test.
-    value_unit: float = inf
+    attempt: Attempt
+    audit: Audit
+    value_scale: float = inf  # the least scale of the objective so far
 
     @cached_property
     def system(self) -> NewtonSystem:
@@ -70,3 +72,8 @@ class Context:
     @cached_property
     def constants(self) -> Constants:
         return Constants(self.composite)
+
+    @cached_property
+    def slow_for_cuts(self) -> bool:
+        """A user who names a model of f is not second-guessed."""
+        return self.options.chooses_model and slow_for_cuts(self.composite)

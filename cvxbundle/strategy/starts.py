@@ -1,19 +1,20 @@
-"""Where a stage starts. The units come from the data alone, so no guess can change a verdict."""
+"""Where a method starts. The scales come from the data alone, so no guess can change a verdict."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from cvxpy.error import SolverError
 
-from ..accelerators.scaling import find_units, refitted
+from ..accelerators.equilibration import equilibrate, refitted
 from ..accelerators.start import starting_point, usable_point
-from ..functions.composite import Composite, Units
+from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
+from ..linalg.equilibration import Equilibration
 from ..verdicts.residuals import Measurement
 from .context import Context, Memory
 
-FAR = 1e5  # natural units; a guess beyond this is worse than none
+FAR = 1e5  # equilibrated units; a guess beyond this is worse than none
 
 
 class NoStart(SolverError):
@@ -26,7 +27,7 @@ class Start:
 
     point: Point
     v: Array
-    units: Units
+    scales: Equilibration
     curvature: Array
     anchor: Point
 
@@ -39,24 +40,24 @@ def first_start(context: Context, guess: Array | None, v: Array) -> Start:
         warm = f.evaluate(np.zeros(composite.size) if guess is None else guess)
         if not warm.finite:
             raise NoStart(NO_START)
-    if warm and memory.units and memory.curvature is not None and _near(warm, v, memory.units):
-        return Start(warm, v, memory.units, memory.curvature, warm)
+    if warm and memory.scales and memory.curvature is not None and _near(warm, v, memory.scales):
+        return Start(warm, v, memory.scales, memory.curvature, warm)
     # A user's function may fail anywhere but near the values that they set.
     trusted = warm and (f.opaque or guess is None)
     cold = warm if trusted else starting_point(composite) or warm
     if cold is None:
         raise NoStart(NO_START)
     curvature = f.typical_curvature(cold)
-    units = find_units(composite, cold, curvature)
-    if warm and (warm is cold or not context.options.adaptive or _near(warm, v, units)):
+    scales = equilibrate(composite, cold, curvature)
+    if warm and (warm is cold or not context.options.adaptive or _near(warm, v, scales)):
         if not (f.quadratic or warm is cold):
             curvature = f.typical_curvature(warm) if memory.curvature is None else memory.curvature
-        return Start(warm, v, units, curvature, cold)
+        return Start(warm, v, scales, curvature, cold)
     context.memory = Memory()
-    return Start(cold, 0 * v, units, curvature, cold)
+    return Start(cold, 0 * v, scales, curvature, cold)
 
 
-def compact_start(context: Context) -> Start:
+def small_start(context: Context) -> Start:
     """A guess is of no use to an interior-point solver, but the last solve's units may be."""
     composite, prepared = context.composite, context.prepared
     last = prepared.start
@@ -66,19 +67,19 @@ def compact_start(context: Context) -> Start:
     prepared.start = point.x
     curvature = composite.f.typical_curvature(point)
     prepared.fit = refitted(prepared.fit, composite, point, curvature)
-    return Start(point, np.zeros(len(composite.b)), prepared.fit.units, curvature, point)
+    return Start(point, np.zeros(len(composite.b)), prepared.fit.scales, curvature, point)
 
 
 def later_start(composite: Composite, answer: Measurement) -> Start:
     point = answer.candidate.point
     curvature = composite.f.typical_curvature(point)
-    units = find_units(composite, point, curvature, settled=True)
-    return Start(point, answer.candidate.y, units, curvature, point)
+    scales = equilibrate(composite, point, curvature, settled=True)
+    return Start(point, answer.candidate.y, scales, curvature, point)
 
 
-def _near(point: Point, v: Array, units: Units) -> bool:
-    slopes = largest(point.gradient * units.columns), largest(v * units.rows)
-    return largest(point.x / units.columns) < FAR and max(slopes) < FAR**2 * units.objective
+def _near(point: Point, v: Array, scales: Equilibration) -> bool:
+    slopes = largest(point.gradient * scales.columns), largest(v * scales.rows)
+    return largest(point.x / scales.columns) < FAR and max(slopes) < FAR**2 * scales.objective
 
 
 NO_START = (

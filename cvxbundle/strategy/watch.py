@@ -1,20 +1,29 @@
 """Watch an iteration for the signs of an infeasible or unbounded problem, or of bad steps."""
 
+from dataclasses import dataclass
 from math import inf
 
 from cvxpy.error import SolverError
 
-from ..functions.composite import Units
 from ..linalg.arrays import largest
+from ..linalg.equilibration import Equilibration
 from ..methods.iteration import Iteration
 from ..methods.steps import LeftDomain
 from ..subproblems.backend import SubproblemFailure
 from ..verdicts.certificates import Certificates
 from ..verdicts.residuals import Candidate
 from .context import Context
+from .starts import Start
 
-SUSPICIOUS_SIZE = 1e6  # in natural units
+SUSPICIOUS_SIZE = 1e6  # in equilibrated units
 DIVERGED_GROWTH = 1e10  # over the first iterate; fixed steps never come back from there
+
+
+@dataclass(eq=False)
+class Leave(Exception):
+    """End the run of a method as if it had stalled, or have it begin again."""
+
+    restart: Start | None = None
 
 
 class Watch:
@@ -36,9 +45,9 @@ class Watch:
         y = step.y if self._adaptive else self.iteration.v
         return Candidate(self.iteration.point, y, step.cone_multipliers, step.cone_slacks)
 
-    def check_growth(self, units: Units) -> None:
-        x_size = largest(self.iteration.point.x / units.columns)
-        v_size = largest(self.iteration.v * units.rows) / units.objective
+    def check_growth(self, scales: Equilibration) -> None:
+        x_size = largest(self.iteration.point.x / scales.columns)
+        v_size = largest(self.iteration.v * scales.rows) / scales.objective
         if not self._adaptive:
             self._first_size = self._first_size or max(x_size, v_size, 1.0)
             if not max(x_size, v_size) < DIVERGED_GROWTH * self._first_size:
@@ -46,9 +55,8 @@ class Watch:
         elif max(x_size, v_size) > SUSPICIOUS_SIZE:
             composite = self.context.composite
             # A sum of squares attains its minimum, however far that lies.
-            attained = (
-                composite.f.quadratic and composite.f.lower_bound > -inf and not composite.cones
-            )
+            f = composite.f
+            attained = f.quadratic and f.lower_bound > -inf and not composite.constraints
             far = x_size > SUSPICIOUS_SIZE and not attained
             self.context.monitor.ran_away |= far
             self.look_for_certificates(ray=far)

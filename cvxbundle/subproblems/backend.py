@@ -93,7 +93,7 @@ class Answer:
 
     solution: Any
     raw: Any
-    compiled: Compiled
+    solver: str
 
     @property
     def infeasible(self) -> bool:
@@ -102,9 +102,12 @@ class Answer:
     def value(self, variable: cp.Variable) -> Any:
         return np.asarray(self.solution.primal_vars[variable.id], dtype=float)
 
-    def dual(self, constraint: cp.Constraint) -> Any:
-        duals = self.compiled.certificate(self.raw) if self.infeasible else self.solution.dual_vars
-        return np.ravel(duals[constraint.id])
+    @property
+    def multipliers(self) -> Any:
+        """Of the solver's rows, equalities first. CVXPY 1.8 would drop a certificate."""
+        if self.solver == cp.CLARABEL:
+            return np.array(self.raw.z)
+        return np.array(self.raw.prim_inf_cert if self.infeasible else self.raw.y)
 
 
 class Backend:
@@ -167,7 +170,7 @@ class Backend:
             settings["time_limit"] = min(remaining, settings.get("time_limit", np.inf))
         try:
             raw = self._run(compiled, settings, warm)
-            answer = Answer(compiled.invert(raw), raw, compiled)
+            answer = Answer(compiled.invert(raw), raw, compiled.solver)
         except TimeUp:
             raise
         except BaseException as error:  # a panic inside Clarabel is not an Exception

@@ -1,117 +1,148 @@
-"""The primal subproblem as the paper's epigraph QP in (x, t). It takes any h."""
+"""The primal subproblem as one cone program: the paper's epigraph QP in (x, t), for any h."""
 
-import cvxpy as cp
+from collections.abc import Sequence
+
 import numpy as np
 
-from ..cvxpy_internals import compiling, set_unchecked
-from ..functions.composite import Composite, Units
-from .backend import Backend, Program
-from .encoding import Encoding, needs_cones
+from ..conic.entries import Entries
+from ..conic.program import ConeProgram, Solution
+from ..conic.vector import Vector
+from ..functions.blocks import Block
+from ..functions.composite import Composite
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array
+from ..linalg.equilibration import Equilibration
+from .backend import Backend, SubproblemFailure
 from .memory import check_fits
-from .request import Proposal, Request
+from .request import Cuts, Proposal, Request
+from .standard import StandardProgram
 
-# CVXPY's parametrised form can allocate (variables) x (parameter entries). Past this product
-# the problem is rebuilt from constants at each solve.
-MAX_PARAMETRISED = 5 * 10**5
+ON_BREAKPOINT = (
+    1e-9  # once equilibrated: what an interior-point solver leaves of an active distance
+)
+
+
+class Workspace:
+    """Writes and solves cone programs. Each leaves its matrices for the next, as CVXPY does."""
+
+    def __init__(self, *, centred: bool = False) -> None:
+        self._standard = StandardProgram(centred=centred)
+        self._entries: Entries | None = None
+
+    def begin(
+        self, composite: Composite, blocks: Sequence[Block], scales: Equilibration
+    ) -> ConeProgram:
+        """An empty program that can read those blocks' arguments."""
+        arguments = [Affine(composite.A, -composite.b), *(a for b in blocks for a in b.arguments)]
+        defined_by = np.where(substituted(composite), composite.row_of, -1)
+        if not (self._entries and self._entries.serves(arguments, defined_by, scales)):
+            check_fits(composite.conic_size(blocks))
+            self._entries = Entries(arguments, defined_by, scales)
+        return ConeProgram(self._entries, arguments)
+
+    def solve(
+        self, program: ConeProgram, backend: Backend, *, may_be_infeasible: bool
+    ) -> tuple[Solution, bool]:
+        """The solution; or, with False, multipliers that are a certificate of infeasibility."""
+        form, squares = program.standard_form()
+        u, z, slacks = self._standard.solve(
+            form, squares, backend, may_be_infeasible=may_be_infeasible
+        )
+        return program.solution(0 * squares if u is None else u, z, slacks), u is not None
+
+
+def substituted(composite: Composite) -> Array:
+    """Mask of the lifted variables that only the prox reads. Their definitions stand for them."""
+    mask = (composite.row_of >= 0) & (composite.readers == 1)
+    mask[composite.slacks] &= composite.nonlinear.signs[composite.slack_rows] == 0
+    return mask
+
+
+def plain_rows(composite: Composite) -> Array:
+    """The rows of A that are still equalities in a cone program."""
+    plain = composite.nonlinear.signs == 0
+    plain[composite.row_of[substituted(composite)]] = False
+    return np.flatnonzero(plain)
 
 
 class FullForm:
-    """Solves primal subproblems with ``capacity`` cuts, or with f itself if that is zero.
-
-    The problem is compiled for the first request. Later ones must agree with it on whether
-    ``c_p`` and ``rho`` are zero.
-    """
+    """Solves primal subproblems with ``capacity`` cuts, or with f itself if that is zero."""
 
     def __init__(
         self,
         composite: Composite,
-        units: Units,
+        scales: Equilibration,
         backend: Backend,
-        capacity: int,
-        *,
-        once: bool = False,
+        capacity: int = 0,
+        workspace: Workspace | None = None,
     ) -> None:
-        self._once = once
-        self.composite, self.units, self.backend = composite, units, backend
-        self.capacity, size, height = capacity, composite.size, len(composite.b)
-        self._root, self._centre, self._pull = (cp.Parameter(size) for _ in range(3))
-        if capacity:
-            self._slopes, self._levels = cp.Parameter((capacity, size)), cp.Parameter(capacity)
-        if height:
-            self._give, self._shift = cp.Parameter(height), cp.Parameter(height)
-        self._program: Program | None = None
-
-    def _build(self, request: Request) -> Program:
-        composite, height = self.composite, len(self.composite.b)
-        self._encoding = encoding = Encoding(composite, self.units)
-        x, costs, constraints = encoding.variable, list(encoding.costs), []
-        if self.capacity:
-            top = cp.Variable()
-            self._cuts = self._slopes @ x + self._levels <= top
-            costs.append(top)
-            constraints.append(self._cuts)
-        else:
-            costs.append(encoding.cost_of(composite.f.slope))
-            for term in composite.f.closed_forms:
-                costs.append(
-                    term.expression(
-                        encoding.matrix(term.argument.linear), x, 1 / self.units.objective
-                    )
-                )
-        if request.c_p > 0:
-            costs.append(0.5 * cp.sum_squares(cp.multiply(self._root, x) - self._centre))
-        if height and request.rho > 0:
-            # The excess is y / sqrt(rho), which stays well scaled however large rho is.
-            excess = cp.Variable(height)
-            self._link = encoding.equalities() + self._shift - cp.multiply(self._give, excess) == 0
-            costs.append(0.5 * cp.sum_squares(excess))
-            constraints.append(self._link)
-        elif height and not self.capacity:
-            costs.append(self._pull @ x)
-        # Without an active constraint OSQP prints a remark on polishing.
-        constraints.append(cp.Variable() == 0)
-        problem = cp.Problem(cp.Minimize(sum(costs)), constraints + encoding.domain)
-        parameter_entries = sum(parameter.size for parameter in problem.parameters())
-        return Program(
-            problem,
-            quadratic=not needs_cones(composite, with_f=not self.capacity),
-            constant=self._once or parameter_entries * (composite.size + height) > MAX_PARAMETRISED,
-            warm=not (self.capacity or request.tolerance),  # then only vectors change
-        )
+        self.composite, self.scales, self.backend = composite, scales, backend
+        self.capacity, self.workspace = capacity, workspace or Workspace()
+        # A kept workspace is a small problem's, where retries cost more than another method.
+        self._retries = workspace is None
+        self._rows, self._proximal = plain_rows(composite), ~substituted(composite)
+        self._proximal[composite.auxiliary] = False
 
     def solve(self, request: Request) -> Proposal:
-        if self._program is None:
-            check_fits(self.composite, with_f=not self.capacity)
-            with compiling():
-                self._program = self._build(request)
-        self._load(request)
-        answer, units = self.backend.solve(self._program), self.units
-        x = self.composite.prox.project(units.columns * answer.value(self._encoding.variable))
-        y, weights = request.v, np.ones(1)
-        if len(y) and request.rho > 0:
-            y = answer.dual(self._link) * units.objective / units.rows
+        composite, objective = self.composite, self.scales.objective
+        blocks = composite.h if request.cuts else composite.blocks
+        program = self.workspace.begin(composite, blocks, self.scales)
         if request.cuts:
-            duals, count = np.maximum(answer.dual(self._cuts), 0), len(request.cuts.levels)
-            weights = np.bincount(np.arange(self.capacity) % count, duals) / duals.sum()
-        return Proposal(x, y, weights, *self._encoding.cone_solution(answer))
-
-    def _load(self, request: Request) -> None:
-        units, pull = self.units, np.zeros(self.composite.size)
-        root = units.columns * np.sqrt(request.c_p * request.metric / units.objective)
-        root[self.composite.auxiliary] = 0
-        set_unchecked(self._root, root)
-        set_unchecked(self._centre, root * request.centre / units.columns)
-        if len(request.v) and request.rho > 0:
-            rho = request.rho * request.row_weights
-            set_unchecked(self._give, np.sqrt(units.objective / rho) / units.rows)
-            set_unchecked(self._shift, request.v / rho / units.rows)
+            cut_rows = self._write_cuts(program, request.cuts, request.centre)
         else:
-            pull = self.composite.A.adjoint(request.v)
-        set_unchecked(self._pull, pull * units.columns / units.objective)
+            program.charge(program.x(slice(None)).times(composite.f.slope / objective))
+        roots = np.sqrt(request.c_p * request.metric[self._proximal] / objective)
+        program.charge_squares(
+            program.x(self._proximal, request.centre[self._proximal]).times(roots)
+        )
+        self._write_rows(program, request)
+        for block in blocks:
+            block.conic(program)
+
+        found, feasible = self.workspace.solve(
+            program, self.backend, may_be_infeasible=not self._retries
+        )
+        if not feasible:
+            raise SubproblemFailure("The solver finds a subproblem infeasible.")
+        weights: Array = np.ones(1)
         if request.cuts:
-            # Copies fill the unused rows.
-            rows = np.arange(self.capacity) % len(request.cuts.levels)
-            slopes = request.cuts.slopes[rows] + pull
-            levels = request.cuts.levels[rows] - slopes @ request.centre
-            set_unchecked(self._slopes, slopes * units.columns / units.objective)
-            set_unchecked(self._levels, levels / units.objective)
+            copied = np.arange(self.capacity) % len(request.cuts.levels)
+            weights = np.bincount(copied, found.multipliers[cut_rows])
+        x, metric = self._snapped(found.x), request.metric * self._proximal
+        cones = found.cone_multipliers, found.cone_slacks
+        return Proposal(x, found.y, weights / weights.sum(), *cones, metric=metric)
+
+    def _write_cuts(self, program: ConeProgram, cuts: Cuts, centre: Array) -> slice:
+        """Copies fill the unused rows, so that one compiled problem serves a bundle as it fills."""
+        rows, size = np.arange(self.capacity) % len(cuts.levels), len(centre)
+        heights = Vector(
+            np.repeat(np.arange(self.capacity), size),
+            np.tile(program.x(slice(None)).entries, self.capacity),
+            cuts.slopes[rows].ravel(),
+            (cuts.levels - cuts.slopes @ centre)[rows],
+        )
+        program.charge(top := program.new(1))
+        tops = Vector.of(np.repeat(top.entries, self.capacity))
+        return program.nonnegative(tops.plus(heights.times(-1 / self.scales.objective)))
+
+    def _write_rows(self, program: ConeProgram, request: Request) -> None:
+        rows, objective = self._rows, self.scales.objective
+        residual, v, scales = program.residual(rows), request.v[rows], self.scales.rows[rows]
+        if not request.rho:
+            program.charge(residual.times(v / objective))
+        elif len(rows):
+            # The new variable is y / sqrt(rho), which stays well scaled however large rho is.
+            rho = request.rho * request.row_weights[rows]
+            shifted = residual.shifted(v / rho).times(1 / scales)
+            program.charge_squares(program.variable_for(shifted, np.sqrt(objective / rho) / scales))
+
+    def _snapped(self, x: Array) -> Array:
+        composite, near = self.composite, ON_BREAKPOINT * self.scales.columns
+        x = (
+            composite.with_consistent_slacks(x)
+            if composite.nonlinear
+            else composite.prox.project(x)
+        )
+        for breakpoints in composite.prox.breakpoints:
+            x = np.where(np.abs(x - breakpoints) < near, breakpoints, x)
+        return x

@@ -1,17 +1,10 @@
 """Refuse a subproblem that cannot fit in memory. Clarabel would abort the process."""
 
-from contextlib import suppress
-
-import numpy as np
-
-from ..functions.composite import Composite
-from ..functions.spectra import NegativeLogDeterminant
+from ..functions.blocks import ConicSize
 from ..process import memory_limit
 from .backend import SubproblemFailure
 
-# Peak bytes, as measured through CVXPY and Clarabel.
-BYTES_PER_NONZERO = 150
-BYTES_PER_BLOCK_ENTRY = 50  # a semidefinite cone of k rows fills k x k entries of the system
+BYTES_PER_NONZERO, BYTES_PER_SEMIDEFINITE_ENTRY = 150, 50  # at the peak, through CVXPY and Clarabel
 
 
 class TooLarge(SubproblemFailure):
@@ -21,42 +14,19 @@ class TooLarge(SubproblemFailure):
     )
 
 
-def check_fits(composite: Composite, *, with_f: bool) -> None:
-    nonzeros, blocks = composite.A.entries + with_f * composite.f.entries / 2, 0.0
-    if cones := composite.cones:
-        nonzeros += cones.matrix.nnz
-        # Clarabel splits a sparse cone into cliques, so rows that are always zero do not count.
-        used = (np.diff(cones.matrix.indptr) > 0) | (cones.offset != 0)
-        first = cones.sizes.zero + cones.sizes.nonnegative + len(cones.sizes.second_order)
-        rows = np.bincount(cones.sizes.labels(), used)[
-            first : first + len(cones.sizes.semidefinite)
-        ]
-        blocks = float(rows @ rows)
-    needed, limit = BYTES_PER_NONZERO * nonzeros + BYTES_PER_BLOCK_ENTRY * blocks, memory_limit()
-    if needed > limit:
+def _bytes(size: ConicSize) -> float:
+    return (
+        BYTES_PER_NONZERO * size.nonzeros + BYTES_PER_SEMIDEFINITE_ENTRY * size.semidefinite_entries
+    )
+
+
+def fits(size: ConicSize) -> bool:
+    return _bytes(size) <= memory_limit()
+
+
+def check_fits(size: ConicSize) -> None:
+    if not fits(size):
         raise TooLarge(
-            f"A subproblem in full form would need about {needed / 1e9:,.1f} GB of memory, "
-            f"and this process may use {limit / 1e9:,.1f} GB."
+            f"A subproblem in full form would need about {_bytes(size) / 1e9:,.1f} GB of memory, "
+            f"and this process may use {memory_limit() / 1e9:,.1f} GB."
         )
-
-
-def spectral_blocks(composite: Composite) -> float:
-    """The entries that the semidefinite cones of its matrix terms would fill in the full form."""
-    orders = [
-        sum(group.shape)
-        if isinstance(group.rule, NegativeLogDeterminant) or not group.rule.symmetric
-        else group.shape[0]
-        for group in composite.prox.spectral
-    ]
-    return float(sum((order * (order + 1) / 2) ** 2 for order in orders))
-
-
-def spectral_terms_fit(composite: Composite) -> bool:
-    return BYTES_PER_BLOCK_ENTRY * spectral_blocks(composite) <= memory_limit()
-
-
-def fits(composite: Composite) -> bool:
-    with suppress(TooLarge):
-        check_fits(composite, with_f=False)
-        return True
-    return False

@@ -6,7 +6,7 @@ eliminates y, solves the QP that remains over the simplex, and searches along th
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -14,8 +14,9 @@ from scipy.optimize import brentq
 
 from ..functions.composite import Composite
 from ..functions.prox import Prox
+from ..kkt.interface import Scalings
+from ..kkt.normal import NormalKKT
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
-from ..linalg.normal import NormalSystem
 from .backend import Backend, SubproblemFailure
 from .request import Cuts, Proposal, Request
 from .simplex import best_weights
@@ -40,7 +41,6 @@ class ReducedForm:
 
     def __init__(self, composite: Composite, backend: Backend, capacity: int) -> None:
         self.composite, self.backend, self.capacity = composite, backend, capacity
-        self._normal: NormalSystem | None = None
         domain = composite.domain()
         simple = domain.rows(np.flatnonzero(domain.linear.single_entry_rows))
         self._edge_columns, self._edge_sides = (
@@ -49,10 +49,9 @@ class ReducedForm:
         )
         self._edges = -simple.offset / self._edge_sides
 
-    @property
-    def normal(self) -> NormalSystem:
-        self._normal = self._normal or NormalSystem(self.composite.A, self.backend.check_time)
-        return self._normal
+    @cached_property
+    def kkt(self) -> NormalKKT:
+        return NormalKKT(self.composite.A, self.backend.check_time)
 
     def solve(self, request: Request) -> Proposal:
         try:
@@ -82,11 +81,13 @@ class _Newton:
         self.cuts: Cuts = request.cuts  # type: ignore[assignment]
         self.steps = 1 / (request.c_p * request.metric)
         self.augmented = request.rho > 0 and len(self.b) > 0
-        self.compliance = 1 / (request.rho * request.row_weights) if self.augmented else 0 * self.b
+        self.regularisation = (
+            1 / (request.rho * request.row_weights) if self.augmented else 0 * self.b
+        )
 
     @property
     def _sparse_rows(self) -> bool:
-        return self.augmented and self.form.normal.sparse and not self.prox.spectral
+        return self.augmented and self.form.kkt.sparse and not self.prox.implicit
 
     def run(self) -> Proposal:
         request, weights = self.request, self.cuts.weights / self.cuts.weights.sum()
@@ -103,9 +104,9 @@ class _Newton:
             gap = heights.max() - point.weights @ heights
             residual = np.zeros(len(self.b))
             if self.augmented:
-                residual = self.A @ point.x - self.b - self.compliance * shift
-                gap += 0.5 * residual @ (residual / self.compliance)
-            length = step @ (step / self.steps) + shift @ (self.compliance * shift)
+                residual = self.A @ point.x - self.b - self.regularisation * shift
+                gap += 0.5 * residual @ (residual / self.regularisation)
+            length = step @ (step / self.steps) + shift @ (self.regularisation * shift)
             solved = gap <= max(request.tolerance, 1e-20) * length
             if solved or effort == limit:
                 break
@@ -120,7 +121,7 @@ class _Newton:
         if not (solved or request.tolerance or gap <= 1e-10 * length):
             raise SubproblemFailure(f"A subproblem did not converge in {limit} Newton steps.")
         if self.augmented:
-            products, self.form.normal.block_products = self.form.normal.block_products, 0
+            products, self.form.kkt.implicit_products = self.form.kkt.implicit_products, 0
             effort = max(effort, products // PRODUCTS_PER_STEP)
         return Proposal(point.x, point.y, point.weights, effort=effort, solved=solved)
 
@@ -129,7 +130,7 @@ class _Newton:
 
         That pays when rows are dense and share their entries. It can cycle, so it ends in time.
         """
-        dense_rows = self.augmented and not (self._sparse_rows or self.prox.spectral)
+        dense_rows = self.augmented and not (self._sparse_rows or self.prox.implicit)
         return 1.6 if dense_rows and self.request.tolerance and 0 < effort < 25 else 1.0
 
     @staticmethod
@@ -150,18 +151,20 @@ class _Newton:
             jacobian = DiagonalPlusLowRank(np.ones(len(point.z)))
         # c_p is factored out, so that the factorisation outlives changes of c_p.
         D = _divided(jacobian, request.metric)
-        bent = np.array([D @ slope for slope in slopes]) if several else np.zeros_like(slopes)
-        hessian = bent @ slopes.T / request.c_p
+        images = np.array([D @ slope for slope in slopes]) if several else np.zeros_like(slopes)
+        hessian = images @ slopes.T / request.c_p
         solved = np.zeros((len(self.b), len(heights) + 1))
         if self.augmented:
-            solve = self.form.normal.factor(D, request.c_p * self.compliance)
+            primal = DiagonalPlusLowRank(request.c_p * self.regularisation)
+            solve = self.form.kkt.factor(Scalings(primal, D))
+            coupling = (
+                np.column_stack([self.A @ row for row in images]) if several else solved[:, :0]
+            )
+            sides = np.column_stack([request.c_p * residual, coupling])
+            solved[:, : sides.shape[1]] = solve(sides, np.zeros(0))[0]
             if several:
-                coupling = np.column_stack([self.A @ row for row in bent])
-                solved = solve(np.column_stack([request.c_p * residual, coupling]))
                 hessian -= coupling.T @ solved[:, 1:] / request.c_p
                 heights = heights - coupling.T @ solved[:, 0] / request.c_p
-            else:
-                solved[:, :1] = solve(request.c_p * residual[:, None])
         change = np.zeros(len(heights))
         if several:
             form = self.form
@@ -183,16 +186,16 @@ class _Newton:
         pull = change @ slopes + (self.A.adjoint(dy) if self.augmented else 0)
         dz = -self.steps * pull
         initial = change @ (heights - point.weights @ heights) + dy @ residual
-        bend = dy @ (self.compliance * dy)
+        curvature = dy @ (self.regularisation * dy)
 
-        line = (self.prox, self.steps, point, dz, pull, float(initial), float(bend))
+        line = (self.prox, self.steps, point, dz, pull, float(initial), float(curvature))
         final = _slope(1.0, *line)
         if not np.isfinite(final):
             raise SubproblemFailure("A subproblem overflowed.")
         if initial <= 0:
             return point
         length = 1.0
-        if self.prox.spectral:  # each trial is a decomposition, so a few secant steps must do
+        if self.prox.implicit:  # each trial is a decomposition, so a few secant steps must do
             for _ in range(MAX_SECANTS):
                 if final >= -ROUGH_SEARCH * initial:
                     break
@@ -213,24 +216,21 @@ def _slope(
     dz: Array,
     pull: Array,
     initial: float,
-    bend: float,
+    curvature: float,
 ) -> float:
     # Not a closure: brentq keeps its function in a reference cycle, which would hold the arrays.
     x = prox.prox(point.z + length * dz, steps)
-    return float(initial + pull @ (x - point.x) - length * bend)
+    return float(initial + pull @ (x - point.x) - length * curvature)
 
 
 def _divided(jacobian: DiagonalPlusLowRank, metric: Array) -> DiagonalPlusLowRank:
     """``jacobian / metric``, for a metric that is constant under each of its vectors."""
-    vectors = jacobian.vectors
-    blocks = tuple(
-        (at, partial(_after_dividing, multiply, metric[at])) for at, multiply in jacobian.blocks
-    )
-    if vectors is None:
-        return DiagonalPlusLowRank(jacobian.diagonal / metric, blocks=blocks)
-    weights = jacobian.weights / metric[vectors.indices[vectors.indptr[:-1]]]
+
+    def divided(multiply: Callable[[Array], Array], own: Array) -> Callable[[Array], Array]:
+        return lambda x: multiply(x / own)
+
+    vectors, weights = jacobian.vectors, None
+    if vectors is not None:
+        weights = jacobian.weights / metric[vectors.indices[vectors.indptr[:-1]]]
+    blocks = tuple((at, divided(multiply, metric[at])) for at, multiply in jacobian.blocks)
     return DiagonalPlusLowRank(jacobian.diagonal / metric, vectors, weights, blocks)
-
-
-def _after_dividing(multiply: Callable[[Array], Array], metric: Array, x: Array) -> Array:
-    return multiply(x / metric)

@@ -22,15 +22,15 @@ class Cuts:
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
-    """What is known near the centre of a row-wise model."""
+class ActiveSetEstimate:
+    """What is known near the point that crossover starts from."""
 
-    firmness: Array  # positive for an entry that seems to end on a corner of h; zero is a toss-up
+    indicators: Array  # Tapia's, as logarithms: positive for an entry that seems to end active
     cone_holds: Array  # for each cone, whether it seems to end on its edge, and at its tip
     metric: Array
     subgradient: Array
-    width: float  # the product of distance and slope at which an entry is ambiguous
-    rounds: int = 3  # in which rows may join the model, before a better centre is cheaper
+    mu: float  # the product of distance and slope at which an entry is ambiguous
+    rounds: int = 3  # in which entries may join the QP, before a better point is cheaper
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Request:
     # The duality gap to allow, relative to the proximal terms. Zero asks for full accuracy.
     tolerance: float = 0.0
     point: Point | None = None  # f at the centre
-    guide: Guide | None = None
+    estimate: ActiveSetEstimate | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,7 @@ class Proposal:
     cone_slacks: Array = field(default_factory=lambda: np.zeros(0))  # points inside the cones
     effort: int = 1  # Newton steps
     solved: bool = True
+    metric: Array | None = None  # of the proximal term, if some entries were spared it
 
 
 class PrimalSubproblem(Protocol):

@@ -15,14 +15,13 @@ _templates = threading.local()
 
 
 class _Template:
-    """Minimise ``|root @ move|^2 / 2 - gain @ move`` with ``units @ move = 0, move >= floor``."""
+    """Minimise ``|root @ move|^2 / 2 - gain @ move`` with ``scales @ move = 0, move >= floor``."""
 
     def __init__(self, size: int) -> None:
         self.move, self.root = cp.Variable(size), cp.Parameter((size, size))
-        self.gain, self.units, self.floor = (cp.Parameter(size) for _ in range(3))
-        self.bound = self.move >= self.floor
+        self.gain, self.scales, self.floor = (cp.Parameter(size) for _ in range(3))
         objective = 0.5 * cp.sum_squares(self.root @ self.move) - self.gain @ self.move
-        constraints = [self.units @ self.move == 0, self.bound]
+        constraints = [self.scales @ self.move == 0, self.move >= self.floor]
         self.program = Program(cp.Problem(cp.Minimize(objective), constraints))
 
 
@@ -51,9 +50,9 @@ def best_weights(
     gain = (rising**2 / np.maximum(np.maximum(curvature, rising), 1e-300)).max()
     if not gain > 1e-290:
         return weights
-    units = 1 / np.maximum(np.maximum(np.sqrt(curvature / gain), np.abs(gradient) / gain), 1)
-    hessian, gradient = hessian * np.outer(units, units) / gain, gradient * units / gain
-    floor = np.maximum(-weights / units, -LONGEST_MOVE)
+    scales = 1 / np.maximum(np.maximum(np.sqrt(curvature / gain), np.abs(gradient) / gain), 1)
+    hessian, gradient = hessian * np.outer(scales, scales) / gain, gradient * scales / gain
+    floor = np.maximum(-weights / scales, -LONGEST_MOVE)
 
     eigenvalues, vectors = np.linalg.eigh(hessian)
     count, template = len(weights), _template(capacity, backend.solver)
@@ -62,13 +61,13 @@ def best_weights(
     padding = np.zeros(capacity - count)
     set_unchecked(template.root, root)
     set_unchecked(template.gain, np.append(gradient, padding - 1))
-    set_unchecked(template.units, np.append(units / units.max(), padding))
+    set_unchecked(template.scales, np.append(scales / scales.max(), padding))
     set_unchecked(template.floor, np.append(floor, padding))
     answer = backend.solve(template.program)
 
     move = answer.value(template.move)[:count]
     # An interior-point solver leaves dust on the cuts that should have no weight.
-    dust = answer.dual(template.bound)[:count] > 1e3 * (move - floor)
-    result = np.maximum(weights + units * np.where(dust, floor, move), 0)
+    dust = answer.multipliers[-capacity:][:count] > 1e3 * (move - floor)
+    result = np.maximum(weights + scales * np.where(dust, floor, move), 0)
     result[dust & (floor > -LONGEST_MOVE)] = 0
     return result / result.sum() if result.any() else weights

@@ -9,8 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ..conic.cones import StandardForm
 from ..cvxpy_internals import Compiled, QuadForm, Reloadable, compiling, set_unchecked
-from ..functions.cones import Cones
 from ..linalg.arrays import (
     Array,
     diagonal,
@@ -20,8 +20,7 @@ from ..linalg.arrays import (
     selector,
     taken_rows,
 )
-from .backend import Backend, Program, SubproblemFailure
-from .encoding import nonlinear_cones
+from .backend import Backend, Program
 
 # CVXPY allocates (variables) x (parameter entries). Past this, compiling anew is cheaper.
 MOST_PARAMETRISED = 5 * 10**6
@@ -42,6 +41,8 @@ class _KeptProgram(Program):
     _kept: Reloadable | None = None
 
     def compile(self, solver: str) -> Compiled:
+        if solver != cp.CLARABEL:
+            return super().compile(solver)
         if self._kept is None:
             with compiling():
                 self._kept = Reloadable(self.problem)
@@ -50,36 +51,44 @@ class _KeptProgram(Program):
 
 
 class StandardProgram:
-    """Minimises ``Cones`` by themselves, with Clarabel."""
+    """With ``centred``, Clarabel takes more care than pays on a large problem."""
 
-    def __init__(self) -> None:
-        self._compiled: Cones | None = None
+    def __init__(self, *, centred: bool = False) -> None:
+        self._centred = centred
+        self._compiled: StandardForm | None = None
         self._varying: Array | None = None  # mask of the matrix's entries; None if all is constant
 
-    def solve(self, cones: Cones, bends: Array, backend: Backend) -> tuple[Array, Array, Array]:
-        """The minimiser, the rows' multipliers, and the solver's points inside the cones.
+    def solve(
+        self,
+        form: StandardForm,
+        squares: Array,
+        backend: Backend,
+        *,
+        may_be_infeasible: bool = False,
+    ) -> tuple[Array | None, Array, Array]:
+        """The minimiser, the rows' multipliers, and the solver's points inside nonlinear cones.
 
-        ``bends`` add to the diagonal of the Hessian.
+        ``squares`` add to the diagonal of the Hessian. With no minimiser, the multipliers are the
+        solver's certificate of infeasibility.
         """
-        self._prepare(cones, bends)
-        if isinstance(self._bends, cp.Parameter):
-            set_unchecked(self._bends, bends / 2)
+        self._prepare(form, squares)
+        if isinstance(self._squares, cp.Parameter):
+            set_unchecked(self._squares, squares / 2)
         if self._varying is not None:
-            set_unchecked(self._cost, cones.cost)
+            set_unchecked(self._cost, form.cost)
             for parameter, rows in self._offsets:
-                set_unchecked(parameter, cones.offset[rows])
+                set_unchecked(parameter, form.offset[rows])
             for parameter, entries in self._entries:
-                set_unchecked(parameter, cones.matrix.data[entries])
-        # Its retries would settle nothing: a checked certificate does that.
-        answer = backend.solve(self._program, may_be_infeasible=True)
-        if answer.infeasible:
-            raise SubproblemFailure("Clarabel finds a subproblem infeasible.")
-        multipliers = np.array(answer.raw.z)
-        multipliers[: cones.sizes.zero] *= -1  # CVXPY gives an equality the other sign
-        return answer.value(self._variable), multipliers, np.asarray(answer.raw.s)
+                set_unchecked(parameter, form.matrix.data[entries])
+        answer = backend.solve(self._program, may_be_infeasible=may_be_infeasible)
+        z, signs = answer.multipliers, form.sizes.inequalities
+        z[: signs.start] *= -1  # CVXPY gives an equality the other sign
+        z[signs] = np.maximum(z[signs], 0)
+        slacks = np.zeros(len(z)) if form.sizes.polyhedral else np.asarray(answer.raw.s)
+        return None if answer.infeasible else answer.value(self._variable), z, slacks
 
-    def _prepare(self, new: Cones, bends: Array) -> None:
-        old, varying, bending = self._compiled, None, False
+    def _prepare(self, new: StandardForm, squares: Array) -> None:
+        old, varying, moving_squares = self._compiled, None, False
         if (
             old
             and len(new.offset)  # CVXPY keeps no map for a matrix with no rows
@@ -88,54 +97,56 @@ class StandardProgram:
             and same_entries(old.hessian, new.hessian)
         ):
             varying = old.matrix.data != new.matrix.data
-            bent = isinstance(self._bends, cp.Parameter)
-            bending = bent or not np.array_equal(bends, self._bends)
+            parametrised = isinstance(self._squares, cp.Parameter)
+            moving_squares = parametrised or not np.array_equal(squares, self._squares)
             if self._varying is not None:
-                if bending == bent and not (varying & ~self._varying).any():
+                if moving_squares == parametrised and not (varying & ~self._varying).any():
                     return
                 varying |= self._varying
             if (sum(new.matrix.shape) + varying.sum()) * len(new.cost) > MOST_PARAMETRISED:
-                varying, bending = None, False
+                varying, moving_squares = None, False
         self._compiled, self._varying = None, varying  # in case the build is interrupted
         with compiling():
-            self._bends: Any = cp.Parameter(len(bends), nonneg=True) if bending else bends
+            self._squares: Any = (
+                cp.Parameter(len(squares), nonneg=True) if moving_squares else squares
+            )
             self._program = self._build(new)
         self._compiled = new
 
-    def _build(self, cones: Cones) -> Program:
-        self._variable = x = cp.Variable(len(cones.cost))
+    def _build(self, form: StandardForm) -> Program:
+        self._variable = x = cp.Variable(len(form.cost))
         self._offsets: list[tuple[cp.Parameter, slice]] = []
         self._entries: list[tuple[cp.Parameter, Array]] = []
-        self._cost = cones.cost if self._varying is None else cp.Parameter(x.size)
-        sizes, start = cones.sizes, 0
+        self._cost = form.cost if self._varying is None else cp.Parameter(x.size)
+        sizes, start = form.sizes, 0
 
         def take(count: int) -> cp.Expression:
             nonlocal start
             start += count
-            return self._rows(cones, slice(start - count, start))
+            return self._rows(form, slice(start - count, start))
 
-        constraints = [cp.Zero(take(sizes.zero))] if sizes.zero else []
-        constraints += [cp.NonNeg(take(sizes.nonnegative))] if sizes.nonnegative else []
-        constraints += nonlinear_cones(sizes, take)
-        cost, hessian = self._cost @ x, cones.hessian
-        if isinstance(self._bends, cp.Parameter):
-            cost += self._bends @ cp.square(x)
+        constraints = list(sizes.constraints(take))
+        cost, hessian = self._cost @ x, form.hessian
+        if isinstance(self._squares, cp.Parameter):
+            cost += self._squares @ cp.square(x)
         else:
-            hessian = hessian + diagonal(self._bends)
+            hessian = hessian + diagonal(self._squares)
         if hessian.nnz:
             cost += QuadForm(x, cp.psd_wrap(hessian / 2))
         problem = cp.Problem(cp.Minimize(cost), constraints)
         unsymmetric = sizes.exponential or sizes.power
-        tuning = UNSYMMETRIC if unsymmetric else {} if sizes.polyhedral else CENTRED
+        tuning = (UNSYMMETRIC if unsymmetric else CENTRED) if self._centred else {}
+        tuning = {} if sizes.polyhedral else tuning
         if self._varying is None:
-            return Program(problem, quadratic=False, constant=True, tuning=tuning)
-        return _KeptProgram(problem, quadratic=False, tuning=tuning)
+            return Program(problem, sizes.polyhedral, constant=True, tuning=tuning)
+        only_vectors = not (self._entries or isinstance(self._squares, cp.Parameter))
+        return _KeptProgram(problem, sizes.polyhedral, warm=only_vectors, tuning=tuning)
 
-    def _rows(self, cones: Cones, rows: slice) -> Any:
-        x, matrix = self._variable, taken_rows(cones.matrix, np.arange(rows.start, rows.stop))
+    def _rows(self, form: StandardForm, rows: slice) -> Any:
+        x, matrix = self._variable, taken_rows(form.matrix, np.arange(rows.start, rows.stop))
         if self._varying is None:
-            return matrix @ x + cones.offset[rows]
-        offset, first = cp.Parameter(matrix.shape[0]), cones.matrix.indptr[rows.start]
+            return matrix @ x + form.offset[rows]
+        offset, first = cp.Parameter(matrix.shape[0]), form.matrix.indptr[rows.start]
         self._offsets.append((offset, rows))
         moving = np.flatnonzero(self._varying[first : first + matrix.nnz])
         if not len(moving):

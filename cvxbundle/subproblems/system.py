@@ -1,255 +1,134 @@
-"""The linear system of a Newton step on the whole problem, which is also a bundle step's metric.
+"""The KKT system of a Newton step on the whole problem.
 
-With H the Hessian of the Lagrangian, J the Jacobian of the rows and D a given metric::
+With H the Hessian of the Lagrangian, J the Jacobian of the constraints and D a given metric::
 
     (H + D) @ dx + J.T @ dy = p,    J @ dx = q
 
-Each term's argument is a block of rows, with the inverse of its curvature as their compliance.
+A loss enters as the rows of its argument, weighted by its curvature, so H is never formed.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..functions.composite import Composite, Units
-from ..functions.curves import Bend
-from ..functions.determinants import MatrixTerm
+from ..functions.composite import Composite
+from ..functions.nonlinear import Linearisation
 from ..functions.smooth import Point
-from ..functions.terms import LossTerm, QuadraticFormTerm
-from ..linalg.arrays import Array, DiagonalPlusLowRank, Sparse, dense, largest, selector
-from ..linalg.dense_systems import lu
-from ..linalg.elimination import Form
-from ..linalg.factored import Factored
+from ..functions.terms import Term
+from ..kkt.augmented import FEW_ROWS, AugmentedKKT
+from ..kkt.elimination import PlacedForm
+from ..kkt.interface import Scalings
+from ..linalg.arrays import Array, DiagonalPlusLowRank, Form, Sparse, dense, largest, selector
+from ..linalg.equilibration import Equilibration
 from ..linalg.linear import LinearMap
-from ..linalg.saddle import Saddle
 
-# In natural units. They keep the factor defined where x or y is not unique; refinement undoes them.
-REGULARISATION, PENALTY_COMPLIANCE = 1e-12, 1e-9
-CURVED_SHARE = 1e-6  # of that, where f has a curvature of its own, perhaps far below its diagonal
-FEW_MOVING = 24  # rows that change with x and are solved for; more have the system rebuilt
-MOST_REFINEMENTS = 4
-SOFTEST = 1e-150  # the curvature of a row that has none
+CURVED_SHARE = (
+    1e-6  # of the regularisation, where f has a curvature of its own, perhaps a small one
+)
+# The last argument is the residual to refine to, once equilibrated.
+NewtonSolve = Callable[[Array, Array, float], tuple[Array, Array]]
 
 
-class _Moving(NamedTuple):
-    """Rows that change with x. ``mixing`` gives each as a combination of the problem's rows."""
-
-    rows: LinearMap
-    compliance: Array
-    mixing: Sparse | None = None
-
-
-def _form(term: QuadraticFormTerm | MatrixTerm) -> Form:
+def _placed(term: Term) -> PlacedForm:
     linear = term.argument.linear
-    if isinstance(term, MatrixTerm):  # each factor fills the matrix in
-        return Form(np.empty((term.argument.size,) * 2), sp.csr_array(linear.to_matrix()))
-    if not linear.products:
-        return Form(term.matrix, linear.sparse)
+    if not (linear.products and term.quadratic):
+        return PlacedForm(term.matrix, sp.csr_array(linear.to_matrix()))
     used = np.flatnonzero(linear.column_counts)
-    block = dense(linear.columns(used).to_matrix())
-    return Form(block.T @ (term.matrix @ block), selector(used, linear.shape[1]))
+    columns = dense(linear.columns(used).to_matrix())
+    return PlacedForm(columns.T @ (term.matrix @ columns), selector(used, linear.shape[1]))
+
+
+def _structure(composite: Composite) -> tuple[list[LinearMap], list[object]]:
+    terms = composite.smooth_terms
+    return [composite.A, *(t.argument.linear for t in terms)], [t.matrix for t in terms]
 
 
 class NewtonSystem:
-    """The structure is found once, and serves any problem with the same linear maps."""
+    """The structure is analysed once, and serves any problem with the same linear maps."""
 
     def __init__(self, composite: Composite) -> None:
-        terms = composite.smooth_terms
-        self.height, width = composite.A.shape
-        # Curved rows change with x, so each factor brings its own.
-        A = (
-            composite.A.scaled(1.0 * (composite.curves.signs == 0))
-            if composite.curves
-            else composite.A
+        terms, nonlinear, A = composite.smooth_terms, composite.nonlinear, composite.A
+        self._maps, self._matrices = _structure(composite)
+        self._forms = [_placed(term) for term in terms if term.matrix is not None]
+        # Nonlinear rows change with x. Those that sum many terms go apart, as they would tie the rest.
+        counts = sum(
+            (np.diff(rows.indptr) for _, rows in nonlinear.parts), np.zeros(len(composite.b))
         )
-        maps = [A, *(term.argument.linear for term in terms if isinstance(term, LossTerm))]
-        self._sources = [composite.A, *(term.argument.linear for term in terms)]
-        self._matrices = [term.matrix for term in terms if isinstance(term, QuadraticFormTerm)]
-        self.forms = [
-            _form(term) for term in terms if isinstance(term, QuadraticFormTerm | MatrixTerm)
+        long = counts[nonlinear.rows] > FEW_ROWS
+        self._nonlinear = [
+            rows for rows in (nonlinear.rows[long], nonlinear.rows[~long]) if len(rows)
         ]
-        self.stacked = LinearMap.stack(maps, width)
-        prox = composite.prox
-        self.free = ~(np.isfinite(prox.lower) | np.isfinite(prox.upper) | prox.grouped)
-        self.free &= prox.below + prox.above == 0
-        readers = np.sum([source.column_counts for source in self._sources], axis=0)
-        self.plain_slacks = (readers == 1)[composite.slacks] & ~prox.grouped[composite.slacks]
-        self.curved_blocks = []
-        if curves := composite.curves:
-            # Rows that sum many terms go apart, as they would tie the others together.
-            long = (
-                np.sum([np.diff(curve.rows.indptr) for curve in curves.curves], axis=0)[curves.rows]
-                > FEW_MOVING
-            )
-            self.curved_blocks = [
-                rows for rows in (curves.rows[long], curves.rows[~long]) if len(rows)
-            ]
-        self.M = Factored.of(self.stacked)
-        self.saddle = Saddle(
-            self.M, self.forms, self.free, np.arange(self.M.shape[0]) < self.height
+        maps = [A.scaled(1.0 * (nonlinear.signs == 0)) if nonlinear else A]
+        M = LinearMap.stack(
+            maps + [t.argument.linear for t in terms if t.matrix is None], A.shape[1]
         )
+        free = ~composite.prox.reads(composite.size)
+        self.kkt = AugmentedKKT(M, self._forms, free, np.arange(M.shape[0]) < len(composite.b))
 
     def serves(self, composite: Composite) -> bool:
-        terms = composite.smooth_terms
-        maps = [composite.A, *(term.argument.linear for term in terms)]
-        matrices = [term.matrix for term in terms if isinstance(term, QuadraticFormTerm)]
-        return (
-            [*map(id, matrices)] == [*map(id, self._matrices)]
-            and len(maps) == len(self._sources)
-            and all(a.same_as(b) for a, b in zip(maps, self._sources, strict=True))
-        )
+        maps, matrices = _structure(composite)
+        same = [*map(id, matrices)] == [*map(id, self._matrices)]
+        return same and all(a.same_as(b) for a, b in zip(maps, self._maps, strict=True))
 
-
-class Factor:
-    """A factor at one point. The metric's vectors must lie on lifted entries."""
-
-    def __init__(
+    def factor(
         self,
-        system: NewtonSystem,
         composite: Composite,
-        units: Units,
-        state: tuple[Point, Bend | None, Array],
+        scales: Equilibration,
+        state: tuple[Point, Linearisation, Array],
         metric: DiagonalPlusLowRank,
-    ) -> None:
-        self._system, self._composite, self._moving = system, composite, list[_Moving]()
-        self._scales = units.columns, units.objective / units.rows
-        self._d, self._factors, compliances = (
-            metric.diagonal,
-            list[float](),
-            [np.zeros(system.height)],
-        )
-        for term, z, weights in self._weighted_terms(*state):
-            if isinstance(term, MatrixTerm):
-                system.forms[len(self._factors)].matrix[:] = term.inner_hessian(z) / 2
-            if isinstance(term, QuadraticFormTerm | MatrixTerm):
-                self._factors.append(2 * float(weights[0]))
-                continue
-            hessian = term.loss.hessian(z, weights)
-            compliances.append(1 / np.clip(hessian.diagonal, SOFTEST, 1 / SOFTEST))
-            if hessian.weights is not None:
-                self._moving.append(
-                    _Moving(
-                        term.argument.linear.premultiplied(hessian.vectors),
-                        _inverse(hessian.weights),
-                    )
+    ) -> NewtonSolve:
+        """At a point with its multipliers. The metric's vectors must lie on lifted entries."""
+        height, nonlinear = len(composite.b), composite.nonlinear
+        weights, forms, rows = [np.where(nonlinear.signs, 0, np.inf)], list[Form](), []
+        for term, z, own in composite.weighted_terms(*state):
+            hessian = term.inner_hessian(z, own)
+            if isinstance(hessian, Form):
+                forms.append(
+                    Form(self._forms[len(forms)].matrix, hessian.factor)
+                    if term.quadratic
+                    else hessian
                 )
+                continue
+            weights.append(np.clip(hessian.diagonal, 0, 1e150))
+            if hessian.weights is not None:
+                rows.append((term.argument.linear.premultiplied(hessian.vectors), hessian.weights))
+        # The remaining rows are combinations of the constraints, which these matrices give.
+        first, mixings = sum(map(len, weights)) + sum(len(own) for _, own in rows), list[Sparse]()
+        row_scales = scales.rows**2 / scales.objective
+        sizes = [
+            scales.objective / scales.columns**2 * np.where(composite.f.curved, CURVED_SHARE, 1)
+        ]
+        sizes += [row_scales, np.zeros(first - height)]
         if metric.vectors is not None and metric.weights is not None:
             # A lifted entry equals its row, so the vectors act on the rows' other entries.
-            mixing = metric.vectors[:, composite.slacks] @ selector(
-                composite.slack_rows, system.height
+            mixings.append(
+                metric.vectors[:, composite.slacks] @ selector(composite.slack_rows, height)
             )
-            bent = LinearMap.total([composite.A.premultiplied(mixing), LinearMap(metric.vectors)])
-            self._moving.append(_Moving(bent, _inverse(metric.weights), mixing))
-        self._e = np.concatenate(compliances)
-        self._replaced = np.zeros(0, int)
-        if composite.curves and state[1]:
-            self._replaced = composite.curves.rows
-            parts = [composite.A, *composite.curves.jacobian(state[1])]
-            for rows in system.curved_blocks:
-                jacobian = LinearMap.total([part.rows(rows) for part in parts])
-                self._moving.append(
-                    _Moving(jacobian, np.zeros(len(rows)), selector(rows, system.height))
-                )
-            self._e[self._replaced] = 1 / SOFTEST
-        self._prepare(units)
+            parts = [composite.A.premultiplied(mixings[0]), LinearMap(metric.vectors)]
+            rows.append((LinearMap.total(parts), metric.weights))
+            sizes.append(np.zeros(len(metric.weights)))
+        parts = [composite.A, *nonlinear.jacobian(state[1])]
+        for some in self._nonlinear:
+            rows.append(
+                (LinearMap.total([part.rows(some) for part in parts]), np.full(len(some), np.inf))
+            )
+            mixings.append(selector(some, height))
+            sizes.append(row_scales[some])
+        scalings = Scalings(metric, DiagonalPlusLowRank(np.concatenate(weights)), forms, rows)
+        self.kkt.factor(scalings, np.concatenate(sizes))
+        row_factors = scales.objective / scales.rows * (nonlinear.signs == 0)
+        ends = np.cumsum([first, *(mixing.shape[0] for mixing in mixings)])
 
-    def _weighted_terms(
-        self, point: Point, bend: Bend | None, y: Array
-    ) -> Iterator[tuple[Any, Array, Array]]:
-        for term, z in zip(self._composite.f.closed_forms, point.arguments, strict=True):
-            yield term, z, term.weights
-        if (curves := self._composite.curves) and bend:
-            for curve, z, weights in zip(
-                curves.curves, bend.arguments, curves.weights(y), strict=True
-            ):
-                yield curve.term, z, np.maximum(weights, 0)
+        def solve(p: Array, q: Array, accuracy: float) -> tuple[Array, Array]:
+            def excess(dual: Array, primal: Array) -> float:
+                size = max(largest(dual * scales.columns), largest(primal[:height] * row_factors))
+                return size / max(accuracy, 1e-300)
 
-    def _prepare(self, units: Units) -> None:
-        system, width = self._system, len(self._d)
-        self._moving.sort(key=lambda moving: len(moving.compliance) <= FEW_MOVING)
-        many = [moving for moving in self._moving if len(moving.compliance) > FEW_MOVING]
-        self._M, saddle = system.M, system.saddle
-        self._e = np.concatenate([self._e, *(moving.compliance for moving in self._moving)])
-        if many:
-            self._M = Factored.of(LinearMap.stack([system.stacked, *(m.rows for m in many)], width))
-            e = self._e[: self._M.shape[0]]
-            saddle = Saddle(self._M, system.forms, system.free, e == 0, signed=bool((e < 0).any()))
-        few = [
-            m.rows.adjoint(one)
-            for m in self._moving[len(many) :]
-            for one in np.eye(len(m.compliance))
-        ]
-        self._few, cut = np.vstack([np.zeros((0, width)), *few]), self._M.shape[0]
+            padding = np.zeros((first - height, *q.shape[1:]))
+            sides = np.concatenate([q, padding, *(mixing @ q for mixing in mixings)])
+            x, y = self.kkt.solve(p, sides, excess if accuracy < np.inf else None)
+            mixed = zip(mixings, ends, ends[1:], strict=False)
+            return x, sum((mixing.T @ y[start:end] for mixing, start, end in mixed), y[:height])
 
-        natural = np.zeros(len(self._e))
-        natural[: system.height] = units.rows**2 / units.objective
-        self._starts = system.M.shape[0] + np.cumsum(
-            [0, *(len(m.compliance) for m in self._moving)]
-        )
-        for moving, start in zip(self._moving, self._starts, strict=False):
-            if moving.mixing is not None and not moving.compliance.any():
-                natural[start : start + len(moving.compliance)] = natural[moving.mixing.indices]
-        natural = np.concatenate([units.objective / units.columns**2, natural])
-        natural[:width][self._composite.f.curved] *= CURVED_SHARE
-        extra = REGULARISATION * natural
-        extra[saddle.penalised] = PENALTY_COMPLIANCE * natural[saddle.penalised]
-        e = self._e + extra[width:]
-        self._inner = saddle.factor(self._d + extra[:width], e[:cut], self._factors)
-        if len(self._few):
-            self._bent = self._inner(self._few.T, np.zeros((cut, len(self._few))))
-            self._schur = lu(self._few @ self._bent[0] + np.diag(e[cut:]))
-
-    def _solve_once(self, p: Array, q: Array) -> tuple[Array, Array]:
-        cut = self._M.shape[0]
-        x, y = self._inner(p, q[:cut])
-        if not len(self._few):
-            return x, y
-        last = self._schur(self._few @ x - q[cut:])
-        return x - self._bent[0] @ last, np.concatenate([y - self._bent[1] @ last, last])
-
-    def _residuals(self, x: Array, y: Array, p: Array, q: Array) -> tuple[Array, Array]:
-        cut = self._M.shape[0]
-        p = p - self._d * x - self._M.T @ y[:cut]
-        for (matrix, right), factor in zip(self._system.forms, self._factors, strict=True):
-            p -= factor * (right.T @ (matrix @ (right @ x)))
-        image = self._M @ x
-        if len(self._few):
-            p, image = p - y[cut:] @ self._few, np.append(image, self._few @ x)
-        return p, q - image + self._e * y
-
-    def solve(self, p: Array, q: Array, accuracy: float = np.inf) -> tuple[Array, Array]:
-        """Refine a single solve until its residual is ``accuracy``, in natural units."""
-        height, sides = self._system.height, np.zeros((len(self._e), *q.shape[1:]))
-        sides[:height] = q
-        mixed = [
-            (m.mixing, slice(at, at + len(m.compliance)))
-            for m, at in zip(self._moving, self._starts, strict=False)
-            if m.mixing is not None
-        ]
-        for mixing, place in mixed:
-            sides[place] = mixing @ q
-        x, y = self._solve_once(p, sides)
-        error = np.inf
-        for _ in range(MOST_REFINEMENTS if accuracy < np.inf else 0):
-            lack, miss = self._residuals(x, y, p, sides)
-            previous, error = error, self._size(lack, miss, mixed)
-            if not accuracy < error < previous / 2:
-                break
-            dx, dy = self._solve_once(lack, miss)
-            x, y = x + dx, y + dy
-        dy = y[:height].copy() if mixed else y[:height]
-        for mixing, place in mixed:
-            dy += mixing.T @ y[place]
-        return x, dy
-
-    def _size(self, lack: Array, miss: Array, mixed: list[tuple[Sparse, slice]]) -> float:
-        rows = miss[: self._system.height].copy()
-        if len(self._replaced):
-            rows[self._replaced] = 0
-        return max(largest(lack * self._scales[0]), largest(rows * self._scales[1]))
-
-
-def _inverse(weights: Array) -> Array:
-    return 1 / np.where(np.abs(weights) > SOFTEST, weights, SOFTEST)
+        return solve

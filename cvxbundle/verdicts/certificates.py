@@ -1,25 +1,26 @@
 """Evidence that a problem is infeasible or unbounded. A solver proposes it; NumPy checks it."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import cvxpy as cp
 import numpy as np
 
 from ..accelerators.base import Hints
 from ..accelerators.path_starts import feasibility_path
-from ..cvxpy_internals import compiling, set_unchecked
-from ..functions.composite import Composite, Multipliers, Units
-from ..functions.groups import Conic
-from ..functions.spectral import Spectral
-from ..linalg.arrays import Array, largest
-from ..subproblems.backend import Answer, Backend, Program, SubproblemFailure
-from ..subproblems.encoding import Encoding, needs_cones
+from ..conic.program import ConeProgram, Solution
+from ..functions.composite import Composite, Multipliers
+from ..functions.groups import SelfDualCones
+from ..linalg.arrays import Array, concatenate, largest
+from ..linalg.equilibration import Equilibration
+from ..subproblems.backend import Backend, SubproblemFailure
+from ..subproblems.full import Workspace, plain_rows
 from ..subproblems.memory import fits
-from .rays import LEAST_FALL, RAY_RADIUS, is_ray
+from .rays import LEAST_FALL, is_ray
 from .residuals import FEASIBLE, ROUNDING, Measurement
-from .stop import Stop
+from .status import Verdict
 
-# A certificate must rule out everything within this many natural units of the origin.
+# A certificate must rule out everything within this many equilibrated units of the origin.
 FARKAS_RADIUS = 1e6
 USER_RADIUS = 1e3  # the same in the user's units, where those are all that there is to go by
 INFEASIBLE = "A certificate shows that the constraints conflict."
@@ -31,102 +32,105 @@ DUST = 1e-10  # of the largest multiplier: what a solver leaves on rows that pla
 def stop_if_bounds_cross(composite: Composite) -> None:
     crossed = (composite.prox.lower > composite.prox.upper).astype(float)
     if crossed.any():
-        cone_rows = len(composite.cones.offset) if composite.cones else 0
-        proof = Multipliers(np.zeros(len(composite.b)), np.zeros(cone_rows), crossed, crossed)
-        raise Stop(cp.INFEASIBLE, "A lower bound lies above an upper bound.", proof)
+        proof = Multipliers(
+            np.zeros(len(composite.b)), np.zeros(composite.cone_rows), crossed, crossed
+        )
+        raise Verdict(cp.INFEASIBLE, "A lower bound lies above an upper bound.", proof)
 
 
 class Certificates:
     """Each search solves one auxiliary problem, at most once. Neither involves the iterate."""
 
-    def __init__(self, composite: Composite, units: Units, backend: Backend) -> None:
-        self.composite, self.units, self.backend = composite, units, backend
-        self.known_feasible = self._smoothed = False
+    def __init__(self, composite: Composite, scales: Equilibration, backend: Backend) -> None:
+        self.composite, self.scales, self.backend = composite, scales, backend
+        self.known_feasible = self._tried_phase_one = False
 
     @property
     def _searchable(self) -> bool:
-        """Rewritten problems are left to the fallback, which searches the conic form."""
-        return not (
-            self.composite.curves or self.composite.prox.cones or self.composite.prox.spectral
-        ) and fits(self.composite)
+        """Some rewritten problems are left to the fallback, which reads them as they are written."""
+        composite = self.composite
+        plain = not (composite.nonlinear or composite.prox.second_order or composite.prox.implicit)
+        return plain and composite.A.explicit and fits(composite.conic_size(composite.h))
 
     def see(self, measured: Measurement) -> None:
-        self.known_feasible |= measured.feasibility <= FEASIBLE
+        self.known_feasible |= measured.residuals.feasibility <= FEASIBLE
 
     def farkas(self, y: Array, z: Array) -> Multipliers | None:
         """A checked certificate from these multipliers, as they are or without their dust."""
-        sizes = np.abs(y) * self.units.rows, np.abs(z) * self.units.cone_rows
-        least, cones = DUST * max(map(largest, sizes)), self.composite.cones
-        labels = cones.sizes.labels() if cones else np.zeros(0, int)
-        used = np.bincount(labels, sizes[1] > least)[labels] > 0
-        return self._checked(y * (sizes[0] > least), z * used) or self._checked(y, z)
+        sizes = np.abs(y) * self.scales.rows, np.abs(z) * self.scales.cone_rows
+        least = DUST * max(map(largest, sizes))
+        used = [
+            block.pooled(sizes[1][rows] > least) > 0 for block, rows in self.composite.constraints
+        ]
+        return self._checked(y * (sizes[0] > least), z * concatenate(used)) or self._checked(y, z)
 
     def _checked(self, y: Array, z: Array) -> Multipliers | None:
         """Check that ``y @ (A x - b) - z @ (G x + g)`` is positive wherever the prox is finite."""
-        composite, prox, cones = self.composite, self.composite.prox, self.composite.cones
+        composite, prox, scales = self.composite, self.composite.prox, self.scales.columns
         slope, constants = composite.A.adjoint(y), -y * composite.b
-        squares = composite.A.column_squares(y * y)
-        if cones:
-            slope, constants = slope - cones.matrix.T @ z, np.append(constants, -z * cones.offset)
-            squares += cones.matrix.power(2).T @ (z * z)
-        corner = np.where(slope > 0, prox.lower, prox.upper)
+        squares, margin = composite.A.column_squares(y * y), 0.0
+        for block, rows in composite.constraints:
+            slope, constants = (
+                slope - z[rows] @ block.matrix,
+                np.append(constants, -z[rows] * block.offset),
+            )
+            squares += z[rows] ** 2 @ block.matrix.power(2)
+            # CVXPY has summed these offsets, perhaps from far larger numbers.
+            margin += ROUNDING * largest(block.offset) * np.abs(z[rows]).sum()
+        lowest = np.where(slope > 0, prox.lower, prox.upper)
         for balls in prox.balls:
-            corner[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
+            lowest[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
         normals = np.zeros(len(slope))
-        for cone in (group for group in prox.groups if isinstance(group, Conic)):
+        for cone in (group for group in prox.groups if isinstance(group, SelfDualCones)):
             # The part of the slope that lies inside a cone is least at its tip.
             normal = cone.multiplicity * cone.project(slope[cone.columns] / cone.multiplicity)
             normals[cone.columns], constants = normal, np.append(constants, normal * cone.centre)
-            squares[cone.columns] += squares[cone.columns].mean() * isinstance(cone, Spectral)
+            squares[cone.columns] += squares[cone.columns].mean() * (cone in prox.implicit)
         slope = slope - normals
-        held = np.abs(corner) <= FARKAS_RADIUS * self.units.columns
-        terms = np.append(constants, slope[held] * corner[held])
+        held = np.abs(lowest) <= FARKAS_RADIUS * scales
+        terms = np.append(constants, slope[held] * lowest[held])
         # Where nothing holds x, the slope must vanish: against the entries that cancel in it, and
         # against the margin. Where only the units say that it is small, so must the user's own.
         cancelled = np.abs(slope) <= CANCELLED * np.sqrt(squares)
-        reach = np.where(
-            cancelled,
-            self.units.columns,
-            np.maximum(self.units.columns, USER_RADIUS / FARKAS_RADIUS),
-        )
-        small = np.abs(slope) * self.units.columns <= DUST * largest(
-            np.sqrt(squares) * self.units.columns
-        )
-        cancels = (held | cancelled | small).all()
-        doubt = FARKAS_RADIUS * largest((slope * reach)[~held]) + 1e-9 * np.abs(terms).sum()
-        if cones:  # CVXPY has summed these offsets, perhaps from far larger numbers
-            doubt += ROUNDING * largest(cones.offset) * np.abs(z).sum()
-        doubt += float((np.abs(np.append(y, z)) * composite.row_rounding).sum())
-        if not (cancels and terms.sum() > doubt):
+        reach = np.where(cancelled, scales, np.maximum(scales, USER_RADIUS / FARKAS_RADIUS))
+        small = np.abs(slope) * scales <= DUST * largest(np.sqrt(squares) * scales)
+        margin += FARKAS_RADIUS * largest((slope * reach)[~held]) + 1e-9 * np.abs(terms).sum()
+        margin += float((np.abs(np.append(y, z)) * composite.row_rounding).sum())
+        if not ((held | cancelled | small).all() and terms.sum() > margin):
             return None
         pushes = -slope * held - normals
         return Multipliers.with_normal(y / terms.sum(), z / terms.sum(), pushes / terms.sum())
 
-    def _solve(self, objective: object, constraints: list[cp.Constraint]) -> Answer | None:
-        with compiling():
-            problem = cp.Problem(cp.Minimize(objective), [cp.Variable() == 0, *constraints])
-        quadratic = not needs_cones(self.composite, with_f=False) and problem.is_qp()
+    def _begin(self, composite: Composite, *, with_f: bool) -> tuple[Workspace, ConeProgram]:
+        """A program with h and the equalities. It can read the arguments of f."""
+        workspace, rows = Workspace(), plain_rows(composite)
+        program = workspace.begin(
+            composite, composite.blocks if with_f else composite.h, self.scales
+        )
+        program.zero(program.residual(rows).times(1 / self.scales.rows[rows]))
+        for block in composite.h:
+            block.conic(program)
+        return workspace, program
+
+    def _solve(self, workspace: Workspace, program: ConeProgram) -> tuple[Solution | None, bool]:
         # A certificate needs cones whenever h has them, whatever solves the subproblems.
-        backend = self.backend if quadratic else Backend(deadline=self.backend.deadline)
+        backend = self.backend if program.polyhedral else Backend(deadline=self.backend.deadline)
         try:
-            return backend.solve(Program(problem, quadratic), may_be_infeasible=True)
+            return workspace.solve(program, backend, may_be_infeasible=True)
         except SubproblemFailure:
-            return None
+            return None, False
 
     @cached_property
     def _feasibility(self) -> tuple[Array | None, Multipliers | None]:
-        composite, units = self.composite, self.units
-        if not (composite.A.explicit and self._searchable):
+        if not self._searchable:
             return None, None
-        encoding = Encoding(composite, units)
-        equalities = [cp.Zero(encoding.equalities())] if len(composite.b) else []
-        answer = self._solve(0 * cp.sum(encoding.variable), equalities + encoding.domain)
-        if answer is None:
-            return None, None
-        if not answer.infeasible:
-            return composite.prox.project(units.columns * answer.value(encoding.variable)), None
-        y = answer.dual(equalities[0]) * units.objective / units.rows if equalities else np.zeros(0)
-        return None, self.farkas(y, encoding.cone_solution(answer)[0])
+        prox = self.composite.prox
+        workspace, program = self._begin(replace(self.composite, prox=prox.domain()), with_f=False)
+        program.drop_costs()
+        found, feasible = self._solve(workspace, program)
+        if found and feasible:
+            return prox.project(found.x), None
+        return None, found and self.farkas(found.y, found.cone_multipliers)
 
     def feasible_point(self) -> Array | None:
         return self._feasibility[0]
@@ -135,91 +139,69 @@ class Certificates:
         """``hints`` are guesses at the multipliers of the equalities, tried before any solver."""
         if self.known_feasible:
             return
-        plain = not (self.composite.cones or self.composite.curves)
+        plain = not (self.composite.constraints or self.composite.nonlinear)
         proofs = (self.farkas(hint, np.zeros(0)) for hint in hints if plain)
         if proof := next(filter(None, proofs), None) or self._feasibility[1]:
-            raise Stop(cp.INFEASIBLE, INFEASIBLE, proof)
+            raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
 
     def stop_if_proven(self, x: Array, hints: Hints) -> None:
-        """Check guesses without any solver. Curves enter as their cuts at x: minorants."""
+        """Check guesses without any solver. Nonlinear constraints enter as their cuts at x."""
         composite = self.composite
         self._stop_if_one_proves(x, hints.multipliers)
-        if hints.multipliers and composite.curves:  # a curve's cuts prove it only at the right x
-            self._search_by_smoothing()
-        if any(is_ray(composite, self.units, ray) for ray in hints.rays):
-            self._search_by_smoothing()
+        if hints.multipliers and composite.nonlinear:  # their cuts prove it only at the right x
+            self._phase_one()
+        if any(is_ray(composite, self.scales, ray) for ray in hints.rays):
+            self._phase_one()
             if self.known_feasible:
-                raise Stop(cp.UNBOUNDED, UNBOUNDED)
+                raise Verdict(cp.UNBOUNDED, UNBOUNDED)
 
     def _stop_if_one_proves(self, x: Array, guesses: list[Array]) -> None:
         if self.known_feasible or not guesses:
             return
-        curves, linear = (
-            self.composite.curves,
-            Certificates(self.composite.tangent(x), self.units, self.backend),
-        )
+        linear = Certificates(self.composite.tangent(x), self.scales, self.backend)
         for y in guesses:
-            if proof := linear.farkas(
-                np.where(curves.signs * y < 0, 0, y) if curves else y, np.zeros(0)
-            ):
-                raise Stop(cp.INFEASIBLE, INFEASIBLE, proof)
+            if proof := linear.farkas(self.composite.nonlinear.convex_part(y), np.zeros(0)):
+                raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
 
-    def _search_by_smoothing(self) -> None:
-        """Settle feasibility, if the path of the constraints alone can. It is tried once."""
-        if self.known_feasible or self._smoothed:
+    def _phase_one(self) -> None:
+        """Settle feasibility, if interior-point steps on the constraints alone can. It is tried once."""
+        if self.known_feasible or self._tried_phase_one:
             return
-        self._smoothed, composite = True, self.composite
-        for path in feasibility_path(composite, self.units):
+        self._tried_phase_one, composite = True, self.composite
+        for path in feasibility_path(composite, self.scales):
             self.backend.check_time()
             x = composite.prox.project(path.point.x)
-            if largest(composite.residual(x) / self.units.rows) <= FEASIBLE:
+            if largest(composite.residual(x) / self.scales.rows) <= FEASIBLE:
                 self.known_feasible = True
                 return
             self._stop_if_one_proves(x, [path.y, path.last[1]])
 
     def stop_if_unbounded(self) -> None:
         if self._unbounded:
-            raise Stop(cp.UNBOUNDED, UNBOUNDED)
+            raise Verdict(cp.UNBOUNDED, UNBOUNDED)
 
     @cached_property
     def _unbounded(self) -> bool:
         """Whether there is a feasible point, and a ray from it along which the objective falls."""
-        composite, units = self.composite, self.units
-        f, prox, cones = composite.f, composite.prox, composite.cones
-        boxed = np.isfinite(prox.lower).all() and np.isfinite(prox.upper).all()
-        if (
-            boxed
-            or not (composite.explicit and self._searchable)
-            or (f.lower_bound > -np.inf and not cones)
+        composite, scales, f = self.composite, self.scales, self.composite.f
+        boxed = np.isfinite(composite.prox.upper - composite.prox.lower).all()
+        bounded = boxed or (f.lower_bound > -np.inf and not composite.constraints)
+        if bounded or not (
+            f.explicit and self._searchable and fits(composite.conic_size(composite.blocks))
         ):
             return False
-        encoding = Encoding(composite, units, recession=True)
-        direction = encoding.variable
-        slopes, constraints = [encoding.cost_of(f.slope), *encoding.costs], list(encoding.domain)
+        workspace, program = self._begin(composite, with_f=True)
+        program.homogenise()
+        program.charge(program.x(slice(None)).times(f.slope / scales.objective))
         for term in f.closed_forms:
-            sizes = np.sqrt(term.argument.linear.row_squares(units.columns**2))
-            slope, conditions = term.recession(
-                encoding.matrix(term.argument.linear) @ direction,
-                1 / units.objective,
-                np.where(sizes > 0, sizes, 1),
-            )
-            slopes.append(slope)
-            constraints += conditions
-        if len(composite.b):
-            constraints.append(encoding.equalities() == 0)
-        fall = sum(slopes[1:], slopes[0])
-        answer = self._solve(fall, [*constraints, direction <= 1, direction >= -1])
-        if answer is None or answer.infeasible:
+            z = program.argument(term.argument)[0]
+            program.charge(program.epigraph_of(partial(term.recession, scales=scales), z))
+        for sign in (1, -1):
+            program.nonnegative(program.x(slice(None), scales=sign * scales.columns).shifted(1.0))
+        found, feasible = self._solve(workspace, program)
+        if not (found and feasible and largest(found.x / scales.columns) > LEAST_FALL):
             return False
-        set_unchecked(direction, answer.value(direction))
-        violation = max((_violation(c, answer) for c in constraints), default=0.0)
-        descends = fall.value < -max(RAY_RADIUS * violation, LEAST_FALL)
-        return bool(descends) and self.feasible_point() is not None
-
-
-def _violation(constraint: cp.Constraint, answer: Answer) -> float:
-    if isinstance(constraint, cp.ExpCone | cp.PowCone3D | cp.PowConeND):
-        # CVXPY would solve a problem to project on these. The solver's slack is such a point.
-        data = answer.compiled.data
-        return largest(data["b"] - data["A"] @ np.asarray(answer.raw.x) - np.asarray(answer.raw.s))
-    return largest(np.asarray(constraint.violation()))
+        return (
+            is_ray(composite, scales, found.x, found.cone_slacks)
+            and self.feasible_point() is not None
+        )

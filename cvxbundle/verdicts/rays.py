@@ -5,29 +5,42 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from ..functions.composite import Composite, Units
+from ..functions.composite import Composite
 from ..linalg.arrays import Array, largest
+from ..linalg.equilibration import Equilibration
 
 RAY_RADIUS = 1e8  # the fall must outweigh any violation of the ray's conditions by this much
-LEAST_FALL = 1e-7  # in natural units
+LEAST_FALL = 1e-7  # in equilibrated units
 
 
-def is_ray(composite: Composite, units: Units, direction: Array) -> bool:
-    f, prox, zero = composite.f, composite.prox, np.zeros(len(direction))
-    if composite.curves or composite.cones or not composite.explicit or prox.balls or prox.spectral:
+def is_ray(
+    composite: Composite, scales: Equilibration, direction: Array, slacks: Array | None = None
+) -> bool:
+    """``slacks`` are points of the cone constraints' cones, near the direction's image."""
+    f, prox, size = composite.f, composite.prox, largest(direction / scales.columns)
+    if composite.nonlinear or prox.implicit or not (composite.explicit and size):
         return False
     limits = (np.where(np.isfinite(limit), 0.0, limit) for limit in (prox.lower, prox.upper))
-    groups = tuple(replace(group, centre=0 * group.centre) for group in prox.groups)
-    far = replace(prox.with_bounds(*limits), kink=zero, groups=groups)
-    ray = far.project(direction / largest(direction / units.columns))
-    fall = (f.slope @ ray + far.value(ray)) / units.objective
-    violation = largest((composite.A @ ray) / units.rows)
+    groups = (
+        replace(g, centre=0 * g.centre, sizes=g.sizes * (not g.is_constraint)) for g in prox.groups
+    )
+    far = replace(prox.with_bounds(*limits), kink=np.zeros(len(direction)), groups=tuple(groups))
+    ray, slacks = (
+        far.project(direction / size),
+        0 * scales.cone_rows if slacks is None else slacks / size,
+    )
+    fall, violations = (
+        (f.slope @ ray + far.value(ray)) / scales.objective,
+        [composite.A @ ray / scales.rows],
+    )
     for term in f.closed_forms:
-        sizes = np.sqrt(term.argument.linear.row_squares(units.columns**2))
-        image = cp.Constant(term.argument.linear @ ray)
-        slope, conditions = term.recession(
-            image, 1 / units.objective, np.where(sizes > 0, sizes, 1)
-        )
+        slope, conditions = term.recession(cp.Constant(term.argument.linear @ ray), scales)
         fall += slope.value if isinstance(slope, cp.Expression) else slope
-        violation = max([violation, *(largest(np.asarray(c.violation())) for c in conditions)])
-    return bool(fall < -max(RAY_RADIUS * violation, LEAST_FALL))
+        violations += [np.asarray(condition.violation()) for condition in conditions]
+    for block, rows in composite.constraints:
+        fall += block.cost @ ray / scales.objective
+        violations.append(
+            block.violations(block.matrix @ ray, slacks[rows]) / scales.cone_rows[rows]
+        )
+        violations.append(block.hessian @ ray * scales.columns / scales.objective)
+    return bool(fall < -max(RAY_RADIUS * max(map(largest, violations)), LEAST_FALL))

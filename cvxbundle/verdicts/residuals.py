@@ -1,7 +1,7 @@
 """Measure how far a point is from optimal, using the true gradient and no solver's word.
 
 Each residual is compared entry by entry with the numbers that it is a sum of (``eps_rel``),
-plus the natural unit of that entry (``eps_abs``). Neither depends on the user's units.
+plus the equilibrated scale of that entry (``eps_abs``). Neither depends on the user's units.
 """
 
 from dataclasses import dataclass, field
@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functions.composite import Composite, Multipliers, Units
+from ..accelerators.base import View
+from ..functions.composite import Multipliers
 from ..functions.smooth import Point
-from ..linalg.arrays import Array, concatenate, largest
+from ..linalg.arrays import Array, largest
 
 FEASIBILITY_FACTOR = 0.1  # constraints are held to a tighter relative tolerance
 REPORTED_FLOOR = 1e-3  # eps_abs / eps_rel by default, so reported residuals pass at eps_rel
@@ -31,37 +32,45 @@ class Candidate:
     y: Array
     cone_multipliers: Array = field(default_factory=lambda: np.zeros(0))
     cone_slacks: Array = field(default_factory=lambda: np.zeros(0))
-    smoothed: bool = False  # whether it lies near the corners of h, and not on them
+    interior: bool = False  # whether it lies near the breakpoints of h, and not on them
+
+
+class Residuals(NamedTuple):
+    """Relative ones, as they are reported."""
+
+    feasibility: float
+    stationarity: float
+    gap: float
+
+
+class Details(NamedTuple):
+    violations: Array  # of the rows of A and of the cone constraints
+    row_sizes: Array
+    shortfall: float  # the gap, in the objective's own unit and with no allowance for rounding
+    slopes: Array  # the size of the terms of the Lagrangian's gradient
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Relative residuals, and ``excess``: the largest ratio of a residual to its tolerance.
+    """``excess`` is the largest ratio of a residual to its tolerance.
 
     ``sharp_excess`` is that ratio with almost none of the absolute tolerance.
     """
 
     candidate: Candidate
     value: float
-    feasibility: float
-    stationarity: float
-    gap: float
+    residuals: Residuals
+    error: float  # one number that tells progress
     excess: float
     sharp_excess: float
     multipliers: Multipliers
     x: Array  # with any shift undone
-    violations: Array  # of the rows of A and of the cones
-    row_sizes: Array
-    shortfall: float  # the gap, in the objective's own unit and with no allowance for rounding
-    slopes: Array  # the size of the terms of the Lagrangian's gradient
+    details: Details | None = None
+    bound: float = -np.inf  # proven, on the optimal value
 
     @property
     def passes(self) -> bool:
         return self.excess <= 1
-
-    @property
-    def error(self) -> float:
-        return max(self.feasibility, self.stationarity, self.gap)
 
 
 class Leeway(NamedTuple):
@@ -77,110 +86,94 @@ def worst_ratio(sizes: Array, tolerances: Array) -> float:
 
 
 @dataclass
-class Gauge:
-    composite: Composite
-    units: Units
-    curvature: Array
+class KKTTest:
+    """The KKT residuals, in the equilibration and the curvature that the ``view`` holds."""
+
+    view: View
     eps_abs: float
     eps_rel: float
-    interior: bool
-    value_unit: float
+    value_scale: float  # the least so far, so that runaway iterates cannot loosen the gap's test
+    interior: bool = False  # whether every point comes from an interior-point solver
     # Only Newton steps converge where rounding swamps the gradient, as it does in a stiff f.
     newton: bool = False
 
     def measure(self, candidate: Candidate, gap: float = 0.0) -> Measurement:
         """``gap`` is any shortfall in the value that is known by other means."""
-        composite, units = self.composite.tangent(candidate.point.x), self.units
-        point, y, x = candidate.point, candidate.y, candidate.point.x
-        slope_unit = units.objective / units.columns
-        f_size = point.magnitude - abs(composite.f.constant)
-
-        residual = composite.A @ x - composite.b
-        violation, row_units = np.abs(residual), units.rows
-        squares = x * x
-        for matrix in composite.prox.spectral:
-            squares[matrix.columns] += squares[matrix.columns].mean()
-        row_size = np.sqrt(composite.A.row_squares(squares)) + np.abs(composite.b)
-        pull = point.gradient + composite.A.adjoint(y)
+        point, y, z, x = candidate.point, candidate.y, candidate.cone_multipliers, candidate.point.x
+        composite, scales = self.view.iteration.composite.tangent(x), self.view.scales
+        prox, curvature, slope_scale = (
+            composite.prox,
+            self.view.curvature,
+            scales.objective / scales.columns,
+        )
+        f_size, residual, squares = (
+            point.magnitude - abs(composite.f.constant),
+            composite.residual(x),
+            x * x,
+        )
+        for group in prox.implicit:  # a decomposition mixes all its entries, and their errors
+            squares[group.columns] += squares[group.columns].mean()
+        violations, sizes = (
+            [np.abs(residual)],
+            [np.sqrt(composite.A.row_squares(squares)) + np.abs(composite.b)],
+        )
+        pull = composite.lagrangian_gradient(point, y, z)
         pull_size = np.abs(point.gradient) + np.sqrt(composite.A.column_squares(y * y))
         # Where f's own terms cancel, this stands for their size.
-        pull_size += np.minimum(np.sqrt(self.curvature * max(f_size, 0)), slope_unit)
+        pull_size += np.minimum(np.sqrt(curvature * max(f_size, 0)), slope_scale)
         gap += float(np.linalg.norm(y * residual) + abs(y @ residual))
-
-        if cones := composite.cones:
-            z, inside = candidate.cone_multipliers, cones.matrix @ x + cones.offset
-            labels, squares = cones.sizes.labels(), cones.matrix.power(2)
-            cone_size = np.sqrt(np.bincount(labels, squares @ (x * x) + cones.offset**2))[labels]
-            outside = inside - candidate.cone_slacks
-            signs = slice(cones.sizes.zero, cones.sizes.zero + cones.sizes.nonnegative)
-            outside[signs] = np.minimum(inside[signs], 0)
-            violation = concatenate([violation, np.abs(outside)])
-            row_size = concatenate([row_size, cone_size])
-            row_units = concatenate([row_units, units.cone_rows])
-            pull += cones.gradient(x) - cones.matrix.T @ z
-            pull_size += np.abs(cones.gradient(x)) + np.sqrt(squares.T @ (z * z))
-            gap += np.abs(np.bincount(labels, z * inside)).sum()
-
-        violation = np.maximum(violation - composite.row_rounding, 0)
+        for block, rows in composite.constraints:
+            image, entries = block.arguments[0](x), block.matrix.power(2)
+            violations.append(block.violations(image, candidate.cone_slacks[rows]))
+            sizes.append(np.sqrt(block.pooled(entries @ (x * x) + block.offset**2)))
+            pull_size += np.abs(block.gradient(x)) + np.sqrt(z[rows] ** 2 @ entries)
+            gap += np.abs(np.bincount(block.labels, z[rows] * image)).sum()
+        violation = np.maximum(np.concatenate(violations) - composite.row_rounding, 0)
+        row_size = np.concatenate(sizes)
 
         # The prox gives a subgradient of h at a nearby point; the gap pays for the distance.
-        prox = composite.prox
-        steps = units.columns / np.maximum(slope_unit, pull_size)
-        steps *= INTERIOR_STRETCH if self.interior or candidate.smoothed else 1.0
-        h_value, value = prox.value(x), composite.value(point)  # first, while the prox recalls x
+        steps = scales.columns / np.maximum(slope_scale, pull_size)
+        steps *= INTERIOR_STRETCH if self.interior or candidate.interior else 1.0
+        h_value, value = prox.value(x), composite.value(point)  # first, while the prox has x cached
         near, subgradient = prox.nearby_subgradient(x, pull, steps)
-        imbalance = pull + subgradient
-        gap += abs(h_value - prox.value(near) - subgradient @ (x - near))
-        gap += abs(imbalance @ x)
-        shortfall = gap + np.linalg.norm(imbalance * x)
-        imbalance = np.abs(imbalance)
+        dual = pull + subgradient
+        gap += abs(h_value - prox.value(near) - subgradient @ (x - near)) + abs(dual @ x)
+        details = Details(violation, row_size, float(gap + np.linalg.norm(dual * x)), pull_size)
+        dual = np.abs(dual)
         if self.newton:
-            imbalance = np.maximum(imbalance - GRADIENT_ROUNDING * self.curvature * np.abs(x), 0)
-        gap += np.linalg.norm(imbalance * x)
+            dual = np.maximum(dual - GRADIENT_ROUNDING * curvature * np.abs(x), 0)
+        gap += np.linalg.norm(dual * x)
 
         if self.interior:  # such a solver is accurate only relative to its largest number
-            slope_unit = slope_unit * max(largest(pull_size / slope_unit), 1.0)
+            slope_scale = slope_scale * max(largest(pull_size / slope_scale), 1.0)
         slope_size = pull_size + np.abs(subgradient)
-        for matrix in prox.spectral:  # a decomposition mixes all its entries, and their errors
-            slope_size[matrix.columns] += np.sqrt(np.mean(slope_size[matrix.columns] ** 2))
-        value_unit = min(units.objective, self.value_unit) + point.magnitude + abs(h_value)
+        for group in prox.implicit:
+            slope_size[group.columns] += np.sqrt(np.mean(slope_size[group.columns] ** 2))
+        value_scale = min(scales.objective, self.value_scale) + point.magnitude + abs(h_value)
         tests = (
-            (violation, FEASIBILITY_FACTOR * row_size, row_units),
-            (imbalance, slope_size, slope_unit),
-            (np.array([gap]), np.array([abs(value)]), np.array([value_unit])),
+            (violation, FEASIBILITY_FACTOR * row_size, np.append(scales.rows, scales.cone_rows)),
+            (dual, slope_size, slope_scale),
+            (np.array([gap]), np.array([abs(value)]), np.array([value_scale])),
         )
-        relative = [worst_ratio(error, size + REPORTED_FLOOR * unit) for error, size, unit in tests]
-        excess, sharp_excess = (
-            max(
-                worst_ratio(error, self.eps_rel * size + floor * unit)
-                for error, size, unit in tests
-            )
-            for floor in (self.eps_abs, SHARP_FLOOR * self.eps_abs)
-        )
-        normal = prox.normal_part(near, subgradient)
-        multipliers = Multipliers.with_normal(y, candidate.cone_multipliers, normal)
-        feasibility, stationarity, relative_gap = relative
+
+        def ratios(relative: float, absolute: float) -> list[float]:
+            return [
+                worst_ratio(error, relative * size + absolute * unit) for error, size, unit in tests
+            ]
+
+        residuals = Residuals(*ratios(1, REPORTED_FLOOR))
+        excess, sharp = (max(ratios(self.eps_rel, k * self.eps_abs)) for k in (1, SHARP_FLOOR))
+        multipliers = Multipliers.with_normal(y, z, prox.normal_part(near, subgradient))
+        x = composite.original(x)
         return Measurement(
-            candidate,
-            value,
-            feasibility,
-            stationarity,
-            relative_gap,
-            excess,
-            sharp_excess,
-            multipliers,
-            composite.original(x),
-            violation,
-            row_size,
-            shortfall,
-            pull_size,
+            candidate, value, residuals, max(residuals), excess, sharp, multipliers, x, details
         )
 
     def leeway(self, measured: Measurement, eps_abs: float, eps_rel: float) -> Leeway:
-        point, units = measured.candidate.point, self.units
-        rounding = ROUNDING * np.abs(measured.x)
-        size = min(units.objective, self.value_unit) + point.magnitude
+        assert measured.details
+        point, view, rounding = measured.candidate.point, self.view, ROUNDING * np.abs(measured.x)
+        size = min(view.scales.objective, self.value_scale) + point.magnitude
         value = eps_rel * abs(measured.value) + (eps_abs + ROUNDING) * size
-        slopes = measured.slopes + self.composite.prox.slopes()
-        value += float(slopes @ rounding + self.curvature @ rounding**2)
-        return Leeway(eps_rel * np.abs(point.x) + eps_abs * units.columns + rounding, value)
+        slopes = measured.details.slopes + view.iteration.composite.prox.slopes()
+        value += float(slopes @ rounding + view.curvature @ rounding**2)
+        return Leeway(eps_rel * np.abs(point.x) + eps_abs * view.scales.columns + rounding, value)

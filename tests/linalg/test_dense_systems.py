@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-
-from cvxbundle.linalg.arrays import DiagonalPlusLowRank, identity
-from cvxbundle.linalg.cores import DenseCore
 from cvxbundle.linalg.dense_systems import (
     TallSystems,
     block_solver,
     diagonal_blocks,
     screened_cholesky,
 )
+
+from cvxbundle.linalg.arrays import DiagonalPlusLowRank, identity
+from cvxbundle.linalg.cores import DenseCore
 from cvxbundle.linalg.linear import LinearMap
 
 

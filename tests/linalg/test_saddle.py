@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from cvxbundle.linalg.elimination import Form
+from cvxbundle.linalg.saddle import Saddle
 
 from cvxbundle.linalg.arrays import dense, identity, selector
 from cvxbundle.linalg.convolution import ConvolutionCore
 from cvxbundle.linalg.cores import DenseCore
-from cvxbundle.linalg.elimination import Form
 from cvxbundle.linalg.factored import Factored
 from cvxbundle.linalg.linear import LinearMap, Product
-from cvxbundle.linalg.saddle import Saddle
 
 rng = np.random.default_rng(0)
 

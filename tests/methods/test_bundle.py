@@ -22,7 +22,8 @@ def test_primal_model_lies_between_the_tangent_and_f(name, sliding):
         return np.cosh(x).sum()
 
     x = rng.standard_normal(3)
-    bundle = Bundle(model_of(name, 3.0), np.sinh(x), f(x), sliding)
+    bundle = Bundle(model_of(name, 3.0), 3, sliding=sliding)
+    bundle.move(0 * x, f(x), np.sinh(x))
     for count in range(30):
         bundle.weigh(rng.dirichlet(np.ones(len(bundle.cuts().levels))))
         step = rng.standard_normal(3) - x
@@ -67,7 +68,8 @@ def test_dual_model_lies_between_q_and_the_lagrangian(name, rho):
 
 def test_merging_keeps_the_aggregate_cut():
     rng = np.random.default_rng(2)
-    bundle = Bundle(Model("cutting-plane", 3), rng.standard_normal(2), 0.0, sliding=False)
+    bundle = Bundle(Model("cutting-plane", 3), 2)
+    bundle.move(np.zeros(2), 0.0, rng.standard_normal(2))
     for _ in range(8):
         bundle.weigh(rng.dirichlet(np.ones(len(bundle.levels))))
         aggregate = bundle.weights @ bundle.slopes

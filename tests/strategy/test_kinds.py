@@ -7,8 +7,9 @@ from helpers import assert_close, assert_matches_direct, solve_directly, solve_u
 
 import cvxbundle as cb
 from benchmarks.kinds import MODELS
-from cvxbundle.accelerators.smoothing import Smoother
-from cvxbundle.strategy import table
+from cvxbundle.accelerators.interior_point import InteriorPoint
+from cvxbundle.methods import costs
+from cvxbundle.strategy.bundle_methods import ReducedCuts
 from cvxbundle.subproblems import memory
 
 # Ties, or limits that are linearly dependent, leave these without unique duals.
@@ -45,15 +46,15 @@ def test_values_and_duals(name):
 def test_tall_data_ends_in_a_bundle_step_with_a_qp(name):
     problem, direct = builder(name, 1)(), solve_directly(builder(name, 1)())
     result = cb.solve(problem)
-    assert "row-wise model" in result.notes[0] and result.qps > 0
+    assert result.algorithm == "interior point with crossover" and result.qps > 0
     assert result.iterations <= 3
     for ours, theirs in zip(problem.variables(), direct.variables(), strict=True):
         assert_close(ours.value, theirs.value, 1e-4)
 
 
 @pytest.mark.usefixtures("as_if_large")
-def test_it_converges_without_the_smoothing(monkeypatch):
-    monkeypatch.setattr(Smoother, "suits", lambda _: False)
+def test_it_converges_without_the_interior_point_steps(monkeypatch):
+    monkeypatch.setattr(InteriorPoint, "before_step", lambda _: ())
     assert_matches_direct(builder("envelope_by_hand"), duals=False)
 
 
@@ -132,7 +133,7 @@ def test_an_infeasible_semidefinite_model():
 @pytest.mark.parametrize("limit, status", [(1e10, "optimal"), (1e3, "user_limit")])
 def test_a_stalled_prox_moves_on_if_the_full_form_fits(limit, status, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: limit)
-    monkeypatch.setattr(table, "full_form_budget", lambda _: 0.0)
+    monkeypatch.setattr(ReducedCuts, "budget", 0.0)
     B = cp.Variable((12, 3))
     fit = cp.sum_squares(X[:14] @ B - X[20:34, :3])
     result = solve_unfinished(cp.Problem(cp.Minimize(fit + cp.normNuc(B) / 9)))
@@ -142,7 +143,7 @@ def test_a_stalled_prox_moves_on_if_the_full_form_fits(limit, status, monkeypatc
 
 @pytest.mark.parametrize("seed", range(6))
 def test_entries_that_sink_towards_the_edge_of_a_logarithm_settle(seed, monkeypatch):
-    monkeypatch.setattr(table, "DENSE_ROWS", 0)  # the row-wise model, as for a larger plan
+    monkeypatch.setattr(costs, "DENSE_ROWS", 0)  # the interior-point method, as for a larger plan
     rng, plan = np.random.default_rng(seed), cp.Variable((90, 90))
     here, there = rng.random((2, 90, 2))
     kernel = np.exp(-((here[:, None] - there) ** 2).sum(-1) / 0.02)

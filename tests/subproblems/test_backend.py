@@ -9,7 +9,7 @@ import pytest
 from helpers import assert_matches_direct, regularised_least_squares, solve_unfinished
 
 import cvxbundle as cb
-from cvxbundle.accelerators.finishing import Finisher
+from cvxbundle.accelerators.polishing import Polishing
 from cvxbundle.cvxpy_internals import Compiled
 from cvxbundle.subproblems import backend
 
@@ -32,7 +32,7 @@ def solver_calls(monkeypatch):
 @pytest.fixture
 def many_subproblems(monkeypatch):
     """Newton steps would end so small a solve after one or two."""
-    monkeypatch.setattr(Finisher, "due", lambda *_: False)
+    monkeypatch.setattr(Polishing, "due", lambda *_: False)
 
 
 def breaks(*solvers):

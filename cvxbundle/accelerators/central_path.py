@@ -1,0 +1,204 @@
+"""Primal-dual interior-point steps along the central path, on which every product s z is mu."""
+
+from functools import partial, reduce
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from ..functions.barriers import Barrier, ComplementarityPairs, Move, SecondOrderPairs, longest_step
+from ..functions.composite import Composite
+from ..functions.nonlinear import Linearisation
+from ..functions.smooth import Point
+from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
+from ..linalg.equilibration import Equilibration
+from ..methods.steps import RISE_ROUNDING
+from ..subproblems.system import NewtonSolve, NewtonSystem
+
+TO_EDGE_OF_DOMAIN = 0.95
+PINNED = 1e20  # in equilibrated units: the metric of an entry whose bounds meet
+LEAST_CENTERING = (
+    0.3  # the centering parameter after a blocked step, however well the predictor does
+)
+# Gondzio's correctors: tried when a step is shorter than this, for a step that much longer.
+SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.0), 2, 1.01
+BACKTRACK, MOST_BACKTRACKS = 0.5, 30
+MODEL_ERROR = 0.8  # the share of a step's predicted gain that the curvature of f may undo
+RESIDUAL_SHARE = 1e-3  # of mu: the error that a linear solve may leave, in equilibrated units
+
+Found = tuple[Point, Linearisation]
+
+
+class Direction(NamedTuple):
+    x: Array
+    y: Array
+    targets: list[Array]
+    moves: list[Move]
+    lengths: tuple[float, float]  # the longest primal and dual steps
+
+
+class Path:
+    """The state is a point inside the domain of h, multipliers y, and the barriers' pairs."""
+
+    def __init__(
+        self, composite: Composite, system: NewtonSystem, scales: Equilibration, point: Point
+    ):
+        self.composite, self.system, self.scales = composite, system, scales
+        self.pairs, cones = ComplementarityPairs(composite.prox), composite.prox.second_order
+        self.cones = SecondOrderPairs(cones, composite.row_of) if cones else None
+        self.barriers: list[Barrier] = [self.pairs, *([self.cones] if self.cones else [])]
+        self.count = sum(barrier.count for barrier in self.barriers)
+        self.natural = scales.objective / scales.columns**2
+        self.linear = not (composite.f.terms or composite.nonlinear)
+        self.quadratic = composite.f.quadratic and not composite.nonlinear
+        self.domain = composite.domain()
+        self.y, self.length, self.remaining = np.zeros(len(composite.b)), 1.0, inf
+        self._expected: tuple[Array, Array] | None = None
+        self._careful = not self.quadratic
+        self.move_to(point)
+
+    @property
+    def gap(self) -> float:
+        return sum(float(barrier.s @ barrier.z) for barrier in self.barriers)
+
+    def subgradient(self) -> Array:
+        return reduce(np.add, (barrier.subgradient() for barrier in self.barriers))
+
+    def evaluate(self, x: Array) -> Found | None:
+        point, at = self.composite.f.evaluate(x), self.composite.nonlinear.at(x)
+        return (point, at) if point.finite and at.finite else None
+
+    def move_to(self, point: Point, at: Linearisation | None = None) -> None:
+        self.point, self.at = point, at or self.composite.nonlinear.at(point.x)
+        self.residual = self.composite.residual(point.x, self.at)
+
+    def factor(self, metric: DiagonalPlusLowRank) -> NewtonSolve:
+        metric.diagonal[self.pairs.fixed] = PINNED * self.natural[self.pairs.fixed]
+        return self.system.factor(
+            self.composite, self.scales, (self.point, self.at, self.y), metric
+        )
+
+    def room(self, dx: Array) -> float:
+        """The step along dx that ends on the edge of the smooth terms' domain."""
+        domain = self.domain
+        return longest_step(domain(self.point.x), domain.linear @ dx) if domain.size else inf
+
+    def dual_residual(self) -> Array:
+        result = (
+            self.composite.lagrangian_gradient(self.point, self.y, at=self.at) + self.subgradient()
+        )
+        result[self.pairs.fixed] = 0
+        return result
+
+    def scaling(self) -> DiagonalPlusLowRank:
+        result = DiagonalPlusLowRank(np.zeros(self.composite.size))
+        for barrier in self.barriers:
+            result = barrier.scaling(result.diagonal)
+        return result
+
+    def settle(self) -> None:
+        """A centering step, which leaves little of the error from f's curvature."""
+        metric, dual_residual, mu = (
+            self.scaling(),
+            self.dual_residual(),
+            self.gap / max(self.count, 1),
+        )
+        targets = [b.target(mu, Move(*np.zeros((2, len(b.s))))) for b in self.barriers]
+        direction = self._direction(
+            self.factor(metric), dual_residual, targets, RESIDUAL_SHARE * mu
+        )
+        self._advance(direction, metric, dual_residual)
+
+    def step(self) -> None:
+        """Mehrotra's predictor and corrector, then more correctors while they lengthen the step."""
+        metric, dual_residual, gap = self.scaling(), self.dual_residual(), self.gap
+        mu = gap / max(self.count, 1)
+        accuracy = self._accuracy(dual_residual, RESIDUAL_SHARE * mu)
+        direction = partial(self._direction, self.factor(metric), dual_residual)
+        best = direction([b.target(0.0, None) for b in self.barriers], inf if self.count else 0.0)
+        if self.count:
+            primal, dual = np.minimum(best.lengths, 1)
+            pairs = list(zip(self.barriers, best.moves, strict=True))
+            reached = sum((b.s + primal * move.s) @ (b.z + dual * move.z) for b, move in pairs)
+            lost = 1 - self.length
+            least = max(LEAST_CENTERING * lost, lost**2 * (not self.quadratic))
+            mu *= float(np.clip((reached / gap) ** 3, least, 1))
+            best = direction([barrier.target(mu, move) for barrier, move in pairs], accuracy)
+            for _ in range(MOST_CORRECTORS):
+                if min(best.lengths) > SHORT_STEP:
+                    break
+                wanted = np.minimum(np.add(best.lengths, STEP_GAIN), 1)
+                band = mu * BAND[0], mu * BAND[1]
+                triples = zip(self.barriers, best.targets, best.moves, strict=True)
+                other = direction(
+                    [target + b.recentre(move, wanted, band) for b, target, move in triples],
+                    accuracy,
+                )
+                old, new = (np.minimum(each.lengths, 1).sum() for each in (best, other))
+                if new < LEAST_GAIN * old:
+                    break
+                best = other
+        self.last = best.x, best.y
+        self._advance(best, metric, dual_residual)
+
+    def _accuracy(self, dual_residual: Array, wanted: float) -> float:
+        """Solves go unrefined until a step misses the residuals that it should have left."""
+        if self._expected and not self._careful:
+            scales, (lack, miss) = self.scales, self._expected
+            errors = (dual_residual - lack) * scales.columns, (self.residual - miss) / scales.rows
+            self._careful = max(largest(errors[0]), largest(errors[1]) * scales.objective) > wanted
+        return wanted if self._careful else inf
+
+    def _direction(
+        self, solve: NewtonSolve, dual_residual: Array, targets: list[Array], accuracy: float
+    ) -> Direction:
+        rhs, pairs = -dual_residual, list(zip(self.barriers, targets, strict=True))
+        for barrier, target in pairs:
+            barrier.add_rhs(rhs, target)
+        dx, dy = solve(rhs, -self.residual, accuracy)
+        dx[self.pairs.fixed] = 0
+        moves = [barrier.direction(dx, dy, dual_residual, target) for barrier, target in pairs]
+        primal, dual = np.min(
+            [b.max_steps(m) for b, m in zip(self.barriers, moves, strict=True)], 0
+        )
+        lengths = (primal, dual) if self.linear else (min(primal, dual),) * 2
+        return Direction(dx, dy, targets, moves, lengths)
+
+    def _advance(
+        self, direction: Direction, metric: DiagonalPlusLowRank, dual_residual: Array
+    ) -> None:
+        dx, dy = direction.x, direction.y
+        share = np.interp(min(direction.lengths), (0, 1), min(b.fractions for b in self.barriers))
+        primal, dual = (min(1.0, share * length) for length in direction.lengths)
+        if not self.linear:
+            primal = dual = min(primal, TO_EDGE_OF_DOMAIN * self.room(dx))
+        for _ in range(MOST_BACKTRACKS):
+            found = self.evaluate(self.point.x + primal * dx)
+            if found and (self.quadratic or self._modelled_well(found, primal, direction, metric)):
+                break
+            primal, dual = BACKTRACK * primal, BACKTRACK * dual
+        else:
+            raise LinAlgError("no step stays inside the domain of f")
+        self.length, self.y = min(primal, dual), self.y + dual * dy
+        closed = self.length if self.quadratic and self.count else 0
+        self.remaining = abs(float(dual_residual @ dx)) * (1 - closed)
+        self._expected = (1 - dual) * dual_residual, (1 - primal) * self.residual
+        for barrier, move in zip(self.barriers, direction.moves, strict=True):
+            barrier.s, barrier.z = barrier.s + primal * move.s, barrier.z + dual * move.z
+        self.move_to(*found)
+
+    def _modelled_well(
+        self, found: Found, length: float, direction: Direction, metric: DiagonalPlusLowRank
+    ) -> bool:
+        """Armijo's rule for a Newton step, which needs no merit function."""
+        (point, at), old, dx, nonlinear = found, self.point, direction.x, self.composite.nonlinear
+        excess, noise = old.rise_to(point) - length * float(old.gradient @ dx), old.magnitude
+        terms = self.composite.weighted_terms(old, self.at, self.y)
+        curvature = dx @ (metric @ dx) + sum(t.second_derivative(z, dx, w) for t, z, w in terms)
+        if nonlinear:
+            signs, ends = nonlinear.signs, (self.y, self.y + length * direction.y)
+            y = signs * np.maximum(signs * ends[0], signs * ends[1])
+            excess += y @ (at.values - self.at.values) - length * nonlinear.adjoint(self.at, y) @ dx
+            noise += np.abs(y) @ np.abs(at.values)
+        return excess <= MODEL_ERROR * length * curvature + RISE_ROUNDING * noise

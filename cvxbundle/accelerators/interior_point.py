@@ -1,0 +1,211 @@
+"""The interior-point method. It brings the gap down, and crossover then finds the active set."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from ..functions.composite import Composite
+from ..functions.smooth import Point
+from ..linalg.arrays import Array, largest
+from ..subproblems.backend import SubproblemFailure
+from ..subproblems.crossover import AMBIGUOUS
+from ..subproblems.request import ActiveSetEstimate
+from ..subproblems.system import NewtonSystem
+from .base import Accelerator, Hints, Offer, View
+from .central_path import Path
+from .path_starts import PathPoint, WarmStart, start_cold, start_warm
+
+FIRST_GAP, NEXT_GAP = 1e-6, 1e-2  # relative to the value; then by this factor for each crossover
+ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
+NEARLY_FEASIBLE = 1e-4  # in equilibrated units
+MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
+BLOCKED, BLOCKED_STEPS, BOLDER = 0.03, 4, 30  # so many steps this short call for a bolder start
+NOISY_STEPS = 3
+CLOSE = 1e-2  # an error from which crossover has found the active set, or nearly all of it
+HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
+RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
+WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active set
+KEPT_GAPS = 1e-1, 3e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
+
+
+class FillsIn(SubproblemFailure):
+    """The sparse factor of the KKT matrix is too dense to be worth making again."""
+
+
+class _Scaling(NamedTuple):
+    gap: float
+    diagonal: Array
+    axial: Array  # on the two axes of each cone
+
+
+class _Entry(NamedTuple):
+    shortfall: float
+    violation: float
+    length: float
+
+
+def known_active_set(
+    composite: Composite,
+    point: Point,
+    y: Array,
+    earlier: ActiveSetEstimate,
+    near: Array | float = 0.0,
+) -> ActiveSetEstimate:
+    """For a crossover from a point that lies on its breakpoints, or that near them."""
+    held = (np.abs(point.x - composite.prox.breakpoints) <= near).any(axis=0)
+    indicators, slopes = np.where(held, inf, -inf), -composite.lagrangian_gradient(point, y)
+    return replace(earlier, indicators=indicators, subgradient=slopes, rounds=WARM_ROUNDS)
+
+
+class InteriorPoint(Accelerator):
+    """It raises ``FillsIn`` if a sparse factor takes over ``most_flops``."""
+
+    note, interior = "The interior-point method's own point did better than crossover's.", True
+
+    def __init__(self, view: View, system: NewtonSystem, warm: WarmStart, most_flops: float):
+        super().__init__(view)
+        self.path = Path(self.composite, system, view.scales, self.iteration.point)
+        self._warm, self._most_flops = warm, most_flops
+        self._tolerance, self._error, self._exhausted, self._boldness = FIRST_GAP, inf, False, 1.0
+        self._log: list[_Entry] = []
+        self._scalings: list[_Scaling] = []
+        self._crossed: tuple[Point, Array] | None = None
+        self._repeating = False
+
+    def before_step(self) -> Iterator[Offer]:
+        crossed, self._crossed, last = self._crossed, None, self.iteration.steps.estimate
+        self._repeating = bool(crossed and self.view.error < CLOSE)
+        if crossed and last and self._repeating:
+            # Crossover is exact on flat pieces of h only. On a cone, one more squares its error.
+            yield Offer(*crossed, known_active_set(self.composite, *crossed, last))
+            return
+        if self._exhausted:
+            return
+        path, warm = self.path, self._warm
+        known, warm.active_set = warm.active_set, None
+        if known and not self.view.count and np.array_equal(known[0], path.pairs.pattern):
+            # After a small change, crossover alone finds the few entries that differ.
+            warm.misses += 1
+            if warm.misses.bit_count() == 1:
+                yield Offer(estimate=known[1])
+                return
+        try:
+            yield from self._follow_path()
+        except LinAlgError:
+            self._exhausted = True
+        self._tolerance = NEXT_GAP * min(self._tolerance, self._error)
+        self._exhausted |= not self._error
+        if self._scalings:
+            yield Offer(path.point, path.y, self._estimate())
+
+    def _follow_path(self) -> Iterator[Offer]:
+        path = self.path
+        if not self._log:
+            self._start()
+        while not (self._exhausted or self._error <= self._tolerance):
+            if path.system.kkt.saddle.sparse_flops > self._most_flops:
+                raise FillsIn
+            path.step()
+            self.view.steps["interior point"] += 1
+            self._record()
+            yield Offer(draft=(path.point, path.y), hints=self._hints())
+            self._review()
+            if self._at_rounding():
+                break
+        if self.view.count and not (path.quadratic or self._exhausted):
+            path.settle()  # towards the edge of a logarithm's domain, no other step is nearly linear
+            self.view.steps["interior point"] += 1
+
+    def after_step(self, point: Point) -> Iterator[Offer]:
+        if self.path.cones and self._log and not self._repeating:
+            self._crossed = point, self.iteration.v
+        return iter(())
+
+    def remember(self, point: Point, y: Array) -> None:
+        if last := self.iteration.steps.estimate:
+            known = known_active_set(self.composite, point, y, last)
+            self._warm.active_set = self.path.pairs.pattern, known
+            self._warm.misses *= bool(self._log)
+
+    def points(self) -> Iterator[tuple[Point, Array]]:
+        """Its own point, in case crossover did worse."""
+        if self._log:
+            x = self.composite.prox.project(self.path.point.x)
+            yield self.composite.f.evaluate(x), self.path.y
+
+    def _start(self) -> None:
+        path, kept = self.path, self._warm.points
+        if not (warm := start_warm(path, kept)):
+            path.move_to(self.view.anchor)  # a guess lies on the boundary, far from the path
+            start_cold(path)
+        self._first_gap = path.gap / (KEPT_GAPS[len(kept) - 1] * ZERO_VALUE**0.5 if warm else 1)
+        self._first_sizes, self._scalings = self._sizes(), [self._scaling()]
+
+    def _sizes(self) -> Array:
+        x, y, scales = self.path.point.x, self.path.y, self.view.scales
+        return np.maximum(
+            [largest(x / scales.columns), largest(y * scales.rows) / scales.objective], 1
+        )
+
+    def _hints(self) -> Hints | None:
+        path, (x_grew, y_grew) = self.path, self._sizes() > RUNAWAY * self._first_sizes
+        dx, dy = path.last
+        return Hints([path.y, dy] * int(y_grew), [dx] * int(x_grew)) if x_grew or y_grew else None
+
+    def _record(self) -> None:
+        path, gap, kept = self.path, self.path.gap, self._warm.points
+        value = abs(self.composite.value(path.point))
+        if path.count:
+            value = float(np.clip(value, ZERO_VALUE * self._first_gap, max(self._first_gap, gap)))
+        violation = largest(path.residual / self.view.scales.rows) / self._sizes()[0]
+        shortfall = gap + path.remaining + abs(float(path.y @ path.residual))
+        self._error = max(shortfall / max(value, 1e-300), violation * FIRST_GAP / NEARLY_FEASIBLE)
+        self._log.append(_Entry(shortfall, violation, path.length))
+        if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
+            self._scalings = [*self._scalings[-2:], self._scaling()]
+        if len(kept) < len(KEPT_GAPS) and self._error < KEPT_GAPS[len(kept)]:
+            kept.append(PathPoint.of(path))
+
+    def _at_rounding(self) -> bool:
+        """Near the end the steps on a cone are mostly rounding, and crossover does better."""
+        recent = [entry.shortfall for entry in self._log[-NOISY_STEPS - 1 :]]
+        idle = len(recent) > NOISY_STEPS and min(recent) > IDLE_GAIN * recent[0]
+        return idle and self._error < KEPT_GAPS[-1]
+
+    def _review(self) -> None:
+        """Give up if the path leads nowhere; but first start again, further from the boundary."""
+        log = np.array(self._log[-IDLE_STEPS - 1 :])
+        blocked = len(log) >= BLOCKED_STEPS and log[-BLOCKED_STEPS:, 2].max() < BLOCKED
+        if blocked and self._boldness == 1 and self._error > KEPT_GAPS[0] and not self._hints():
+            self._boldness = BOLDER
+            start_cold(self.path, BOLDER)
+            self._log, self._scalings = self._log[-1:], [self._scaling()]
+            self._first_sizes = np.maximum(self._first_sizes, self._sizes())
+            return
+        gained = len(log) <= IDLE_STEPS or (log[1:, :2].min(axis=0) < IDLE_GAIN * log[0, :2]).any()
+        self._exhausted = (
+            not (gained and np.isfinite(log[-1]).all()) or len(self._log) >= MOST_STEPS
+        )
+
+    def _scaling(self) -> _Scaling:
+        path, diagonal = self.path, self.path.scaling().diagonal
+        return _Scaling(path.gap, diagonal, path.cones.axial if path.cones else np.zeros((2, 0)))
+
+    def _estimate(self) -> ActiveSetEstimate:
+        """The scaling of an entry that ends on a breakpoint grows, and that of any other shrinks."""
+        path, now, mask = self.path, self._scaling(), self.path.pairs.mask
+        earlier = (old for old in self._scalings[::-1] if old.gap > HINDSIGHT * now.gap)
+        then, indicators = next(earlier, self._scalings[0]), np.where(path.pairs.fixed, inf, -inf)
+        indicators[mask] = np.log(now.diagonal[mask] / then.diagonal[mask])
+        # The metric lies midway between the two kinds. A degenerate entry, which is active with a
+        # zero multiplier, is of neither, and there may be more of those than of the rest.
+        clear = mask & (np.abs(indicators) > min(AMBIGUOUS, largest(indicators[mask]) / 2))
+        logs, active = np.log(now.diagonal[clear] / path.natural[clear]), indicators[clear] > 0
+        both = 0 < active.sum() < len(active)
+        middle = (np.median(logs[active]) + np.median(logs[~active])) / 2 if both else 0.0
+        metric, mu = np.exp(middle) * path.natural, max(now.gap / max(path.count, 1), 1e-300)
+        return ActiveSetEstimate(indicators, now.axial > then.axial, metric, path.subgradient(), mu)

@@ -1,0 +1,1 @@
+"""The one builder of cone programs, in which every block writes itself."""

@@ -1,0 +1,99 @@
+"""A product of cones, and a cone program in standard form."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.arrays import Array, Sparse, concatenate
+
+
+class ConeSizes(NamedTuple):
+    """The cones of each family, in the order of their rows, which is Clarabel's."""
+
+    zero: int = 0
+    nonnegative: int = 0
+    second_order: tuple[int, ...] = ()
+    semidefinite: tuple[int, ...] = ()  # their orders; each is a scaled triangle
+    exponential: int = 0
+    power: tuple[float, ...] = ()
+    general_power: tuple[tuple[float, ...], ...] = ()
+
+    def nonlinear_lengths(self) -> list[list[int]]:
+        """For each family of nonlinear cones, the rows in each cone."""
+        return [
+            list(self.second_order),
+            [order * (order + 1) // 2 for order in self.semidefinite],
+            [3] * self.exponential,
+            [3] * len(self.power),
+            [len(exponents) + 1 for exponents in self.general_power],
+        ]
+
+    def family_rows(self) -> list[int]:
+        return [self.zero, self.nonnegative, *map(sum, self.nonlinear_lengths())]
+
+    @property
+    def inequalities(self) -> slice:
+        return slice(self.zero, self.zero + self.nonnegative)
+
+    @property
+    def polyhedral(self) -> bool:
+        return not any(self[2:])
+
+    def labels(self) -> Array:
+        """The cone of each row; every linear row is a cone of its own."""
+        linear = np.ones(self.zero + self.nonnegative, int)
+        lengths = concatenate([linear, *(np.array(k, int) for k in self.nonlinear_lengths())], int)
+        return np.repeat(np.arange(len(lengths)), lengths)
+
+    def constraints(self, take: Callable[[int], cp.Expression]) -> Iterator[cp.Constraint]:
+        """The cones in CVXPY. ``take(count)`` gives the expression of the next rows."""
+        if self.zero:
+            yield cp.Zero(take(self.zero))
+        if self.nonnegative:
+            yield cp.NonNeg(take(self.nonnegative))
+        for length, run in groupby(self.second_order):
+            count = len(list(run))
+            rows = cp.reshape(take(length * count), (length, count), order="F")
+            yield cp.SOC(rows[0], rows[1:], axis=0)
+        for order in self.semidefinite:
+            triangle = _unpacking(order)
+            yield cp.PSD(cp.reshape(triangle @ take(triangle.shape[1]), (order, order), order="F"))
+        if self.exponential:
+            rows = take(3 * self.exponential)
+            yield cp.ExpCone(rows[::3], rows[1::3], rows[2::3])
+        if self.power:
+            rows = take(3 * len(self.power))
+            yield cp.PowCone3D(rows[::3], rows[1::3], rows[2::3], np.array(self.power))
+        for exponents in self.general_power:
+            rows = take(len(exponents) + 1)
+            yield cp.PowConeND(rows[:-1], rows[-1], _summing_to_one(exponents))
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    """Minimise ``cost @ x + x @ hessian @ x / 2`` where ``matrix @ x + offset`` is in the cones."""
+
+    matrix: Sparse
+    offset: Array
+    sizes: ConeSizes
+    cost: Array
+    hessian: Sparse
+
+
+def _summing_to_one(exponents: tuple[float, ...]) -> Array:
+    """CVXPY allows a sum that is 1e-6 off, and Clarabel none. Multiples of 2^-50 add exactly."""
+    shares = np.maximum(np.round(np.divide(exponents, sum(exponents)) * 2.0**50), 1) / 2.0**50
+    shares[shares.argmax()] += 1 - shares.sum()
+    return shares
+
+
+def _unpacking(order: int) -> Sparse:
+    """From Clarabel's scaled upper triangle, by columns, to the flat symmetric matrix."""
+    high, low = np.maximum.outer(*[np.arange(order)] * 2), np.minimum.outer(*[np.arange(order)] * 2)
+    values = np.where(high == low, 1, np.sqrt(0.5)).ravel()
+    return sp.csr_array((values, (high * (high + 1) // 2 + low).ravel(), np.arange(order**2 + 1)))

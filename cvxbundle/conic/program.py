@@ -1,0 +1,207 @@
+"""Write a cone program row by row, and carry its solution back.
+
+The rows read *entries*: x, the residual ``A x - b``, the blocks' arguments, and new variables.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from ..cvxpy_internals import compiling
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array, Sparse, concatenate, entry_rows, from_triplets
+from .canonical import Canonical
+from .cones import ConeSizes, StandardForm
+from .entries import Entries
+from .vector import Vector, stacked
+
+FAR_BOUND = 1e3  # once equilibrated; one beyond this would set the scale of a solver's tolerances
+
+
+class Solution(NamedTuple):
+    x: Array
+    y: Array  # the multipliers of A x == b
+    cone_multipliers: Array  # of the rows from ``add_constraint``
+    cone_slacks: Array  # the solver's points in those cones
+    multipliers: Array  # of all rows as they were written
+
+
+class ConeProgram:
+    """Constraints and costs. Costs count in the objective's scale; new variables are near one."""
+
+    def __init__(self, entries: Entries, arguments: Sequence[Affine]) -> None:
+        self.scales, self._entries, self._offsets = (
+            entries.scales,
+            entries,
+            entries.offsets(arguments),
+        )
+        self._starts = dict(zip(map(id, arguments), entries.starts, strict=False))
+        self._count, self._height = len(self._offsets), 0
+        self._rows: list[tuple[Vector, ConeSizes]] = []
+        self._costs: list[Vector] = []
+        self._squares: list[Vector] = []
+        self._forms: list[tuple[Array, Sparse]] = []  # new variables, and their Hessian
+        self._constraint_rows = np.zeros(0, int)
+
+    def x(self, columns: Any, origins: Array | float = 0.0, scales: Array | float = 1.0) -> Vector:
+        """``(x[columns] - origins) / scales``."""
+        return Vector.of(self._entries.of_x[columns], origins, scales)
+
+    def residual(self, rows: Array) -> Vector:
+        return Vector.of(self._entries.starts[0] + rows)
+
+    def argument(self, argument: Affine) -> tuple[Vector, Array]:
+        """A block's argument, and the size of each of its entries."""
+        entries = self._starts[id(argument)] + np.arange(argument.size)
+        return Vector.of(entries), self._entries.sizes[entries]
+
+    def new(self, count: int) -> Vector:
+        self._count += count
+        return Vector.of(np.arange(self._count - count, self._count))
+
+    def require(self, z: Vector, cones: ConeSizes) -> slice:
+        """Keep z in the cones. Return its place among the multipliers."""
+        self._rows.append((z, cones))
+        self._height += z.size
+        return slice(self._height - z.size, self._height)
+
+    def zero(self, z: Vector) -> slice:
+        return self.require(z, ConeSizes(zero=z.size))
+
+    def nonnegative(self, z: Vector) -> slice:
+        return self.require(z, ConeSizes(nonnegative=z.size))
+
+    def add_constraint(self, z: Vector, cones: ConeSizes) -> None:
+        """The next rows that have multipliers of their own in the solution."""
+        scales = self.scales.cone_rows[len(self._constraint_rows) :][: z.size]
+        rows = self.require(z.times(1 / scales), cones)
+        self._constraint_rows = np.append(self._constraint_rows, np.arange(rows.start, rows.stop))
+
+    def charge(self, z: Vector) -> None:
+        """Add the sum of its rows to the cost."""
+        self._costs.append(z)
+
+    def charge_squares(self, z: Vector) -> None:
+        """Add half the sum of its squares. Each row must read one entry, which is a variable."""
+        self._squares.append(z)
+        self.charge(z.times(z.offset))
+
+    def charge_form(self, z: Vector, form: Sparse) -> None:
+        """Add half of ``z @ form @ z``."""
+        self._forms.append((self.variable_for(z).entries, form))
+
+    def charge_kinks(self, z: Vector, below: Array, above: Array) -> None:
+        self.charge(self._positive_part(z).times(below + above))
+        self.charge(z.times(-below))
+
+    def variable_for(self, z: Vector, scales: Array | float = 1.0) -> Vector:
+        """New variables that equal ``z / scales``."""
+        image = self.new(z.size)
+        self.zero(z.plus(image.times(-scales)))
+        return image
+
+    def above(self, z: Vector) -> Vector:
+        top = self.new(z.size)
+        self.nonnegative(top.minus(z))
+        return top
+
+    def _positive_part(self, z: Vector) -> Vector:
+        self.nonnegative(top := self.above(z))
+        return top
+
+    def absolute(self, z: Vector) -> Vector:
+        return self._positive_part(z).times(2.0).minus(z)
+
+    def add_norms(self, heads: Vector, tails: Vector, lengths: Array) -> None:
+        """Each head is at least the norm of the next ``lengths`` tails."""
+        firsts, size = np.cumsum(lengths + 1) - lengths - 1, heads.size + tails.size
+        others = np.arange(tails.size) + np.repeat(np.arange(1, heads.size + 1), lengths)
+        z = heads.added_into(firsts, size).plus(tails.added_into(others, size))
+        self.require(z, ConeSizes(second_order=tuple((lengths + 1).tolist())))
+
+    def add_triples(self, a: Vector, b: Vector, c: Vector, cones: ConeSizes) -> None:
+        """A cone for each row of the three."""
+        places = (3 * np.arange(a.size) + np.arange(3)[:, None]).ravel()
+        self.require(stacked([a, b, c]).added_into(places, 3 * a.size), cones)
+
+    def epigraph_of(
+        self, build: Callable[[cp.Variable], tuple[Any, list[Any]]], z: Vector
+    ) -> Vector:
+        """Bounds on a CVXPY expression of z. ``build`` returns it, and any constraints."""
+        with compiling():
+            variable = cp.Variable(z.size)
+            values, constraints = build(variable)
+            tops = cp.Variable(np.size(values) if np.isscalar(values) else values.size)
+            form = Canonical(0, [*constraints, values <= tops], [variable, tops]).form
+        own = self.new(len(form.cost) - z.size)
+        self.require(stacked([z, own]).premultiplied(form.matrix).shifted(form.offset), form.sizes)
+        return Vector.of(own.entries[: tops.size])
+
+    def homogenise(self) -> None:
+        """Make what is written so far a program for directions of recession."""
+        self._offsets = np.zeros(len(self._offsets))
+        self._rows = [(z.shifted(-z.offset), cones) for z, cones in self._rows]
+        while self._forms:
+            entries, form = self._forms.pop()
+            self.zero(Vector.of_matrix(form, entries, np.zeros(len(entries))))
+
+    def drop_costs(self) -> None:
+        self._costs, self._squares, self._forms = [], [], []
+
+    @property
+    def polyhedral(self) -> bool:
+        return all(cones.polyhedral for _, cones in self._rows)
+
+    def standard_form(self) -> tuple[StandardForm, Array]:
+        """The program, and what its squares add to the diagonal of the Hessian."""
+        entries, known = self._entries, len(self._offsets)
+        cones = [ConeSizes(), *(cones for _, cones in self._rows)]
+        sizes = ConeSizes(*(reduce(add, family) for family in zip(*cones, strict=True)))
+        counts = np.array([each.family_rows() for each in cones])
+        families = np.repeat(np.tile(np.arange(len(sizes)), len(cones)), counts.ravel())
+        self._places = np.empty(self._height, int)
+        self._places[np.argsort(families, kind="stable")] = np.arange(self._height)
+        rows = stacked([z for z, _ in self._rows]).added_into(self._places, self._height)
+        constants = np.append(self._offsets, np.zeros(self._count - known))[rows.entries]
+        rows = rows.shifted(np.bincount(rows.rows, rows.coefficients * constants, rows.size))
+        self._far = np.ones(rows.size)
+        self._far[sizes.inequalities] = np.maximum(rows.offset[sizes.inequalities] / FAR_BOUND, 1)
+        self._matrix = rows = rows.times(1 / self._far)
+
+        self._slopes, squares = self._summed(self._costs, 1), self._summed(self._squares, 2)
+        cost = np.append(entries.transposed @ self._slopes[:known], self._slopes[known:])
+        squares = np.append(
+            (squares[: len(entries.of_x)] * self.scales.columns**2)[entries.kept], squares[known:]
+        )
+        forms = [(places + len(cost) - self._count, form) for places, form in self._forms]
+        hessian = from_triplets(
+            concatenate([places[entry_rows(form)] for places, form in forms], int),
+            concatenate([places[form.indices] for places, form in forms], int),
+            concatenate([form.data for _, form in forms]),
+            (len(cost), len(cost)),
+        )
+        matrix = entries.read_by(rows, self._count)
+        return StandardForm(matrix, rows.offset, sizes, cost, hessian), squares
+
+    def _summed(self, vectors: list[Vector], power: int) -> Array:
+        coefficients = concatenate([z.coefficients for z in vectors]) ** power
+        return np.bincount(
+            concatenate([z.entries for z in vectors], int), coefficients, self._count
+        )
+
+    def solution(self, variables: Array, z: Array, slacks: Array) -> Solution:
+        """From the standard form's variables, multipliers and points in the cones."""
+        entries, scales, rows, own = self._entries, self.scales, self._matrix, self._constraint_rows
+        x = (entries.matrix @ variables[: len(entries.kept)] + self._offsets)[entries.of_x]
+        slopes = self._slopes - np.bincount(
+            rows.entries, rows.coefficients * z[rows.rows], self._count
+        )
+        y = scales.objective * slopes[entries.starts[0] : entries.starts[1]]
+        z, slacks = (z / self._far)[self._places], (slacks * self._far)[self._places]
+        return Solution(
+            x, y, z[own] * scales.objective / scales.cone_rows, slacks[own] * scales.cone_rows, z
+        )

@@ -1,0 +1,316 @@
+"""The primal-dual barriers of h: complementarity pairs (s, z), whose products are led to zero.
+
+A direction is found for a *target*: the wanted change in one of a pair if the other stood still.
+"""
+
+from abc import ABC, abstractmethod
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.arrays import Array, DiagonalPlusLowRank, as_slice
+from .groups import SecondOrderCones
+from .prox import Prox
+
+FAR_BOUND = 1e4  # in equilibrated units; a start does not lean on a bound beyond this
+REJOINED = 0.5  # of the mean product; a pair far below it would block the first step
+BOX_MARGIN = 0.1  # of its length, by which a start lies inside a box
+
+
+class Move(NamedTuple):
+    s: Array
+    z: Array
+
+
+def longest_step(values: Array, changes: Array) -> float:
+    fastest = -float((changes / values).min(initial=0.0))
+    return 1 / fastest if fastest > 0 else inf
+
+
+class Barrier(ABC):
+    s: Array
+    z: Array
+    count: int  # the degree of the barrier
+    # The fraction to the boundary, from a blocked step to a free one. Short steps stay well clear
+    # of it, or the next would be shorter still.
+    fractions = 0.9, 0.995
+
+    @abstractmethod
+    def attract(self, x: Array, scales: Array, goal: Array, drawn: Array) -> None:
+        """Fill in where a start should draw each entry to, and mark those that it should draw."""
+
+    @abstractmethod
+    def inside(self, x: Array, margins: Array) -> Array: ...
+
+    @abstractmethod
+    def centre(self, x: Array, mu: float) -> None:
+        """Make every product mu, at an x inside."""
+
+    @abstractmethod
+    def rejoin(self, x: Array) -> Array:
+        """Fit x and the pairs to each other, after the problem's data have changed."""
+
+    @abstractmethod
+    def subgradient(self) -> Array: ...
+
+    @abstractmethod
+    def scaling(self, others: Array) -> DiagonalPlusLowRank:
+        """Its part of the KKT matrix beside that diagonal. The methods below rely on this call."""
+
+    @abstractmethod
+    def target(self, mu: float, predicted: Move | None) -> Array:
+        """Mehrotra's corrector; or, with nothing predicted, the affine-scaling target."""
+
+    @abstractmethod
+    def add_rhs(self, rhs: Array, target: Array) -> None: ...
+
+    @abstractmethod
+    def direction(self, dx: Array, dy: Array, dual_residual: Array, target: Array) -> Move: ...
+
+    @abstractmethod
+    def max_steps(self, move: Move) -> tuple[float, float]: ...
+
+    def recentre(self, move: Move, lengths: Array, band: tuple[float, float]) -> Array:
+        """Gondzio's addition to a target, which brings the products after a step into a band."""
+        return np.zeros(len(self.s))
+
+    def least_mu(self, distances: Array, slopes: Array) -> float:
+        """For a start with those distances from the goal."""
+        return 0.0
+
+
+class ComplementarityPairs(Barrier):
+    """Bounds and kinks.
+
+    At a bound, s is the distance and z the multiplier. A kink has two pairs: s holds the parts of
+    ``x - kink`` above and below zero, and z how far the slope is from its two ends.
+    """
+
+    def __init__(self, prox: Prox) -> None:
+        self.prox, self.fixed = prox, prox.lower == prox.upper
+        inside = np.isfinite(prox.inner_kinks)
+        masks = np.isfinite(prox.lower) & ~self.fixed, np.isfinite(prox.upper) & ~self.fixed, inside
+        counts = [int(mask.sum()) for mask in (*masks, inside)]
+        self._lower, self._upper, self._kinked = (as_slice(np.flatnonzero(mask)) for mask in masks)
+        ends = np.cumsum(counts)
+        self._at_lower, self._at_upper, self._over, self._under = map(slice, ends - counts, ends)
+        # A kink on or beyond a bound is only a slope.
+        self._slope = np.where(inside | (prox.kink <= prox.lower), prox.above, -prox.below)
+        self.mask, self.count = masks[0] | masks[1] | inside, int(ends[-1])
+        self.s, self.z = np.ones((2, self.count))
+        self.pattern = np.packbits([*masks, prox.grouped])
+
+    def attract(self, x: Array, scales: Array, goal: Array, drawn: Array) -> None:
+        prox = self.prox
+        lower, upper = (
+            np.abs(limit - x) < FAR_BOUND * scales for limit in (prox.lower, prox.upper)
+        )
+        goal[:] = np.select(
+            [lower & upper, lower, upper],
+            [(prox.lower + prox.upper) / 2, prox.lower, prox.upper],
+            x,
+        )
+        drawn |= lower | upper
+        goal[self._kinked], drawn[self._kinked] = prox.kink[self._kinked], True
+
+    def inside(self, x: Array, margins: Array) -> Array:
+        lower, upper = self.prox.lower, self.prox.upper
+        margins = np.minimum(margins, BOX_MARGIN * (upper - lower))
+        return np.minimum(np.maximum(x, lower + margins), upper - margins)
+
+    def centre(self, x: Array, mu: float) -> None:
+        prox, k = self.prox, self._kinked
+        span, offset = (prox.below + prox.above)[k], (x - prox.kink)[k]
+        pull = span * np.abs(offset)
+        far = (2 * mu + pull + np.sqrt(4 * mu**2 + pull**2)) / (2 * span)
+        near = mu / (span - mu / far)
+        over, under = np.where(offset > 0, far, near), np.where(offset > 0, near, far)
+        self.s = np.concatenate(
+            [(x - prox.lower)[self._lower], (prox.upper - x)[self._upper], over, under]
+        )
+        self.z = mu / self.s
+
+    def rejoin(self, x: Array) -> Array:
+        prox, s, z, k = self.prox, self.s.copy(), self.z.copy(), self._kinked
+        margins, x = np.full(len(x), np.inf), x.copy()
+        # No product falls far below the mean.
+        least = np.minimum(s, REJOINED * (s @ z) / max(self.count, 1) / z)
+        margins[self._lower] = least[self._at_lower]
+        margins[self._upper] = np.minimum(margins[self._upper], least[self._at_upper])
+        x = self.inside(x, np.where(np.isinf(margins), 0, margins))
+        s[self._at_lower] = (x - prox.lower)[self._lower]
+        s[self._at_upper] = (prox.upper - x)[self._upper]
+        moved = (x - prox.kink)[k] - (s[self._over] - s[self._under])
+        s[self._over] += np.maximum(moved, 0)
+        s[self._under] -= np.minimum(moved, 0)
+        spans = (prox.below + prox.above)[k] / (z[self._over] + z[self._under])
+        z[self._over.start :] *= np.tile(spans, 2)
+        self.s, self.z = s, z
+        return x
+
+    def subgradient(self) -> Array:
+        result = self._slope.copy()
+        result[self._lower] -= self.z[self._at_lower]
+        result[self._upper] += self.z[self._at_upper]
+        result[self._kinked] -= self.z[self._over]
+        return result
+
+    def scaling(self, others: Array) -> DiagonalPlusLowRank:
+        result, s, z = others.copy(), self.s, self.z
+        bounds = slice(self._over.start)
+        self._ratios, self._inverse = z[bounds] / s[bounds], s[bounds.stop :] / z[bounds.stop :]
+        half = len(self._inverse) // 2
+        self._curvature = 1 / (self._inverse[:half] + self._inverse[half:])
+        result[self._lower] += self._ratios[self._at_lower]
+        result[self._upper] += self._ratios[self._at_upper]
+        result[self._kinked] += self._curvature
+        return DiagonalPlusLowRank(result)
+
+    def target(self, mu: float, predicted: Move | None) -> Array:
+        """It is a change in z at bounds, and in s at kinks."""
+        cut = self._over.start
+        if predicted is None:
+            return -np.concatenate([self.z[:cut], self.s[cut:]])
+        return self._per_pair(mu - self.s * self.z - predicted.s * predicted.z)
+
+    def _per_pair(self, changes: Array) -> Array:
+        cut = self._over.start
+        changes[:cut] /= self.s[:cut]
+        changes[cut:] /= self.z[cut:]
+        return changes
+
+    def recentre(self, move: Move, lengths: Array, band: tuple[float, float]) -> Array:
+        products = (self.s + lengths[0] * move.s) * (self.z + lengths[1] * move.z)
+        return self._per_pair(np.maximum(np.clip(products, *band) - products, -band[1]))
+
+    def add_rhs(self, rhs: Array, target: Array) -> None:
+        rhs[self._lower] += target[self._at_lower]
+        rhs[self._upper] -= target[self._at_upper]
+        rhs[self._kinked] += self._curvature * (target[self._over] - target[self._under])
+
+    def direction(self, dx: Array, dy: Array, dual_residual: Array, target: Array) -> Move:
+        cut = self._over.start
+        rise = self._curvature * (dx[self._kinked] - target[self._over] + target[self._under])
+        s, z = np.empty((2, len(self.s)))
+        s[self._at_lower], s[self._at_upper] = dx[self._lower], -dx[self._upper]
+        z[:cut] = target[:cut] - self._ratios * s[:cut]
+        z[self._over], z[self._under] = -rise, rise
+        s[cut:] = target[cut:] - self._inverse * z[cut:]
+        return Move(s, z)
+
+    def max_steps(self, move: Move) -> tuple[float, float]:
+        return longest_step(self.s, move.s), longest_step(self.z, move.z)
+
+
+class SecondOrderPairs(Barrier):
+    """Second-order cones, in the scaling of Nesterov and Todd: ``W z = s / W = scaled``."""
+
+    fractions = 0.9, 0.98
+
+    def __init__(self, cones: SecondOrderCones, row_of: Array) -> None:
+        """``row_of`` has the row that defines each lifted entry of x, as all of theirs are."""
+        self.cones, self._size, self._rows = cones, len(row_of), row_of[cones.columns]
+        self.count, (self.s, self.z) = len(cones.lengths), np.zeros((2, len(cones.columns)))
+
+    def attract(self, x: Array, scales: Array, goal: Array, drawn: Array) -> None:
+        goal[self.cones.columns], drawn[self.cones.columns] = self.cones.centre, True
+
+    def _flip(self, u: Array) -> Array:
+        flipped = -u
+        flipped[self.cones.starts] *= -1
+        return flipped
+
+    def _determinants(self, u: Array) -> Array:
+        small, large, _ = self.cones.axes(u)
+        return np.maximum(small, 1e-16 * large) * large
+
+    def inside(self, x: Array, margins: Array) -> Array:
+        cones, x = self.cones, x.copy()
+        small, large, _ = cones.axes(x[cones.columns] - cones.centre)
+        heads = cones.columns[cones.starts]
+        x[heads] += np.maximum(np.maximum(margins[heads], BOX_MARGIN * (large - small)) - small, 0)
+        return x
+
+    def centre(self, x: Array, mu: float) -> None:
+        self.s = x[self.cones.columns] - self.cones.centre
+        self.z = self._flip(self.s) * self.cones.spread(mu / self._determinants(self.s))
+
+    def rejoin(self, x: Array) -> Array:
+        x[self.cones.columns] = self.cones.centre + self.s
+        return x
+
+    def subgradient(self) -> Array:
+        result = np.zeros(self._size)
+        result[self.cones.columns] = -self.z
+        return result
+
+    def scaling(self, others: Array) -> DiagonalPlusLowRank:
+        cones = self.cones
+        s_size, z_size = (np.sqrt(self._determinants(u)) for u in (self.s, self.z))
+        s, z = self.s / cones.spread(s_size), self.z / cones.spread(z_size)
+        self._w = (s + self._flip(z)) / cones.spread(np.sqrt(2 + 2 * cones.sums(s * z)))
+        self._eta = cones.spread(np.sqrt(s_size / z_size))
+        self._scaled = self._scale(self.z)
+        _, stretch, direction = cones.axes(self._w)
+        middle = z_size / s_size
+        self.axial = np.array([middle * stretch**2, middle / stretch**2])
+        return cones.embedded(
+            cones.scaling(middle, self.axial[0], self.axial[1], direction), others
+        )
+
+    def _rotate(self, u: Array, w: Array) -> Array:
+        cones = self.cones
+        heads, w_heads = u[cones.starts], w[cones.starts]
+        whole = cones.sums(u * w)
+        result = u + w * cones.spread((whole + heads) / (1 + w_heads))
+        result[cones.starts] = whole
+        return result
+
+    def _scale(self, u: Array) -> Array:
+        return self._eta * self._rotate(u, self._w)
+
+    def _unscale(self, u: Array) -> Array:
+        return self._rotate(u, self._flip(self._w)) / self._eta
+
+    def _product(self, u: Array, v: Array) -> Array:
+        cones = self.cones
+        result = u * cones.spread(v[cones.starts]) + v * cones.spread(u[cones.starts])
+        result[cones.starts] = cones.sums(u * v)
+        return result
+
+    def _quotient(self, u: Array) -> Array:
+        """v such that ``scaled o v = u``."""
+        cones, base = self.cones, self._scaled
+        heads = cones.sums(self._flip(base) * u) / self._determinants(base)
+        result = (u - base * cones.spread(heads)) / cones.spread(base[cones.starts])
+        result[cones.starts] = heads
+        return result
+
+    def target(self, mu: float, predicted: Move | None) -> Array:
+        if predicted is None:
+            return -self.z
+        changes = -self._product(self._unscale(predicted.s), self._scale(predicted.z))
+        changes[self.cones.starts] += mu
+        return self._unscale(self._quotient(changes)) - self.z
+
+    def least_mu(self, distances: Array, slopes: Array) -> float:
+        cones = self.cones
+        return float(
+            (cones.norms(distances[cones.columns]) * cones.norms(slopes[cones.columns])).max()
+        )
+
+    def direction(self, dx: Array, dy: Array, dual_residual: Array, target: Array) -> Move:
+        # The scaling would magnify the error in dx, so z follows its rows' multipliers.
+        return Move(dx[self.cones.columns], dual_residual[self.cones.columns] - dy[self._rows])
+
+    def add_rhs(self, rhs: Array, target: Array) -> None:
+        rhs[self.cones.columns] += target
+
+    def max_steps(self, move: Move) -> tuple[float, float]:
+        def reach(u: Array, du: Array) -> float:
+            sizes = self.cones.spread(np.sqrt(self._determinants(u)))
+            small = self.cones.axes(self._rotate(du, self._flip(u / sizes)) / sizes)[0]
+            return longest_step(np.ones(len(small)), small)
+
+        return reach(self.s, move.s), reach(self.z, move.z)

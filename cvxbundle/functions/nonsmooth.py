@@ -1,0 +1,89 @@
+"""Convex functions that are known only by a value and a subgradient, in one or more components."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..linalg.affine import Affine
+from ..linalg.arrays import Array
+from .blocks import Ability, Block
+from .oracle import ROUNDING_ERRORS, call_checked, call_named
+
+
+class Reply(NamedTuple):
+    """Each component's value and slope. Outside the domain a value is inf.
+
+    A feasibility cut is a slope and a height: the domain lies where that plane, which passes
+    through the height at this point, is at most zero.
+    """
+
+    values: Array
+    slopes: Array
+    feasibility_cuts: tuple[tuple[Array, float], ...] = ()
+    exact: bool = True  # or else from a minorant
+
+    def total(self, shape: tuple[int, ...]) -> tuple[float, Array | None]:
+        value = float(self.values.sum())
+        return value, self.slopes.sum(axis=0).reshape(shape, order="F") if value < np.inf else None
+
+    @staticmethod
+    def of(pairs: Sequence[tuple[float, Array | None]], size: int) -> "Reply":
+        slopes = [
+            np.zeros(size) if slope is None else np.ravel(slope, order="F") for _, slope in pairs
+        ]
+        return Reply(np.array([value for value, _ in pairs]), np.array(slopes))
+
+
+class Components(ABC):
+    """A sum of ``count`` functions, each of which gets its own cuts."""
+
+    count: int
+    errors = ROUNDING_ERRORS
+
+    @abstractmethod
+    def reply(self, array: Array) -> Reply: ...
+
+    def estimate(self, array: Array) -> Reply | None:
+        """The same for a minorant, if there is one that costs far less."""
+        return None
+
+    def __call__(self, array: Array) -> tuple[float, Array | None]:
+        return self.reply(array).total(array.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class NonsmoothOracle(Block):
+    """The constraints ``component(argument(x)) <= x[column]``, each with its own column."""
+
+    function: Callable[[Array], Any]
+    name: str
+    shape: tuple[int, ...]
+    argument: Affine
+    columns: Array
+
+    @property
+    def abilities(self) -> Ability:
+        return Ability.CUTS
+
+    @property
+    def arguments(self) -> tuple[Affine]:
+        return (self.argument,)
+
+    def shifted(self, origin: Array) -> Self:
+        if origin[self.columns].any():
+            raise NotImplementedError("the value of an oracle has no other origin")
+        return replace(self, argument=Affine(self.argument.linear, self.argument(origin)))
+
+    def estimate(self, x: Array) -> Reply | None:
+        if not isinstance(self.function, Components):
+            return None
+        return self.function.estimate(self.argument(x).reshape(self.shape, order="F"))
+
+    def ask(self, x: Array) -> Reply:
+        array = self.argument(x).reshape(self.shape, order="F")
+        if isinstance(self.function, Components):
+            return call_named(self.function.reply, self.name, array)
+        return Reply.of([call_checked(self.function, self.name, array)], array.size)

@@ -1,0 +1,1 @@
+"""Solvers for KKT systems, behind one interface: analysed once, and factored many times."""

@@ -1,0 +1,111 @@
+"""The back end for any mix of sparse and dense data, with regularisation and refinement."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..linalg.arrays import Array, as_permutation, concatenate
+from ..linalg.factored import Factored
+from ..linalg.linear import LinearMap
+from .elimination import PlacedForm
+from .interface import Scalings, Solve, bordered
+from .saddle import Saddle
+
+# Shares of ``scales``. They keep a factor defined where x or y is not unique; refinement undoes them.
+REGULARISATION, PENALTY_REGULARISATION = 1e-12, 1e-9
+FEW_ROWS = 24  # changing rows that border the factor; more enter it
+MOST_REFINEMENTS = 4
+SOFTEST = 1e-150  # the weight of a row that has none
+
+
+class AugmentedKKT:
+    """``free`` marks the columns where P is zero, and ``equalities`` the rows where W is infinite.
+
+    P must be diagonal: the caller gives any low-rank part as rows.
+    """
+
+    def __init__(
+        self,
+        M: LinearMap,
+        forms: Sequence[PlacedForm],
+        free: Array,
+        equalities: Array,
+        *,
+        flip: bool = True,
+    ) -> None:
+        self._fixed, self._forms, self._free = M, forms, free
+        self.saddle = Saddle(Factored.of(M), forms, free, equalities, flip=flip)
+        self._extended: dict[tuple[int, bool], Saddle] = {}
+        self._flip = flip
+
+    def factor(self, scalings: Scalings, scales: Array | None = None) -> Solve:
+        """``scales`` are the usual sizes of the diagonal's entries. Without them, none is added."""
+        weights, (height, width) = scalings.weights, self._fixed.shape
+        rows = list(scalings.rows)
+        if weights.vectors is not None and weights.weights is not None:
+            rows.append((self._fixed.premultiplied(weights.vectors), weights.weights))
+        many = [linear for linear, own in rows if len(own) > FEW_ROWS]
+        few = [
+            linear.adjoint(one)
+            for linear, own in rows
+            if len(own) <= FEW_ROWS
+            for one in np.eye(len(own))
+        ]
+        last = [
+            np.zeros(height, bool),
+            *(np.full(len(own), len(own) <= FEW_ROWS) for _, own in rows),
+        ]
+        self._order, self._back = as_permutation(np.argsort(np.concatenate(last), kind="stable"))
+        every = concatenate([weights.diagonal, *(own for _, own in rows)])[self._order]
+        self._d, self._e = (
+            scalings.primal.diagonal,
+            1 / np.where(abs(every) > SOFTEST, every, SOFTEST),
+        )
+        self._few, self._factors = np.reshape(few, (len(few), width)), scalings.forms
+        cut = len(every) - len(few)
+        self._used = saddle = self._with_rows(many, self._e[:cut]) if many else self.saddle
+
+        d, e = self._d, self._e
+        if scales is not None:
+            scales = np.append(scales[:width], scales[width:][self._order])
+            extra = REGULARISATION * scales
+            extra[saddle.penalised] = PENALTY_REGULARISATION * scales[saddle.penalised]
+            d, e = d + extra[:width], e + extra[width:]
+        self._solve = bordered(saddle.factor(d, e[:cut], self._factors), cut, self._few, e[cut:])
+        return self.solve
+
+    def _with_rows(self, many: list[LinearMap], e: Array) -> Saddle:
+        """The analysis of M with these rows is kept, for as long as their pattern does not grow."""
+        M = Factored.of(LinearMap.stack([self._fixed, *many], self._fixed.shape[1]))
+        key = len(e), bool((e < 0).any())
+        if key in self._extended:
+            M = M.padded_to(self._extended[key].M)
+            if self._extended[key].load(M):
+                return self._extended[key]
+        flip = self._flip and not key[1]  # rows with negative weights must be eliminated
+        self._extended[key] = Saddle(M, self._forms, self._free, e == 0, flip=flip)
+        return self._extended[key]
+
+    def _residuals(self, x: Array, y: Array, p: Array, q: Array) -> tuple[Array, Array]:
+        M, cut = self._used.M, self._used.M.shape[0]
+        p, image = p - self._d * x - M.T @ y[:cut], M @ x
+        for (_, right), form in zip(self._forms, self._factors, strict=True):
+            p -= right.T @ (form @ (right @ x))
+        if len(self._few):
+            p, image = p - y[cut:] @ self._few, np.append(image, self._few @ x)
+        return p, q - image + self._e * y
+
+    def solve(
+        self, p: Array, q: Array, excess: Callable[[Array, Array], float] | None = None
+    ) -> tuple[Array, Array]:
+        """With the last factor. It refines until ``excess`` of the residuals is at most one."""
+        q, error = q[self._order], np.inf
+        x, y = self._solve(p, q)
+        for _ in range(MOST_REFINEMENTS if excess else 0):
+            residuals = self._residuals(x, y, p, q)
+            previous, error = error, excess(*residuals) if excess else 0
+            if not 1 < error < previous / 2:
+                break
+            dx, dy = self._solve(*residuals)
+            x, y = x + dx, y + dy
+        return x, y[self._back]

@@ -1,0 +1,67 @@
+"""Factors of dense symmetric matrices that tolerate rounding."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.linalg import LinAlgError
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
+
+from ..linalg.arrays import Array
+
+Inverse = Callable[[Array], Array]  # takes a right-hand side, or several as columns
+
+JITTERS = 0, 1e-13, 1e-10, 1e-7, 1e-4  # shares of the diagonal, tried in turn
+SCREENED_ABOVE, SCREENED_SHARE, SWEEPS = 400, 0.02, 4  # each sweep leaves that share of the error
+LEAST_JITTER = 1e-15
+
+
+def cholesky_factor(matrix: Array, jitters: Sequence[float] = JITTERS) -> Array:
+    """Of a semidefinite matrix, with its diagonal raised as little as rounding demands."""
+    for jitter in jitters:
+        attempt = matrix.T.copy(order="F")
+        attempt[np.diag_indices(len(matrix))] *= 1 + jitter
+        factor, failed = dpotrf(attempt, lower=True, clean=False, overwrite_a=True)
+        if not failed:
+            return factor
+    raise LinAlgError("the matrix is not positive definite")
+
+
+def cholesky(matrix: Array, jitters: Sequence[float] = JITTERS) -> Inverse:
+    factor = cholesky_factor(matrix, jitters)
+    return lambda sides: dpotrs(factor, sides, lower=True)[0] if len(sides) else sides
+
+
+def lu(matrix: Array) -> Inverse:
+    """For a small symmetric matrix that need not be definite."""
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+    sizes = 1 / np.where(sizes > 0, sizes, 1)
+    balanced = matrix * sizes * sizes[:, None]
+    balanced[np.diag_indices(len(sizes))] *= 1 + JITTERS[1]
+    factor, pivots, failed = dgetrf(balanced, overwrite_a=True)
+    if failed:
+        raise LinAlgError("the matrix is singular")
+    return lambda sides: (sizes * dgetrs(factor, pivots, (sizes * sides.T).T)[0].T).T
+
+
+def screened_cholesky(matrix: Array, shares: Array) -> Inverse:
+    """For a semidefinite matrix plus a diagonal, where ``shares`` is the first's over the second.
+
+    Rows that the diagonal dominates stay out of the factor, and a few sweeps bring them in.
+    """
+    order = np.argsort(shares)
+    kept = np.sort(order[np.cumsum(shares[order]) > SCREENED_SHARE])
+    if len(matrix) < SCREENED_ABOVE or 3 * len(kept) > 2 * len(matrix):
+        return cholesky(matrix)
+    rows, pivots = matrix[kept], matrix.diagonal()
+    inner = cholesky(rows[:, kept]) if len(kept) else np.copy
+
+    def solve(sides: Array) -> Array:
+        x = np.zeros_like(sides)
+        for sweep in range(SWEEPS):
+            change = ((sides - matrix @ x if sweep else sides).T / pivots).T
+            change[kept] = 0
+            x += change
+            x[kept] += inner(sides[kept] - rows @ x)
+        return x
+
+    return solve

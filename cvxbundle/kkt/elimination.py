@@ -1,0 +1,203 @@
+"""Solve ``[[diag(d) + forms, M.T], [M, -diag(e)]]`` by eliminating the rows of M.
+
+Sparse columns go next, through a diagonal, banded or sparse factor. What is left is the dense
+Gram matrix of the core columns. A few rows that would spoil this border it instead.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.arrays import (
+    Array,
+    Form,
+    Matrix,
+    Sparse,
+    as_permutation,
+    as_slice,
+    dense,
+    entry_rows,
+    scaled,
+)
+from ..linalg.factored import Factored
+from ..linalg.gram import Gram, Placer
+from .cholesky import LEAST_JITTER, Inverse, screened_cholesky
+from .interface import Solve, bordered
+from .sparse import SparseCholesky
+
+ALL_CORE = 120  # columns, up to which a dense factor is the fastest whatever the pattern
+LONG = 40  # nonzeros, past which a column joins the core, and a row the border
+MOST_DENSE = 6000  # columns in the core, or rows in the border
+BAND_PASSES = 3  # one for the factor of a band, and two for forming it
+FEW_EQUALITIES = 200  # equalities that border the system; more are a steep penalty inside it
+# The cost of sparse work, in dense flops.
+PER_PAIR, PER_COLUMN, PER_SOLVE, PENALTY_REFINEMENT = 300, 3000, 300, 3
+
+
+class PlacedForm(NamedTuple):
+    """The quadratic form ``right.T @ matrix @ right``, up to a factor.
+
+    Of a dense matrix, each factorisation brings its own values.
+    """
+
+    matrix: Matrix
+    right: Sparse
+
+
+class Plan:
+    """Which columns are core and which rows border, and about how many flops a factor takes."""
+
+    def __init__(self, M: Factored, equalities: Array, forms: Sequence[PlacedForm]) -> None:
+        (height, width), sparse = M.shape, M.sparse
+        core = M.dense_columns | (width <= ALL_CORE and not M.bands)
+        for form in forms:
+            core[form.right.indices] |= not sp.issparse(form.matrix)
+        long = ~core & (np.bincount(sparse.indices, minlength=width) > LONG)
+        core |= long & (long.sum() <= MOST_DENSE)
+        rows = entry_rows(sparse)
+        local = np.bincount(rows[~core[sparse.indices]], minlength=height)
+        in_core = np.diff(sparse.indptr) - local + M.dense_rows * float(M.dense_columns.sum())
+        border = local > LONG
+        border |= equalities & (
+            equalities.sum() <= FEW_EQUALITIES or equalities.sum() <= core.sum()
+        )
+        self.forms, self.core, self.border = forms, core, border
+        k, n, extra = float(core.sum()), float((~core).sum()), float(border.sum())
+        local, in_core = local[~border].astype(float), in_core[~border]
+        pairs = in_core**2 * np.where(M.dense_rows[~border], 1, PER_PAIR)
+        self.flops = k**3 / 3 + np.minimum(pairs, k * k).sum()
+        self.flops += PER_PAIR * local @ local + PER_COLUMN * n
+        self.flops += extra * (2 * k * k + PER_SOLVE * n + 2 * extra * (k + n) + extra**2)
+        self.flops += n * k * (2 * k + PER_SOLVE) * (local.max(initial=0) > 1)
+        self.flops *= PENALTY_REFINEMENT if (equalities & ~border).any() else 1
+        usable = max(k, extra) <= MOST_DENSE
+        for left, kernel, right in M.bands:
+            self.flops += BAND_PASSES * n * len(kernel.kernel) ** 2
+            # A band's rows must meet no other sparse column, and its columns must stay sparse.
+            others = local + sum(np.diff(band.left.indptr)[~border] for band in M.bands) - 1
+            shared = np.diff(left.indptr)[~border] * others
+            usable &= not (core[right.indices].any() or shared.any())
+        if not usable:
+            self.flops = np.inf
+
+
+class Elimination:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._sparse: SparseCholesky | None = None
+        core, local = np.flatnonzero(plan.core), np.flatnonzero(~plan.core)
+        self._core, self._local = as_slice(core), as_slice(local)
+        self._order = as_permutation(np.argsort(plan.border, kind="stable"))
+        self._placers, self._sparse_forms = {}, {}
+        for k, (matrix, right) in enumerate(plan.forms):
+            if sp.issparse(matrix):
+                form = sp.csr_array(right.T @ matrix @ right)
+                self._sparse_forms[k] = (
+                    form[core][:, core],
+                    form[local][:, core],
+                    form[local][:, local],
+                )
+            else:
+                self._placers[k] = Placer(right[:, core])
+
+    def load(self, M: Factored) -> None:
+        core, border = self._plan.core, self._plan.border
+        rows = M.rows(np.flatnonzero(~border))
+        self._F = M.rows(np.flatnonzero(border)).to_dense() if border.any() else np.zeros(0)
+        self._C, self._B = rows.columns(np.flatnonzero(core)), rows.columns(np.flatnonzero(~core))
+        self._gram = Gram(self._C) if core.any() else None
+        if not (self._sparse or core.all()):
+            band = max((len(band.core.kernel) - 1 for band in self._B.bands), default=0)
+            local = [form for *_, form in self._sparse_forms.values()]
+            self._sparse = SparseCholesky(self._B.sparse, local, band)
+        if self._sparse:
+            self._sparse.load(self._B.sparse)
+
+    @property
+    def sparse_flops(self) -> float:
+        return self._sparse.flops if self._sparse else 0.0
+
+    def factor(self, d: Array, e: Array, forms: Sequence[Form]) -> Solve:
+        (order, back), height = self._order, self._C.shape[0]
+        inner = self._without_border(d, 1 / e[order][:height], forms)
+        whole = bordered(inner, height, self._F, e[order][height:])
+
+        def solve(p: Array, q: Array) -> tuple[Array, Array]:
+            x, y = whole(p, q[order])
+            return x, y[back]
+
+        return solve
+
+    def _without_border(self, d: Array, weights: Array, forms: Sequence[Form]) -> Solve:
+        """Each solve reads the dense data twice."""
+        core, local, C, B = self._core, self._local, self._C, self._B
+        entries = self._local_entries(d, weights, forms)
+        solve_local = self._sparse.factor(entries) if self._sparse else None
+        crosses = [forms[k].factor * cross for k, (_, cross, _) in self._sparse_forms.items()]
+        solve_core = None
+        if self._gram:
+            matrix = self._core_matrix(weights, entries, solve_local, crosses)
+            solve_core = self._core_factor(matrix, d, forms)
+
+        def weighted(values: Array) -> Array:
+            return (weights * values.T).T
+
+        def solve(p: Array, q: Array) -> tuple[Array, Array]:
+            x, y = np.empty_like(p), -weighted(q)
+            if solve_local:
+                x[local] = solve_local(p[local] - B.T @ y)
+                y += weighted(B @ x[local])
+            if solve_core:
+                x[core] = solve_core(
+                    p[core] - C.T @ y - sum(cross.T @ x[local] for cross in crosses)
+                )
+                pull = weighted(C @ x[core])
+                y += pull
+                if solve_local:
+                    change = solve_local(B.T @ pull + sum(cross @ x[core] for cross in crosses))
+                    x[local] -= change
+                    y -= weighted(B @ change)
+            return x, y
+
+        return solve
+
+    def _local_entries(self, d: Array, weights: Array, forms: Sequence[Form]) -> Array:
+        if not self._sparse:
+            return np.zeros(0)
+        entries = self._sparse.entries(
+            d[self._local], weights, [forms[k].factor for k in self._sparse_forms]
+        )
+        for left, core, right in self._B.bands:
+            band = core.gram_band(weights @ left.power(2))
+            entries.reshape(self._sparse.size, -1)[as_slice(right.indices), : band.shape[1]] += band
+        return entries
+
+    def _core_matrix(
+        self, weights: Array, entries: Array, solve_local: Inverse | None, crosses: list[Sparse]
+    ) -> Array:
+        """What the rows add to the core, once the sparse columns are eliminated."""
+        gram = self._gram
+        assert gram
+        if not (self._sparse and solve_local):
+            return gram(weights)
+        weighted = scaled(self._B.T.sparse, columns=weights)
+        if not (self._sparse.band or crosses):
+            return gram(weights, scaled(self._B.sparse, weights, 1 / entries) @ weighted)
+        if self._B.bands:
+            coupling = self._B.T @ scaled(self._C.to_dense(), weights)
+        else:
+            coupling = self._C.to_dense(weighted)
+        coupling = coupling + sum(map(dense, crosses))
+        return gram(weights) - coupling.T @ solve_local(coupling)
+
+    def _core_factor(self, matrix: Array, d: Array, forms: Sequence[Form]) -> Inverse:
+        for k, placer in self._placers.items():
+            placer.add(matrix, forms[k].matrix, forms[k].factor)
+        for k, (form, *_) in self._sparse_forms.items():
+            matrix += forms[k].factor * form
+        places = np.diag_indices(len(matrix))
+        own = np.maximum(matrix[places], 0)
+        matrix[places] = own * (1 + LEAST_JITTER) + d[self._core]
+        return screened_cholesky(matrix, own / d[self._core])

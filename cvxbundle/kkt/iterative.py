@@ -1,0 +1,34 @@
+"""Conjugate gradients, and how many iterations a sparse factor is worth."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ..linalg.arrays import Array, Sparse, entry_rows
+
+ROUGH, FINE = 1e-3, 1e-8  # relative residuals for conjugate gradients
+
+
+def conjugate_gradients(
+    multiply: Callable[[Array], Array], diagonal: Array, sides: Array, limit: int, rough: float
+) -> tuple[Array, bool]:
+    """Solve for each column, and say whether all converged.
+
+    One column is a Newton direction, which may be rough. Several also shape the QP over the cuts.
+    """
+    operator = LinearOperator((len(diagonal),) * 2, multiply, dtype=float)
+    jacobi = LinearOperator(operator.shape, lambda x: x / diagonal, dtype=float)
+    tolerance = rough if sides.shape[1] == 1 else FINE
+    runs = [cg(operator, side, rtol=tolerance, maxiter=limit, M=jacobi) for side in sides.T]
+    return np.column_stack([run[0] for run in runs]), not any(run[1] for run in runs)
+
+
+def iterations_worth_a_factor(pattern: Sparse) -> int:
+    """Estimate the cost of a factor from the envelope of a banded ordering."""
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    reach = np.zeros(pattern.shape[0])
+    rows = place[entry_rows(pattern)]
+    np.maximum.at(reach, rows, rows - place[pattern.indices])
+    return int(min(reach @ reach / (60 * pattern.nnz + 1e6), 20_000))

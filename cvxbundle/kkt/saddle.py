@@ -1,0 +1,136 @@
+"""Systems ``[[diag(d) + forms, M.T], [M, -diag(e)]] @ [x, y] = [p, q]`` with M's pattern fixed.
+
+Singletons, the columns and rows with one entry, are eliminated first: slacks, whether they were
+lifted or written by hand. The rest is eliminated from whichever side is cheaper.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..linalg.arrays import Array, Form, as_slice, entry_rows, selector
+from ..linalg.factored import Factored
+from .banded import WIDEST_BAND, BandedSaddle
+from .elimination import ALL_CORE, Elimination, PlacedForm, Plan
+from .interface import Solve
+
+SINGLETON_ROUNDS = 4  # a chain would otherwise be eliminated a link at a time
+
+
+class _Singletons:
+    """Unknowns that each meet one partner, through the entries ``places`` of M."""
+
+    def __init__(self, own: Array, partners: Array, places: Array, size: int) -> None:
+        order = np.argsort(own, kind="stable")
+        own, partners, self.places = own[order], partners[order], places[order]
+        self.own, self._size = as_slice(own), size
+        increasing = (np.diff(partners) > 0).all()
+        self.partners = as_slice(partners) if increasing else partners
+        self._sums = None if increasing else selector(partners, size).T
+
+    def subtract(self, total: Array, amounts: Array) -> None:
+        if self._sums is None:
+            total[self.partners] -= amounts
+        else:
+            total -= self._sums @ amounts
+
+
+class Saddle:
+    """``free`` marks where d is only a regularisation, and ``equalities`` where e is."""
+
+    def __init__(
+        self,
+        M: Factored,
+        forms: Sequence[PlacedForm],
+        free: Array,
+        equalities: Array,
+        *,
+        flip: bool = True,
+    ) -> None:
+        """Without ``flip`` the rows go first, and e may be negative on some."""
+        height, self.width = M.shape
+        size = self.width + height
+        alive, soft = np.ones(size, bool), ~np.concatenate([free, equalities])
+        held = np.concatenate([M.dense_columns, M.dense_rows])
+        for band in M.bands:
+            held[band.right.indices] = held[self.width + entry_rows(band.left)] = True
+        for form in forms:
+            held[form.right.indices] = True
+        ends, places = (
+            (M.sparse.indices, self.width + entry_rows(M.sparse)),
+            np.arange(M.sparse.nnz),
+        )
+        self._singletons = []
+        for side in (1, 0) * (SINGLETON_ROUNDS // 2) + (1,):
+            own, partners = ends[side], ends[1 - side]
+            single = ((np.bincount(own, minlength=size) == 1) & ~held)[own]
+            if single.any():
+                self._singletons.append(
+                    _Singletons(own[single], partners[single], places[single], size)
+                )
+                alive[own[single]] = False
+                soft[partners[single]] = True
+                ends, places = (ends[0][~single], ends[1][~single]), places[~single]
+        columns, rows = np.flatnonzero(alive[: self.width]), np.flatnonzero(alive[self.width :])
+        self.M, self._alive = M, (rows, columns)
+        rest, rows = M.rows(rows).columns(columns), self.width + rows
+        forms = [PlacedForm(form.matrix, form.right[:, columns]) for form in forms]
+        self._plan, self._flipped = Plan(rest, ~soft[rows], forms), False
+        if flip and not (forms or M.bands) and len(columns) > ALL_CORE:
+            other = Plan(rest.T, ~soft[columns], [])
+            if other.flops < self._plan.flops:
+                self._plan, self._flipped, columns, rows = other, True, rows, columns
+        self._kept, self._eliminated = as_slice(columns), as_slice(rows)
+        self._rest, self.flops = rest.T if self._flipped else rest, self._plan.flops
+        self._elimination: Elimination | BandedSaddle | None = None
+        self._loaded = False
+        self.penalised = rows[~soft[rows] & ~self._plan.border]  # indices into [x, y]
+        if len(self.penalised) and not (forms or rest.parts or M.bands):
+            banded = BandedSaddle(self._rest.sparse)
+            if banded.band <= WIDEST_BAND:
+                self._elimination, self.penalised = banded, rows[:0]
+
+    def load(self, M: Factored) -> bool:
+        """Take new values, unless their pattern is another."""
+        if not M.has_pattern_of(self.M):
+            return False
+        rest = M.rows(self._alive[0]).columns(self._alive[1])
+        self.M, self._rest, self._loaded = M, rest.T if self._flipped else rest, False
+        return True
+
+    @property
+    def sparse_flops(self) -> float:
+        """What the last factor spent outside any band or dense block, which no plan foresees."""
+        return getattr(self._elimination, "sparse_flops", 0.0)
+
+    def factor(self, d: Array, e: Array, forms: Sequence[Form] = ()) -> Solve:
+        """The solver takes vectors, or blocks of them."""
+        self._elimination = self._elimination or Elimination(self._plan)
+        if not self._loaded:
+            self._elimination.load(self._rest)
+            self._values = [self.M.sparse.data[single.places] for single in self._singletons]
+            self._loaded = True
+        pivots, ratios = np.concatenate([d, -e]), []
+        for single, values in zip(self._singletons, self._values, strict=True):
+            ratios.append(values / pivots[single.own])
+            single.subtract(pivots, values * ratios[-1])
+        # With its sign changed, the system is of the same kind with x and y swapped.
+        sign, kept, eliminated = -1 if self._flipped else 1, self._kept, self._eliminated
+        inner = self._elimination.factor(sign * pivots[kept], -sign * pivots[eliminated], forms)
+
+        def solve(p: Array, q: Array) -> tuple[Array, Array]:
+            w = np.concatenate([p, q])
+            shape = (-1,) + (1,) * (w.ndim - 1)
+            for single, ratio in zip(self._singletons, ratios, strict=True):
+                single.subtract(w, ratio.reshape(shape) * w[single.own])
+            if self._flipped:
+                w[kept], other = inner(-w[kept], w[eliminated])
+                w[eliminated] = -other
+            else:
+                w[kept], w[eliminated] = inner(w[kept], w[eliminated])
+            for single, ratio in zip(self._singletons[::-1], ratios[::-1], strict=True):
+                scaled_side = w[single.own] / pivots[single.own].reshape(shape)
+                w[single.own] = scaled_side - ratio.reshape(shape) * w[single.partners]
+            return w[: self.width], w[self.width :]
+
+        return solve

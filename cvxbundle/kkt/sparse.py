@@ -1,0 +1,107 @@
+"""Factors of ``diag(diagonal) + B.T @ diag(weights) @ B + forms`` for a sparse B of fixed pattern."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg import LinAlgError
+from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..linalg.arrays import Array, Sparse, entry_rows
+from ..process import reraise_interruption
+from .cholesky import JITTERS, Inverse
+
+# A banded factor runs at the speed of BLAS, which a general sparse one is far from.
+BANDED_FLOPS, NARROW_BAND = 1e9, 12
+
+
+def _pairs(B: Sparse) -> tuple[Array, Array]:
+    """The places of each two entries in a row, once."""
+    places = np.arange(B.nnz)
+    counts = B.indptr[1:][entry_rows(B)] - places
+    first = np.repeat(places, counts)
+    return first, first + np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+class SparseCholesky:
+    """Finds an ordering once. The entries are then one sparse product away from the weights."""
+
+    def __init__(self, B: Sparse, forms: Sequence[Sparse], least_band: int = 0) -> None:
+        """With ``least_band`` the order is kept, so that the caller can add to the band."""
+        height, size = B.shape
+        self._first, self._second = first, second = _pairs(B)
+        every = np.arange(size)
+        pieces = [(entry_rows(B)[first], B.indices[first], B.indices[second], np.zeros(0))]
+        pieces.append((height + len(forms) + every, every, every, np.ones(size)))
+        for k, form in enumerate(forms):
+            upper = sp.triu(form).tocoo()
+            pieces.append((np.full(upper.nnz, height + k), upper.row, upper.col, upper.data))
+        sources, i, j, self._constants = map(np.concatenate, zip(*pieces, strict=True))
+        self.size, self.band = size, int(np.abs(i - j).max(initial=least_band))
+        self._order: Array | slice = slice(None)
+        if self.band > NARROW_BAND and not least_band:
+            pattern = sp.csr_array((np.ones(len(i)), (i, j)), shape=(size, size))
+            order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
+            place = np.argsort(order)
+            if (band := int(np.abs(place[i] - place[j]).max())) < self.band:
+                i, j, self.band, self._order = place[i], place[j], band, order
+        low, high = np.minimum(i, j).astype(int), np.maximum(i, j).astype(int)
+        narrow = self.band <= NARROW_BAND or least_band > 0
+        self.banded = narrow or size * self.band**2 <= BANDED_FLOPS
+        if self.banded:
+            slots, length = low * (self.band + 1) + high - low, size * (self.band + 1)
+        else:
+            keys, slots = np.unique(high * size + low, return_inverse=True)
+            starts, length = np.searchsorted(keys, size * np.arange(size + 1)), len(keys)
+            self._triangle = sp.csc_matrix((np.ones(length), keys % size, starts), (size, size))
+        self._pattern, self._shape = (slots, sources), (length, height + len(forms) + size)
+        self._solver: Any = None
+        self.flops = 0.0  # of a general factor, once one has been made
+
+    def load(self, B: Sparse) -> None:
+        """Take the values of a B with the pattern that was analysed."""
+        values = np.append(B.data[self._first] * B.data[self._second], self._constants)
+        self._entries = sp.csc_array((values, self._pattern), shape=self._shape)
+
+    def entries(self, diagonal: Array, weights: Array, factors: Sequence[float]) -> Array:
+        return self._entries @ np.concatenate([weights, factors, diagonal])
+
+    def factor(self, entries: Array) -> Inverse:
+        """This overwrites the factor behind the previous solver."""
+        if not self.band:
+            return lambda sides: (sides.T / entries).T
+        inner = self._banded(entries) if self.banded else self._general(entries)
+
+        def solve(sides: Array) -> Array:
+            result = np.empty_like(sides)
+            result[self._order] = inner(sides[self._order])
+            return result
+
+        return solve
+
+    def _banded(self, entries: Array) -> Inverse:
+        for jitter in JITTERS:
+            band = entries.reshape((self.band + 1, self.size), order="F").copy(order="F")
+            band[0] *= 1 + jitter
+            factor, failed = dpbtrf(band, lower=True, overwrite_ab=True)
+            if not failed:
+                return lambda sides: dpbtrs(factor, sides, lower=True)[0]
+        raise LinAlgError("the matrix is not positive definite")
+
+    def _general(self, entries: Array) -> Inverse:
+        entries[self._triangle.indptr[1:] - 1] *= 1 + JITTERS[1]
+        self._triangle.data[:] = np.where(entries == 0, 1e-300, entries)
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._triangle, upper=True)
+                self.flops = float((np.diff(self._solver.factors()[0].indptr) ** 2.0).sum())
+            else:
+                self._solver.update(self._triangle, upper=True)
+        except (RuntimeError, ValueError) as error:
+            reraise_interruption(error)
+            raise LinAlgError(str(error)) from error
+        return partial(np.apply_along_axis, self._solver.solve, 0)

@@ -1,0 +1,77 @@
+"""Estimates of seconds, from sizes and nominal speeds. No clock steers a solve."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..functions.blocks import Block
+from ..functions.composite import Composite
+from ..kkt.normal import DENSE_ROWS
+
+FLOPS, ENTRIES_PER_SECOND, OVERHEAD_SECONDS = 5e10, 2e9, 2e-3  # the last is Python's, in a step
+READS_OF_A, READS_OF_X = 30, 300  # in one iteration
+DECOMPOSITION_FLOPS = 100  # in an iteration with a matrix prox, over the order cubed
+INTERIOR_STEPS = 15  # in a typical interior-point solve, ours or Clarabel's
+# In the whole of a small cone program.
+SECONDS_PER_NONZERO, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
+SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
+FILL_SECONDS = 0.5  # past which fill-in makes the time grow faster than the data
+UNSYMMETRIC_EFFORT = 3  # Clarabel's iterations with exponential or power cones, over those without
+SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
+FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
+
+
+def pass_seconds(composite: Composite) -> float:
+    """Of reading the data as one iteration does."""
+    reads = composite.f.entries + READS_OF_A * composite.A.entries + READS_OF_X * composite.size
+    cubes = sum(group.decomposition_size**3 for group in composite.prox.implicit)
+    return reads / ENTRIES_PER_SECOND + DECOMPOSITION_FLOPS * cubes / FLOPS
+
+
+def iteration_seconds(composite: Composite) -> float:
+    """Of an iteration in reduced form."""
+    return OVERHEAD_SECONDS + pass_seconds(composite)
+
+
+def dense_entries(composite: Composite) -> int:
+    in_terms = sum(term.entries for term in composite.smooth_terms if term.dense)
+    return in_terms + composite.A.entries - composite.A.sparse.nnz
+
+
+def factor_seconds(composite: Composite, *, as_if_dense: bool = False) -> float:
+    """Of the dense part of a KKT factor."""
+    rows = len(composite.b) + sum(term.argument.size for term in composite.f.terms)
+    side: float = min(composite.size - len(composite.slacks), rows)
+    side = side if as_if_dense else min(side, dense_entries(composite) ** 0.5)
+    return ((composite.f.entries / 2 + composite.A.entries) * side + side**3 / 3) / FLOPS
+
+
+def conic_seconds(composite: Composite, blocks: Sequence[Block], cuts: int = 0) -> float:
+    """Of one cone program with those blocks."""
+    size = composite.conic_size(blocks)
+    seconds = SECONDS_PER_NONZERO * (size.nonzeros + cuts * composite.size)
+    seconds += SECONDS_PER_UNKNOWN * size.unknowns
+    if size.unsymmetric_cones:
+        seconds = UNSYMMETRIC_EFFORT * seconds + SECONDS_PER_CONE * size.unsymmetric_cones
+    seconds = (
+        seconds * (1 + seconds / FILL_SECONDS) ** 0.5 + SECONDS_PER_COMPILATION * size.compilations
+    )
+    return seconds + INTERIOR_STEPS * size.semidefinite_entries**1.5 / CLARABEL_FLOPS
+
+
+def slow_for_cuts(composite: Composite) -> bool:
+    """Whether so much is flat, or coupled, that first-order steps take thousands of iterations."""
+    f, prox, height = composite.f, composite.prox, len(composite.b)
+    if composite.nonlinear or prox.second_order:
+        return True
+    if prox.implicit or composite.constraints or not composite.explicit:
+        return False
+    own, lifted = composite.row_of < 0, np.count_nonzero(~f.curved[composite.slacks])
+    flat = ~f.curved & own & (prox.lower < prox.upper)
+    if not dense_entries(composite):
+        chained = not f.separable and f.entries < SPARSE_SHARE * composite.size**2
+        coupled = lifted or chained or height > DENSE_ROWS
+        return bool((flat.any() and height) or (coupled and not prox.groups))
+    # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
+    linear = lifted > FEW_LIFTED * own.sum() or (height and (flat & ~prox.has_kink).any())
+    return bool(linear or any(term.homogeneous for term in f.terms)) and not prox.groups

@@ -1,0 +1,69 @@
+"""An atom that has no rule of ours: CVXPY gives the conic graph of that atom alone.
+
+Its arguments are read as any others are, so their data stay in place.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+
+from .. import cvxpy_internals as internals
+from ..linalg.affine import Affine
+from ..linalg.arrays import to_sparse
+from .affine_atoms import Unrecognised
+from .constraints import attribute_bounds, is_equality, second_order_cones
+from .extract import Extractor, constant_value
+from .layout import Layout
+from .parts import Grouped, Nonpositive
+
+LINEAR = internals.Equality | internals.Inequality | cp.Zero | cp.NonNeg | cp.NonPos
+
+
+class Graph:
+    """Raises ``Unrecognised`` unless all its constraints are linear or second-order cones."""
+
+    def __init__(self, atom: Any) -> None:
+        if not isinstance(atom, internals.Atom) or hasattr(atom, "f"):  # "f" marks a perspective
+            raise Unrecognised("it holds a problem of its own")
+        if (atom.is_atom_affine() and not atom.is_affine()) or not atom.args:
+            raise Unrecognised("it has no gradient or prox rule")
+        self._inputs = {
+            k: cp.Variable(a.shape) for k, a in enumerate(atom.args) if not a.is_constant()
+        }
+        given = [self._inputs.get(k, a) for k, a in enumerate(atom.args)]
+        given = [cp.Constant(constant_value(a)) if a.parameters() else a for a in given]
+        self._atom, (self._value, self._constraints) = atom, internals.conic_graph(atom.copy(given))
+        known = {variable.id for variable in self._inputs.values()}
+        found = {v.id: v for item in (self._value, *self._constraints) for v in item.variables()}
+        self._own = [variable for key, variable in found.items() if key not in known]
+        matrices = any(variable.is_psd() and variable.size > 1 for variable in self._own)
+        if matrices or not all(isinstance(item, LINEAR | cp.SOC) for item in self._constraints):
+            raise Unrecognised("it needs exponential, power or semidefinite cones")
+
+    def expand(
+        self, read: Callable[[Any], Affine], new: Callable[[int], Affine]
+    ) -> tuple[Affine, list[Affine], list[Nonpositive | Grouped]]:
+        """The atom, what must be zero, and its other constraints. ``new`` adds entries to x."""
+        layout = Layout([*self._inputs.values(), *self._own])
+        sources = [read(self._atom.args[k]) for k in self._inputs]
+        sources.append(new(layout.size - sum(source.size for source in sources)))
+        entries, extractor = Affine.stack(sources, sources[-1].linear.shape[1]), Extractor(layout)
+
+        def in_x(expression: Any) -> Affine:
+            local = extractor.affine(expression)
+            return entries.premultiplied(to_sparse(local.linear.to_matrix())).shifted(local.offset)
+
+        zeros, parts = [], list[Nonpositive | Grouped]()
+        for variable in self._own:
+            parts += attribute_bounds(variable, in_x)
+        for item in self._constraints:
+            if isinstance(item, cp.SOC):
+                parts.append(second_order_cones(item, in_x))
+            elif is_equality(item):
+                zeros.append(in_x(item.expr))
+            else:
+                parts.append(
+                    Nonpositive(in_x(item.expr).scaled(-1 if isinstance(item, cp.NonNeg) else 1))
+                )
+        return in_x(self._value), zeros, parts

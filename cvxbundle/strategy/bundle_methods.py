@@ -1,0 +1,173 @@
+"""BDA and BMM as the paper has them: with cuts in reduced or full form, or with f exact."""
+
+from copy import copy
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from ..accelerators.active_set import NewtonStep
+from ..accelerators.base import Accelerator, View
+from ..accelerators.momentum import Momentum
+from ..accelerators.polishing import MAX_SECANT_SIZE, Polishing
+from ..functions.blocks import Ability
+from ..methods import costs
+from ..methods.bundle import bundle_size
+from ..methods.steps import AdaptiveSteps
+from ..subproblems.full import FullForm
+from ..subproblems.reduced import ReducedForm
+from ..subproblems.request import PrimalSubproblem
+from .assembly import paper_iteration, primal_bundle
+from .context import Context
+from .method import Method, Parts
+from .starts import Start
+
+# Python's overhead in a small solve, beyond compiling one subproblem.
+REDUCED_SECONDS, FULL_SECONDS = 0.008, 0.15
+USUAL_ITERATIONS, SLOW_ITERATIONS = 10, 2000  # with cuts
+LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
+CHEAP_ENTRIES = 500  # of data for each variable, in such an f
+MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
+REDUCED_PATIENCE, IMPLICIT_PATIENCE = (40, 400), 1000
+ENTRIES_PER_PATIENCE = 1000  # the larger the data, the more the next method would cost
+
+
+class ExactF(Method):
+    """Each subproblem costs about as much as a direct solve."""
+
+    algorithm, needs = "exact subproblems", Ability.CONIC
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        asked = self.options.exact_primal
+        self.name = self.name if asked else "BMM-D"
+        self.reason = "as asked" if asked else "f is cheap or flat, so cuts would gain nothing"
+
+    def is_allowed(self) -> bool:
+        free = self.options.chooses_model and self.options.subproblem != "reduced"
+        return self.options.exact_primal or (free and not self.context.attempt.policy.cones)
+
+    def cost(self) -> float:
+        return FULL_SECONDS + costs.conic_seconds(self.composite, self.composite.blocks)
+
+    def assemble(self, start: Start) -> Parts:
+        form = FullForm(self.composite, start.scales, self.context.backend)
+        return Parts(*self._with_kkt_criteria(start, paper_iteration(self, start, form, None)))
+
+
+class _WithCuts(Method):
+    algorithm = "cutting planes"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.cuts = bundle_size(self.options.primal_model, self.options.primal_bundle_size)
+        self.reason = self.reason if self.options.chooses_model else "as asked"
+
+    def is_allowed(self) -> bool:
+        options, policy = self.options, self.context.attempt.policy
+        return options.subproblem in ("auto", self.form) and not (
+            options.exact_primal or policy.cones
+        )
+
+    def _iteration_cost(self, slow: bool) -> float:
+        if slow:
+            return SLOW_ITERATIONS * costs.iteration_seconds(self.composite)
+        return REDUCED_SECONDS + USUAL_ITERATIONS * costs.pass_seconds(self.composite)
+
+    def assemble(self, start: Start) -> Parts:
+        composite, context = self.composite, self.context
+        bundle = primal_bundle(context, self.cuts, start.point)
+        primal: PrimalSubproblem = ReducedForm(composite, context.backend, bundle.model.rows)
+        if self.form == "full":
+            primal = FullForm(composite, start.scales, context.backend, bundle.model.rows)
+        iteration, explicit = paper_iteration(self, start, primal, bundle), composite.f.explicit
+        polished = iteration.first_order and (explicit or composite.size <= MAX_SECANT_SIZE)
+        polished &= composite.A.explicit and composite.can(Ability.GRADIENT | Ability.JACOBIAN)
+        newton = NewtonStep(composite, context.memory.hessian) if polished else None
+        view, criteria, watch = self._with_kkt_criteria(
+            start, iteration, newton if explicit else None
+        )
+        accelerators: list[Accelerator] = []
+        if iteration.first_order and (iteration.steps.rho > 0 or not len(start.v)):
+            accelerators.append(Momentum(view))
+        if newton:
+            accelerators.append(Polishing(view, newton, warm=bool(context.memory.steps)))
+        return Parts(view, criteria, watch, accelerators)
+
+    def remember(self, view: View) -> None:
+        super().remember(view)
+        iteration, memory = view.iteration, self.context.memory
+        if isinstance(iteration.steps, AdaptiveSteps) and iteration.bundle:
+            memory.steps = iteration.steps.for_restart()
+            memory.bundle = iteration.bundle, iteration.centre
+
+
+class FullCuts(_WithCuts):
+    reason, needs = "f is large, and h has no prox", Ability.GRADIENT | Ability.CONIC
+
+    def cost(self) -> float:
+        composite = self.composite
+        slow = self.context.slow_for_cuts and composite.can(Ability.HESSIAN | Ability.BARRIER)
+        subproblems = USUAL_ITERATIONS * costs.conic_seconds(composite, composite.h, self.cuts)
+        return FULL_SECONDS + self._iteration_cost(slow) + subproblems
+
+    def simplified(self) -> Method | None:
+        """A solver is inaccurate on nearly equal cuts."""
+        one = copy(self)
+        one.cuts = 1
+        return one if self.cuts > 1 and self.options.chooses_model else None
+
+
+class ReducedCuts(_WithCuts):
+    form, reason, needs = "reduced", "h has a prox", Ability.GRADIENT | Ability.PROX
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        composite, f = self.composite, self.composite.f
+        if not composite.size:
+            self.cuts, self.reason = 1, "there are no variables"
+        elif not self.options.chooses_model:
+            return
+        elif composite.prox.implicit:
+            self.cuts, self.reason = 1, "h has a matrix term, whose prox is a decomposition"
+        elif (
+            f.separable
+            or not composite.A.explicit
+            or (f.quadratic and composite.prox.grouped.sum() > MANY_GROUPED)
+        ):
+            self.cuts, self.reason = 1, "one cut and a diagonal metric serve this problem"
+        elif composite.size > max(LARGE_SIZE, f.entries / CHEAP_ENTRIES):
+            self.cuts, self.reason = 3, "more cuts would cost more than f does"
+
+    def obstacle(self) -> Exception | None:
+        if self.composite.can(self.needs):
+            return None
+        return ValueError(
+            "subproblem='reduced' needs an h with a prox, and part of this h has none "
+            "(print cb.decompose(problem) to see which). Use subproblem='auto'."
+        )
+
+    def cost(self) -> float:
+        return self._iteration_cost(self.context.slow_for_cuts)
+
+    @cached_property
+    def budget(self) -> float:
+        composite, step = self.composite, costs.iteration_seconds(self.composite)
+        if composite.prox.implicit:
+            return ExactF(self.context).cost() / step
+        if not (self.context.attempt.policy.rewrite and composite.explicit and composite.size):
+            return inf
+        factor = costs.OVERHEAD_SECONDS + costs.factor_seconds(composite, as_if_dense=True)
+        return costs.INTERIOR_STEPS * factor / step
+
+    @property
+    def seeks_certificates(self) -> bool:  # type: ignore[override]
+        """The interior-point method finds them sooner, if it is next."""
+        return self.budget == inf or bool(self.composite.prox.implicit)
+
+    @property
+    def patience(self) -> float:
+        if self.composite.prox.implicit:  # the next method, if there is one, costs far more
+            return float(np.clip(self.budget, REDUCED_PATIENCE[0], IMPLICIT_PATIENCE))
+        entries = self.composite.f.entries + self.composite.A.entries
+        return float(np.clip(entries / ENTRIES_PER_PATIENCE, *REDUCED_PATIENCE))

@@ -1,0 +1,122 @@
+"""What to do when an attempt ends without a verdict: the first of these that applies, once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Any, NamedTuple
+
+from cvxpy.error import SolverError
+
+from ..accelerators.interior_point import FillsIn
+from ..functions.composite import Composite
+from ..options import Options
+from ..subproblems.memory import fits
+from ..verdicts.status import FailedVerification
+from .attempt import Attempt
+from .interior_methods import OneSubproblem
+from .method import Method
+from .nonsmooth import allows_nonsmooth
+
+TIGHTER = 0.03  # the tolerances, after the last check has objected
+
+
+@dataclass(frozen=True, eq=False)
+class StageResult:
+    attempt: Attempt
+    composite: Composite
+    options: Options
+    warm_started: bool
+    method: Method | None  # the last one that was planned
+    failed: FailedVerification
+    failure: SolverError | None
+
+    @property
+    def small(self) -> bool:
+        return isinstance(self.method, OneSubproblem)
+
+    @property
+    def budgeted(self) -> bool:
+        return self.method is not None and self.method.budget < inf
+
+    @property
+    def too_large(self) -> bool:
+        """Whether matrix terms would not fit in the full form."""
+        composite = self.composite
+        return bool(composite.prox.implicit) and not fits(composite.conic_size(composite.h))
+
+    def reading(self, *, resume: bool = False, **changes: Any) -> Attempt:
+        return Attempt(replace(self.attempt.policy, **changes), resume=resume)
+
+    def resumed(self, **changes: Any) -> Attempt:
+        return replace(self.attempt, warm=False, resume=True, **changes)
+
+
+class Fallback(NamedTuple):
+    note: str
+    applies: Callable[[StageResult], object]
+    next: Callable[[StageResult], Attempt]
+    times: int = 1
+
+
+def _may_read_as_written(last: StageResult) -> bool:
+    handed_over = last.attempt.policy.cones or (last.method and last.method.hands_over)
+    return bool(handed_over and last.attempt.policy.rewrite and not last.too_large)
+
+
+def _may_keep_terms_in_h(last: StageResult) -> bool:
+    """For a solution on the edge of f's domain, where it has no gradient."""
+    composite, options = last.composite, last.options
+    free = options.chooses_model and options.solver != "OSQP" and options.subproblem != "reduced"
+    useless = composite.f.quadratic or composite.prox.implicit or composite.oracles
+    return free and composite.explicit and not useless
+
+
+FALLBACKS = (
+    Fallback(
+        "Keeping f exact did not settle it, so the solve began again by another route.",
+        lambda last: last.small,
+        lambda last: replace(last.attempt, small=False),
+    ),
+    Fallback(
+        "The sparse factor of a Newton step filled in, and Clarabel makes such factors faster.",
+        lambda last: isinstance(last.failure, FillsIn),
+        lambda last: last.attempt,  # the costs have changed
+    ),
+    Fallback(
+        "The data have a large offset, so the origin was moved there.",
+        lambda last: last.failed.origin is not None,
+        lambda last: last.resumed(reread=False, origin=last.failed.origin),
+        times=3,  # each gains about seven digits
+    ),
+    Fallback(
+        "The last check found that {.objection}, so the solve went on.",
+        lambda last: last.failed.excess,
+        lambda last: last.resumed(reread=True, tightening=last.attempt.tightening * TIGHTER),
+        times=2,
+    ),
+    Fallback(
+        "A function that was declared smooth stalled on a kink, so the rules for kinks took over.",
+        lambda last: last.composite.f.seems_kinked and allows_nonsmooth(last.options),
+        lambda last: last.reading(nonsmooth=True, rewrite=False),
+    ),
+    Fallback(
+        "The warm start led nowhere, so the solve began again without it.",
+        lambda last: last.warm_started and last.options.adaptive and not last.budgeted,
+        lambda last: last.reading(),
+    ),
+    Fallback(
+        "Cuts made too little progress, so the interior-point method took over.",
+        lambda last: last.budgeted and not last.composite.prox.implicit,
+        lambda last: last.reading(cones=True, resume=True),
+    ),
+    Fallback(
+        "That did not settle it, so the problem was read again as it is written.",
+        _may_read_as_written,
+        lambda last: last.reading(rewrite=False, cones=False, resume=True),
+    ),
+    Fallback(
+        "Gradients did not settle it, so f's curved terms moved to h.",
+        _may_keep_terms_in_h,
+        lambda last: last.reading(quadratic_only=True, rewrite=False, cones=False),
+    ),
+)

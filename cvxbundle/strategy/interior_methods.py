@@ -1,0 +1,115 @@
+"""BMM with an interior-point method doing the work: Clarabel's on a small problem, or ours."""
+
+from functools import cached_property
+from math import inf
+
+from ..accelerators.crossover_polishing import CrossoverPolishing
+from ..accelerators.interior_point import InteriorPoint
+from ..functions.blocks import Ability
+from ..linalg.arrays import Array
+from ..methods import costs
+from ..methods.steps import SteadySteps
+from ..subproblems.backend import SubproblemFailure
+from ..subproblems.crossover import Crossover
+from ..subproblems.full import FullForm
+from .assembly import plain_iteration, primal_bundle
+from .bundle_methods import FULL_SECONDS
+from .context import Context
+from .method import Method, Parts
+from .starts import Start, small_start
+
+INTERIOR_SECONDS = 0.06  # Python's overhead in a small solve
+CONE_EFFORT = 1.5  # by which nonlinear constraints and cones slow Clarabel more than they slow us
+FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
+MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
+# A sharp excess of 1e-10 once equilibrated, which solving the same subproblem again would not lower.
+CLARABEL_EXCESS = 1e4
+
+
+class OneSubproblem(Method):
+    """f is exact, rho is huge and c_p is tiny, so the first subproblem is the problem."""
+
+    algorithm, needs = "one exact subproblem", Ability.CONIC
+    reason = "the problem is small"
+    most_iterations, hands_over, measures_start = 2, True, False
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.reason = "its sparse factor fills in" if context.prepared.filled else self.reason
+
+    def is_possible(self) -> bool:
+        return (
+            self.context.attempt.small
+            and self.options.chooses_all
+            and self.options.solver != "OSQP"
+        )
+
+    def is_allowed(self) -> bool:
+        return self.is_possible() and self.cost() < FULL_SECONDS
+
+    @cached_property
+    def _seconds(self) -> float:
+        return costs.conic_seconds(self.composite, self.composite.blocks)
+
+    def cost(self) -> float:
+        return 0.0 if self.context.prepared.filled else self._seconds
+
+    def start(self, guess: Array | None, v: Array) -> Start:
+        return small_start(self.context)
+
+    def assemble(self, start: Start) -> Parts:
+        composite, context = self.composite, self.context
+        form = FullForm(composite, start.scales, context.backend, 0, context.prepared.workspace)
+        iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form)
+        view, criteria, watch = self._with_kkt_criteria(start, iteration)
+        criteria.enough = CLARABEL_EXCESS
+        polished = composite.can(InteriorPointMethod.needs)
+        return Parts(view, criteria, watch, [CrossoverPolishing(view)] if polished else [])
+
+    def remember(self, view: object) -> None:
+        """``Prepared`` holds all that it needs."""
+
+
+class InteriorPointMethod(Method):
+    algorithm, form, needs = (
+        "interior point with crossover",
+        "reduced",
+        Ability.HESSIAN | Ability.BARRIER,
+    )
+    reason = "there are many kinks, inequalities or cones, or the data is sparse"
+    cuts, hands_over, is_exact = 1, True, True
+
+    def __str__(self) -> str:
+        return f"an interior-point method runs, and {self.name} does its crossover: {self.reason}"
+
+    def is_allowed(self) -> bool:
+        return self.context.attempt.policy.rewrite
+
+    def obstacle(self) -> Exception | None:
+        if super().obstacle() or self.context.system.kkt.saddle.flops == inf:
+            return SubproblemFailure(
+                "The interior-point method would need too large a dense factor."
+            )
+        return None
+
+    def cost(self) -> float:
+        composite = self.composite
+        conic = composite.nonlinear or composite.prox.second_order
+        step = costs.pass_seconds(composite) + costs.factor_seconds(composite)
+        return INTERIOR_SECONDS / (CONE_EFFORT if conic else 1) + costs.INTERIOR_STEPS * step
+
+    def assemble(self, start: Start) -> Parts:
+        composite, context = self.composite, self.context
+        form = Crossover(
+            composite, start.scales, context.backend, context.system, context.monitor.steps
+        )
+        bundle = primal_bundle(context, self.cuts, start.point)
+        iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form, bundle)
+        view, criteria, watch = self._with_kkt_criteria(start, iteration)
+        criteria.test.newton = True
+        may_leave = (
+            OneSubproblem(context).is_possible() and costs.dense_entries(composite) < MUCH_DENSE
+        )
+        most_flops = FILLED_FLOPS if may_leave else inf
+        interior = InteriorPoint(view, context.system, context.memory.path, most_flops)
+        return Parts(view, criteria, watch, [interior])
