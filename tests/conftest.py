@@ -3,6 +3,7 @@
 import pytest
 
 from cvxbundle.strategy import driver
+from cvxbundle.strategy.fallbacks import REFINEMENTS
 from cvxbundle.strategy.interior_methods import OneSubproblem
 from cvxbundle.strategy.loop import Run
 
@@ -21,12 +22,15 @@ def either_size(request):
 
 @pytest.fixture
 def no_fallbacks(monkeypatch):
-    """The first method that is planned must end the solve, with all its accelerators."""
+    """The first method that is planned must end the solve, with all its accelerators.
+
+    It may still run again after a failed verification, with another origin or tighter tolerances.
+    """
 
     def fail(run, accelerator, error):
         raise error
 
     plan = driver.plan
     monkeypatch.setattr(driver, "plan", lambda context: plan(context)[:1])
-    monkeypatch.setattr(driver, "FALLBACKS", ())
+    monkeypatch.setattr(driver, "FALLBACKS", REFINEMENTS)
     monkeypatch.setattr(Run, "switch_off", fail)

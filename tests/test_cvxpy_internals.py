@@ -30,13 +30,12 @@ def test_standard_form():
     total, cone = cp.sum(x) == 1, cp.SOC(x[0] + 5, x[1:])
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + 7), [cone, x >= 0, total])
     compiled = internals.Compiled(problem, "CLARABEL", constant=False)
-    sizes = compiled.cone_sizes
-    assert (sizes.zero, sizes.nonnegative, sizes.second_order) == (1, 3, [3])
+    assert compiled.cone_sizes[:3] == (1, 3, (3,))
     assert dict(compiled.equality_rows()) == {total.id: slice(0, 1)}
     assert compiled.offset == 7
     raw = compiled.run({})
     assert compiled.invert(raw).opt_val == pytest.approx(7 + 1 / 3)
-    assert compiled.duals_by_id(np.zeros(3), np.arange(7.0))[cone.id].tolist() == [4, 5, 6]
+    assert compiled.duals_by_id(np.arange(7.0))[cone.id].tolist() == [4, 5, 6]
 
 
 def test_reloading_gives_what_cvxpy_compiles():
@@ -56,3 +55,11 @@ def test_reloading_gives_what_cvxpy_compiles():
         for name in "PAbc":
             np.testing.assert_allclose(dense(kept.data[name]), dense(fresh.data[name]))
         np.testing.assert_allclose(kept.run({}).x, fresh.run({}).x, atol=1e-6)
+
+
+def test_the_conic_graph_of_one_atom():
+    x = cp.Variable(3)
+    top, constraints = internals.conic_graph(cp.pnorm(x, 3))
+    assert top.is_affine() and any(isinstance(item, cp.SOC) for item in constraints)
+    least = cp.Problem(cp.Minimize(top), [*constraints, x == [1, -2, 2]]).solve(solver="CLARABEL")
+    assert least == pytest.approx(17 ** (1 / 3))

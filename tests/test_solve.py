@@ -129,13 +129,16 @@ def test_verbose_prints_the_split_and_the_iterations(capsys):
 
 def test_decompose_says_where_each_term_went_and_why():
     x = cp.Variable(3, name="<x>", nonneg=True)
-    objective = cp.sum(cp.logistic(x)) + cp.norm1(x) + cp.tv(x) - cp.geo_mean(x)
+    objective = cp.sum(cp.logistic(x)) + cp.norm1(x) + cp.tv(x) + cp.xexp(x[0])
     split = cb.decompose(cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1]))
     lines = [" ".join(line.split()) for line in str(split).splitlines()]
     assert "x has 3 entries and 2 lifted; A is 3 x 5, dense" in lines
     assert "f logistic of <x> smooth" in lines
     assert "h norm1 of <x> prox of a lifted variable" in lines
-    assert any(line.endswith("of <x> full form: it has no gradient or prox rule") for line in lines)
+    assert any(
+        line.endswith("of <x> full form: it needs exponential, power or semidefinite cones")
+        for line in lines
+    )
     assert "&lt;x&gt;" in split._repr_html_() and "<x>" not in split._repr_html_()
     assert x.value is None
 

@@ -19,8 +19,6 @@ from .cones import ConeSizes, StandardForm
 from .entries import Entries
 from .vector import Vector, stacked
 
-FAR_BOUND = 1e3  # once equilibrated; one beyond this would set the scale of a solver's tolerances
-
 
 class Solution(NamedTuple):
     x: Array
@@ -156,8 +154,12 @@ class ConeProgram:
     def polyhedral(self) -> bool:
         return all(cones.polyhedral for _, cones in self._rows)
 
-    def standard_form(self) -> tuple[StandardForm, Array]:
-        """The program, and what its squares add to the diagonal of the Hessian."""
+    def standard_form(self, far: float) -> tuple[StandardForm, Array]:
+        """The program, and what its squares add to the diagonal of the Hessian.
+
+        An inequality with more room than ``far`` would set the scale of a solver's tolerances, so
+        it is scaled down to that.
+        """
         entries, known = self._entries, len(self._offsets)
         cones = [ConeSizes(), *(cones for _, cones in self._rows)]
         sizes = ConeSizes(*(reduce(add, family) for family in zip(*cones, strict=True)))
@@ -169,7 +171,7 @@ class ConeProgram:
         constants = np.append(self._offsets, np.zeros(self._count - known))[rows.entries]
         rows = rows.shifted(np.bincount(rows.rows, rows.coefficients * constants, rows.size))
         self._far = np.ones(rows.size)
-        self._far[sizes.inequalities] = np.maximum(rows.offset[sizes.inequalities] / FAR_BOUND, 1)
+        self._far[sizes.inequalities] = np.maximum(rows.offset[sizes.inequalities] / far, 1)
         self._matrix = rows = rows.times(1 / self._far)
 
         self._slopes, squares = self._summed(self._costs, 1), self._summed(self._squares, 2)

@@ -105,8 +105,9 @@ class Factored:
             else:
                 parts[twin] = part._replace(left=parts[twin].left + part.left)
         if len(parts) > MOST_PARTS:
-            return Factored(sp.csr_array(linear.to_matrix()))
-        return Factored(linear.sparse, parts, filter(None, found))
+            return Factored(sp.csr_array(linear.to_matrix()).sorted_indices())
+        # SciPy sorts in place when it pleases, which would move the entries that were analysed.
+        return Factored(linear.sparse.sorted_indices(), parts, filter(None, found))
 
     def padded_to(self, other: Factored) -> Factored:
         """The same values, with room wherever the other's sparse part has an entry."""

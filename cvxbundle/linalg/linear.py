@@ -44,7 +44,7 @@ def _is_diagonal(matrix: Matrix) -> bool:
 
 
 def _squared(matrix: Sparse) -> Sparse:
-    return csr(np.square(matrix.data), matrix.indices, matrix.indptr, matrix.shape)
+    return csr(np.square(matrix.data), matrix.indices.copy(), matrix.indptr, matrix.shape)
 
 
 def _overlay(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int]) -> Sparse:

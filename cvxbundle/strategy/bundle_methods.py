@@ -107,6 +107,8 @@ class FullCuts(_WithCuts):
 
     def cost(self) -> float:
         composite = self.composite
+        if self.options.subproblem == "full" and composite.can(ReducedCuts.needs):
+            return self._iteration_cost(self.context.slow_for_cuts)  # it stands in for that method
         slow = self.context.slow_for_cuts and composite.can(Ability.HESSIAN | Ability.BARRIER)
         subproblems = USUAL_ITERATIONS * costs.conic_seconds(composite, composite.h, self.cuts)
         return FULL_SECONDS + self._iteration_cost(slow) + subproblems

@@ -71,17 +71,8 @@ def _may_keep_terms_in_h(last: StageResult) -> bool:
     return free and composite.explicit and not useless
 
 
-FALLBACKS = (
-    Fallback(
-        "Keeping f exact did not settle it, so the solve began again by another route.",
-        lambda last: last.small,
-        lambda last: replace(last.attempt, small=False),
-    ),
-    Fallback(
-        "The sparse factor of a Newton step filled in, and Clarabel makes such factors faster.",
-        lambda last: isinstance(last.failure, FillsIn),
-        lambda last: last.attempt,  # the costs have changed
-    ),
+# These run the same method again.
+REFINEMENTS = (
     Fallback(
         "The data have a large offset, so the origin was moved there.",
         lambda last: last.failed.origin is not None,
@@ -94,6 +85,19 @@ FALLBACKS = (
         lambda last: last.resumed(reread=True, tightening=last.attempt.tightening * TIGHTER),
         times=2,
     ),
+)
+FALLBACKS = (
+    Fallback(
+        "Keeping f exact did not settle it, so the solve began again by another route.",
+        lambda last: last.small,
+        lambda last: replace(last.attempt, small=False),
+    ),
+    Fallback(
+        "The sparse factor of a Newton step filled in, and Clarabel makes such factors faster.",
+        lambda last: isinstance(last.failure, FillsIn),
+        lambda last: last.attempt,  # the costs have changed
+    ),
+    *REFINEMENTS,
     Fallback(
         "A function that was declared smooth stalled on a kink, so the rules for kinks took over.",
         lambda last: last.composite.f.seems_kinked and allows_nonsmooth(last.options),

@@ -50,8 +50,9 @@ class Watch:
         v_size = largest(self.iteration.v * scales.rows) / scales.objective
         if not self._adaptive:
             self._first_size = self._first_size or max(x_size, v_size, 1.0)
-            if not max(x_size, v_size) < DIVERGED_GROWTH * self._first_size:
-                self._report_divergence("The iterates grew without bound.", certain=True)
+            if not (growth := max(x_size, v_size) / self._first_size) < SUSPICIOUS_SIZE:
+                certain = not growth < DIVERGED_GROWTH
+                self._report_divergence("The iterates grew without bound.", certain=certain)
         elif max(x_size, v_size) > SUSPICIOUS_SIZE:
             composite = self.context.composite
             # A sum of squares attains its minimum, however far that lies.

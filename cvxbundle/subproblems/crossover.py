@@ -101,7 +101,7 @@ class _Model:
     def ends(self) -> tuple[Array, Array]:
         """The stretch on which each free entry's piece is h itself."""
         lower, upper, kink, nearest = self.prox.lower, self.prox.upper, self._kink, self.nearest
-        below = np.where(self.side > 0, nearest, np.where(kink < breakpoint, kink, lower))
+        below = np.where(self.side > 0, nearest, np.where(kink < nearest, kink, lower))
         above = np.where(
             self.side < 0, nearest, np.where(kink > nearest, np.minimum(kink, upper), upper)
         )

@@ -17,9 +17,8 @@ from .memory import check_fits
 from .request import Cuts, Proposal, Request
 from .standard import StandardProgram
 
-ON_BREAKPOINT = (
-    1e-9  # once equilibrated: what an interior-point solver leaves of an active distance
-)
+ON_BREAKPOINT = 1e-9  # equilibrated: what an interior-point solver leaves of an active distance
+FAR_IN_A_LOOP = 1e3  # scaling nearer bounds would change a small problem's matrix with its vectors
 
 
 class Workspace:
@@ -27,6 +26,7 @@ class Workspace:
 
     def __init__(self, *, centred: bool = False) -> None:
         self._standard = StandardProgram(centred=centred)
+        self._far = FAR_IN_A_LOOP if centred else 1.0
         self._entries: Entries | None = None
 
     def begin(
@@ -44,7 +44,7 @@ class Workspace:
         self, program: ConeProgram, backend: Backend, *, may_be_infeasible: bool
     ) -> tuple[Solution, bool]:
         """The solution; or, with False, multipliers that are a certificate of infeasibility."""
-        form, squares = program.standard_form()
+        form, squares = program.standard_form(self._far)
         u, z, slacks = self._standard.solve(
             form, squares, backend, may_be_infeasible=may_be_infeasible
         )

@@ -102,7 +102,7 @@ class StandardProgram:
             if self._varying is not None:
                 if moving_squares == parametrised and not (varying & ~self._varying).any():
                     return
-                varying |= self._varying
+                varying[:], moving_squares = True, True  # it would not be the last surprise
             if (sum(new.matrix.shape) + varying.sum()) * len(new.cost) > MOST_PARAMETRISED:
                 varying, moving_squares = None, False
         self._compiled, self._varying = None, varying  # in case the build is interrupted

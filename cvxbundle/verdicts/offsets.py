@@ -51,7 +51,8 @@ def local_lengths(composite: Composite, point: Point) -> Array:
     ratios = np.sqrt(np.bincount(peers, votes) / np.maximum(np.bincount(peers, weights), 1e-300))
     means = np.bincount(peers, sizes) / counts
     spreads = np.sqrt(np.bincount(peers, (sizes - means[peers]) ** 2) / counts) / means
-    ratios = np.where((counts > 1) & (spreads > FINEST), np.minimum(ratios, spreads), ratios)[peers]
+    # Two entries may agree by chance, as a norm does with its largest entry.
+    ratios = np.where((counts > 2) & (spreads > FINEST), np.minimum(ratios, spreads), ratios)[peers]
     ratios[composite.slacks] = 1
     lengths = np.where(ratios < OFFSET, np.maximum(ratios, FINEST), 1) * sizes
     if composite.origin is not None:

@@ -10,6 +10,8 @@ from helpers import assert_matches_direct, regularised_least_squares, solve_unfi
 import cvxbundle as cb
 from cvxbundle.methods.bundle import MODELS
 
+pytestmark = pytest.mark.usefixtures("no_fallbacks")
+
 METHODS = ("BDA", "BDA-P", "BDA-D", "BMM", "BMM-P", "BMM-D")
 RHO = 0.3
 

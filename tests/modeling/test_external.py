@@ -146,10 +146,14 @@ def test_what_needs_a_closed_form_refuses_by_name(name):
             problem.solve(method=method)
 
 
-def test_an_operator_cannot_lie_in_a_cone():
-    x = cp.Variable(20)
+def test_an_operator_may_lie_in_a_second_order_cone_but_in_no_other():
+    def model(product, x):
+        return cp.sum_squares(x - 1), [cp.sum_squares(product(X, x)) + x[0] <= 1]
+
+    assert_same_solution(model, lambda M, x: cb.matvec(operator(M), x), cp.matmul)
+    limit = cp.sum(cp.exp(cb.matvec(operator(X), cp.Variable(20)))) <= 1
     with pytest.raises(cp.SolverError, match="matvec.* needs a conic form"):
-        cp.Problem(cp.Minimize(0), [EXTERNAL["matvec"](x) + x[0] <= 1]).solve(method="bundle")
+        cp.Problem(cp.Minimize(0), [limit]).solve(method="bundle")
 
 
 @pytest.mark.parametrize("method", ["bundle", "BMM", "BDA"])

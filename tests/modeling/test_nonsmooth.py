@@ -9,6 +9,8 @@ from scipy.special import expit
 import cvxbundle as cb
 from benchmarks.nonsmooth_problems import PROBLEMS
 
+pytestmark = pytest.mark.usefixtures("no_fallbacks")
+
 rng = np.random.default_rng(0)
 X, Y, C = rng.standard_normal((30, 6)), rng.standard_normal(30), rng.standard_normal((2, 6))
 
@@ -84,7 +86,8 @@ def test_standard_problems(name, calls, scale):
     assert result.bound <= best + 1e-7 and result.value == pytest.approx(best, rel=1e-5, abs=1e-6)
 
 
-def test_a_function_that_was_declared_smooth():
+def test_a_function_that_was_declared_smooth(monkeypatch):
+    monkeypatch.undo()  # this is a test of a fallback
     function, start, best = PROBLEMS["maxquad"]()
     result = cb.solve(cp.Problem(cp.Minimize(cb.oracle(function, cp.Variable(10, value=start)))))
     assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=1e-5))

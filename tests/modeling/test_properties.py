@@ -90,7 +90,7 @@ def model(recipe):
 def test_the_composite_is_the_problem(recipe):
     problem = model(recipe)
     composite, values = composite_of(problem, rewrite=False), Layout(problem.variables()).read()
-    assert composite.cones is None
+    assert not composite.others
     x = composite.with_consistent_slacks(np.append(values, np.zeros(len(composite.slacks))))
     point = composite.f.evaluate(x)
     assert composite.value(point) == pytest.approx(problem.objective.value, rel=1e-10)

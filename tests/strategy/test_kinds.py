@@ -30,24 +30,24 @@ def builder(name, seed=0):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
 def test_values_and_duals(name):
     result = assert_matches_direct(
         builder(name), solution=False, duals=name not in DEGENERATE, tolerance=1e-3
     )
     assert result.subproblem == "reduced"
-    assert result.iterations <= 80
+    assert result.iterations <= 80 and result.interior_point_steps <= 40
 
 
 @pytest.mark.parametrize(
     "name", ["split_residuals", "tiered_costs", "worst_days", "envelope_by_hand"]
 )
-@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
 def test_tall_data_ends_in_a_bundle_step_with_a_qp(name):
     problem, direct = builder(name, 1)(), solve_directly(builder(name, 1)())
     result = cb.solve(problem)
     assert result.algorithm == "interior point with crossover" and result.qps > 0
-    assert result.iterations <= 3
+    assert result.iterations <= 3 and 0 < result.interior_point_steps <= 25 and result.newton_steps
     for ours, theirs in zip(problem.variables(), direct.variables(), strict=True):
         assert_close(ours.value, theirs.value, 1e-4)
 
@@ -81,7 +81,7 @@ UNBOUNDED = {
     "status, name",
     [*(("infeasible", n) for n in INFEASIBLE), *(("unbounded", n) for n in UNBOUNDED)],
 )
-@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
 def test_verdicts_need_no_full_form(status, name):
     objective, constraints = (INFEASIBLE if status == "infeasible" else UNBOUNDED)[name](
         cp.Variable(12)
@@ -90,7 +90,7 @@ def test_verdicts_need_no_full_form(status, name):
     assert (result.status, result.qps) == (status, 0)
 
 
-@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
 def test_a_warm_start_rejoins_the_path():
     w, target = cp.Variable(12), cp.Parameter(400, value=Y)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.scalene(X @ w - target, 0.9, 0.1))))

@@ -9,11 +9,11 @@ import cvxbundle as cb
 
 
 @pytest.mark.parametrize("name", REDUCED)
-@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
 def test_default_takes_the_reduced_form(name):
     result = assert_matches_direct(builder(name))
     assert result.subproblem == "reduced"
-    assert result.iterations <= 60
+    assert result.iterations <= 60 and result.interior_point_steps <= 25
 
 
 @pytest.mark.parametrize("name", OTHER)
@@ -23,11 +23,13 @@ def test_default_solves_the_rest(name):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.usefixtures("no_fallbacks")
 def test_cuts_in_full_form(name):
     assert_matches_direct(builder(name), method="BMM", subproblem="full", max_iter=400)
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.usefixtures("no_fallbacks")
 def test_exact_f(name):
     assert_matches_direct(builder(name), method="BMM-D")
 

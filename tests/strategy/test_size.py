@@ -85,6 +85,7 @@ def test_deep_nesting_is_refused_clearly():
         ("network_flow", 0.02, 10),
     ],
 )
+@pytest.mark.usefixtures("no_fallbacks")
 def test_benchmark_families(name, size, ceiling):
     result = assert_matches_direct(
         lambda: families.FAMILIES[name](size), duals=False, tolerance=1e-3

@@ -39,11 +39,11 @@ def stages(result):
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if needs_no_compiling(builder(name)())])
+@pytest.mark.usefixtures("no_fallbacks")
 def test_values_and_duals(name):
     result = assert_matches_direct(builder(name))
     assert result.notes[0] == SMALL
-    # Clarabel's answer on a cone may fall just short, and then another route ends the solve.
-    assert result.iterations == 1 or not builder(name)().is_qp()
+    assert result.iterations <= 2
 
 
 ATOMS = {
@@ -66,6 +66,7 @@ ATOMS = {
 
 @pytest.mark.parametrize("name", ATOMS)
 @pytest.mark.parametrize("limited", [False, True])
+@pytest.mark.usefixtures("no_fallbacks")
 def test_each_loss_as_a_cost_and_in_limits(name, limited):
     def build():
         w = cp.Variable(8)
@@ -103,6 +104,7 @@ def loop(name, parameter):
 
 @pytest.mark.parametrize("name", LOOPS)
 @pytest.mark.parametrize("warm_start", [True, False])
+@pytest.mark.usefixtures("no_fallbacks")
 def test_a_loop_stops_compiling(name, warm_start, monkeypatch):
     draws, compiled, real = np.random.default_rng(1), [], Compiled.__init__
     monkeypatch.setattr(Compiled, "__init__", lambda *a, **k: compiled.append(real(*a, **k)))
@@ -116,7 +118,7 @@ def test_a_loop_stops_compiling(name, warm_start, monkeypatch):
         assert_close(problem.variables()[0].value, direct.variables()[0].value, 1e-4)
         for ours, theirs in zip(problem.constraints, direct.constraints, strict=True):
             assert_close(ours.dual_value, theirs.dual_value, 1e-4)
-    assert len(compiled) == 2 + (name == "geo_mean")  # whose cones CVXPY compiles first
+    assert len(compiled) == 2
 
 
 @pytest.mark.parametrize("name", LOOPS)

@@ -10,7 +10,7 @@ from helpers import assert_matches_direct, regularised_least_squares, solve_unfi
 
 import cvxbundle as cb
 from cvxbundle.accelerators.polishing import Polishing
-from cvxbundle.cvxpy_internals import Compiled
+from cvxbundle.cvxpy_internals import Compiled, Reloadable
 from cvxbundle.subproblems import backend
 
 build, _ = regularised_least_squares(ridge=0)
@@ -26,6 +26,7 @@ def solver_calls(monkeypatch):
         return calls.fault(self.solver, settings) or real(self, settings, **how)
 
     monkeypatch.setattr(Compiled, "run", run)
+    monkeypatch.setattr(Reloadable, "run", run)
     return calls
 
 
@@ -48,9 +49,10 @@ def breaks(*solvers):
 @pytest.mark.usefixtures("many_subproblems")
 def test_one_compiled_qp_goes_to_the_named_solver(solver_calls, solver, form):
     result = solve_unfinished(build(), "BMM-P", solver=solver, subproblem=form, max_iter=15)
-    (name, problem), *others = {(call[0], call[2]) for call in solver_calls.log}
-    assert name == solver and not others
-    assert problem.is_qp() and problem.is_dpp()
+    names, _, problems = zip(*solver_calls.log, strict=True)
+    # The full form is compiled again until it has seen which numbers change.
+    assert set(names) == {solver} and len(set(problems)) <= (1 if form == "reduced" else 3)
+    assert all(problem.is_qp() and problem.is_dpp() for problem in problems)
     assert 1 < result.qps <= len(solver_calls.log)
 
 

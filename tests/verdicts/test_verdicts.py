@@ -228,6 +228,6 @@ def test_a_stall_switches_to_exact_f_and_says_so(options):
     basis = np.column_stack([np.ones(size), -np.ones(size), -ramps[:, 0], ramps])
     assert result.status == "optimal"
     assert result.value == pytest.approx(nnls(basis, signal, maxiter=10**5)[1] ** 2, rel=1e-5)
-    # Naming a part of the method rules out the row-wise model.
-    expected = "keeps f exact: cutting planes made too little" if options else "row-wise"
+    # Naming a part of the method rules out the interior-point method.
+    expected = "keeps f exact" if options else "interior-point"
     assert any(expected in note for note in result.notes)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cvxbundle.linalg.elimination import Form
-from cvxbundle.linalg.saddle import Saddle
 
-from cvxbundle.linalg.arrays import dense, identity, selector
+from cvxbundle.kkt.elimination import PlacedForm
+from cvxbundle.kkt.saddle import Saddle
+from cvxbundle.linalg.arrays import Form, dense, identity, selector
 from cvxbundle.linalg.convolution import ConvolutionCore
 from cvxbundle.linalg.cores import DenseCore
 from cvxbundle.linalg.factored import Factored
@@ -84,19 +84,19 @@ def test_saddle(name, form):
     linear, rng = SHAPES[name], np.random.default_rng(1)
     (height, width), M = linear.shape, dense(linear.to_matrix())
     root, right = rng.standard_normal((5, 5)), selector(np.array([0, 1, 3, 4, width - 1]), width)
-    forms = [Form(form(root @ root.T), right)] if form else []
-    stiff = np.arange(height) < 2
-    saddle = Saddle(Factored.of(linear), forms, np.zeros(width, bool), stiff)
+    forms = [PlacedForm(form(root @ root.T), right)] if form else []
+    equalities = np.arange(height) < 2
+    saddle = Saddle(Factored.of(linear), forms, np.zeros(width, bool), equalities)
     if saddle.flops == np.inf:  # the form ties the columns of a band to a dense one
         assert name == "convolution" and form
         return
     for _ in range(2):
-        d, e = rng.lognormal(size=width), np.where(stiff, 1e-6, rng.lognormal(size=height))
+        d, e = rng.lognormal(size=width), np.where(equalities, 1e-6, rng.lognormal(size=height))
         p, q = rng.standard_normal((width, 2)), rng.standard_normal((height, 2))
-        solve = saddle.factor(d, e, [0.7])
+        solve = saddle.factor(d, e, [Form(root @ root.T, 0.7)])
         x, y = solve(p, q)
-        bent = 0.7 * right.T @ (root @ (root.T @ (right @ x))) if form else 0
-        np.testing.assert_allclose(d[:, None] * x + bent + M.T @ y, p, atol=1e-6)
+        curved = 0.7 * right.T @ (root @ (root.T @ (right @ x))) if form else 0
+        np.testing.assert_allclose(d[:, None] * x + curved + M.T @ y, p, atol=1e-6)
         np.testing.assert_allclose(M @ x - e[:, None] * y, q, atol=1e-6)
         np.testing.assert_allclose(solve(p[:, 0], q[:, 0])[0], x[:, 0], atol=1e-6)
 
