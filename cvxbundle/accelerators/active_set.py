@@ -158,10 +158,8 @@ class NewtonStep:
             curvature = _inverse_minus_identity(face.jacobian, metric)
             side -= curvature @ ((point.x - face.near) * face.free)
         diagonal = np.where(face.free & ~self._plain_slack, curvature.diagonal + ridge, np.inf)
-        primal, blocks = (
-            replace(curvature, diagonal=diagonal),
-            self._hessian(point, face.columns, refresh),
-        )
+        primal = replace(curvature, diagonal=diagonal)
+        blocks = self._hessian(point, face.columns, refresh)
         return self._kkt.factor(Scalings(primal, DiagonalPlusLowRank(weights)), blocks), side
 
     def _hessian(self, point: Point, columns: Array, refresh: bool) -> DiagonalBlocks:

@@ -99,11 +99,8 @@ class Path:
 
     def settle(self) -> None:
         """A centering step, which leaves little of the error from f's curvature."""
-        metric, dual_residual, mu = (
-            self.scaling(),
-            self.dual_residual(),
-            self.gap / max(self.count, 1),
-        )
+        metric, dual_residual = self.scaling(), self.dual_residual()
+        mu = self.gap / max(self.count, 1)
         targets = [b.target(mu, Move(*np.zeros((2, len(b.s))))) for b in self.barriers]
         direction = self._direction(
             self.factor(metric), dual_residual, targets, RESIDUAL_SHARE * mu

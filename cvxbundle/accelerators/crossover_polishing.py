@@ -30,12 +30,8 @@ class CrossoverPolishing(Accelerator):
     def points(self) -> Iterator[tuple[Point, Array]]:
         if not self.view.error < NEAR_OPTIMAL:
             return
-        composite, iteration, scales, y = (
-            self.composite,
-            self.iteration,
-            self.view.scales,
-            self.view.y,
-        )
+        composite, iteration = self.composite, self.iteration
+        scales, y = self.view.scales, self.view.y
         point, near, holds = iteration.point, ACTIVE * scales.columns, np.zeros((2, 0), bool)
         if cones := composite.prox.second_order:
             eigenvalues = cones.axes(point.x[cones.columns] - cones.centre)[:2]

@@ -32,11 +32,8 @@ class ConeProgram:
     """Constraints and costs. Costs count in the objective's scale; new variables are near one."""
 
     def __init__(self, entries: Entries, arguments: Sequence[Affine]) -> None:
-        self.scales, self._entries, self._offsets = (
-            entries.scales,
-            entries,
-            entries.offsets(arguments),
-        )
+        self.scales, self._entries = entries.scales, entries
+        self._offsets = entries.offsets(arguments)
         self._starts = dict(zip(map(id, arguments), entries.starts, strict=False))
         self._count, self._height = len(self._offsets), 0
         self._rows: list[tuple[Vector, ConeSizes]] = []

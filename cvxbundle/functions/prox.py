@@ -206,10 +206,8 @@ class Prox(Block):
             if mask.any():
                 require(program.x(mask, limits[mask], sign * scales[mask]))
         if len(at := self.kinked):
-            z, weights = (
-                program.x(at, self.kink[at], scales[at]),
-                scales[at] / program.scales.objective,
-            )
+            z = program.x(at, self.kink[at], scales[at])
+            weights = scales[at] / program.scales.objective
             program.charge_kinks(z, weights * self.below[at], weights * self.above[at])
         for g in self.groups:
             own = scales[g.columns[g.starts]]

@@ -57,10 +57,8 @@ class AugmentedKKT:
         ]
         self._order, self._back = as_permutation(np.argsort(np.concatenate(last), kind="stable"))
         every = concatenate([weights.diagonal, *(own for _, own in rows)])[self._order]
-        self._d, self._e = (
-            scalings.primal.diagonal,
-            1 / np.where(abs(every) > SOFTEST, every, SOFTEST),
-        )
+        self._d = scalings.primal.diagonal
+        self._e = 1 / np.where(abs(every) > SOFTEST, every, SOFTEST)
         self._few, self._factors = np.reshape(few, (len(few), width)), scalings.forms
         cut = len(every) - len(few)
         self._used = saddle = self._with_rows(many, self._e[:cut]) if many else self.saddle

@@ -76,10 +76,8 @@ class NormalKKT:
         extra, extra_weights = np.zeros((len(d), 0)), np.zeros(0)
         if W.vectors is not None and W.weights is not None:
             read = np.unique(W.vectors.indices)
-            extra, extra_weights = (
-                dense(self._A.columns(read).to_matrix() @ W.vectors[:, read].T),
-                W.weights,
-            )
+            extra = dense(self._A.columns(read).to_matrix() @ W.vectors[:, read].T)
+            extra_weights = W.weights
         if len(d) > max(DENSE_ROWS, 2 * (int(np.count_nonzero(weights)) + len(extra_weights))):
             return self._woodbury(1 / d, W.diagonal, extra, extra_weights)
         self._check_time()

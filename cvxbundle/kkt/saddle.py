@@ -56,10 +56,8 @@ class Saddle:
             held[band.right.indices] = held[self.width + entry_rows(band.left)] = True
         for form in forms:
             held[form.right.indices] = True
-        ends, places = (
-            (M.sparse.indices, self.width + entry_rows(M.sparse)),
-            np.arange(M.sparse.nnz),
-        )
+        ends = (M.sparse.indices, self.width + entry_rows(M.sparse))
+        places = np.arange(M.sparse.nnz)
         self._singletons = []
         for side in (1, 0) * (SINGLETON_ROUNDS // 2) + (1,):
             own, partners = ends[side], ends[1 - side]

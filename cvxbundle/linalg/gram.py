@@ -22,10 +22,8 @@ from .arrays import (
 from .factored import LONG_LEFT, Dense, Factored
 
 DENSE_SHARE = 0.06  # of nonzeros, from which BLAS beats a sparse product
-BLOCK, LARGEST_BLOCK = (
-    2**16,
-    2**22,
-)  # entries that are scaled at a time: to stay in cache, or at most
+# Entries that are scaled at a time: to stay in cache, or at most.
+BLOCK, LARGEST_BLOCK = 2**16, 2**22
 MOST_CANCELLATION = 100  # an updated matrix whose diagonal has shrunk this much is formed again
 PROPORTIONAL = 1e-10  # weights this close to a multiple of the last ones reuse their matrix
 
@@ -119,10 +117,8 @@ class Gram:
         self._narrow = columns if M.parts and len(columns) <= LONG_LEFT else columns[:0]
         self._narrow_block = np.asfortranarray(dense(M.sparse[:, self._narrow]))
         if len(columns) > len(self._narrow):
-            array, left = (
-                dense(taken_rows(M.sparse, rows)[:, columns]),
-                transposed(selector(rows, height)),
-            )
+            array = dense(taken_rows(M.sparse, rows)[:, columns])
+            left = transposed(selector(rows, height))
             self._parts.append(Dense(left, array, selector(columns, width)))
         pairs = [(part, np.flatnonzero(np.diff(part.right.indptr))) for part in self._parts]
         self._M, self._placers = M, [Placer(taken_rows(part.right, used)) for part, used in pairs]

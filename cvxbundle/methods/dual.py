@@ -25,10 +25,8 @@ class DualModel:
         slope = -np.append(residual, 0.5 * request.row_weights @ residual**2)
         height = float(slope @ anchor) - value
         if self.bundle is None or request.row_weights is not self._row_weights:
-            self.bundle, self._anchor = (
-                Bundle(self.model, len(anchor), sliding=self.sliding),
-                anchor,
-            )
+            self.bundle = Bundle(self.model, len(anchor), sliding=self.sliding)
+            self._anchor = anchor
         self.bundle.move(anchor - self._anchor, height - self.bundle.value, slope)
         self._anchor, self._row_weights = anchor, request.row_weights
 

@@ -40,10 +40,8 @@ class OracleModel:
 
     def __init__(self, composite: Composite) -> None:
         self.composite, oracles = composite, composite.oracles
-        self.bundles, self._largest = (
-            [(o, _bundle(o)) for o in oracles],
-            dict.fromkeys(oracles, 0.0),
-        )
+        self.bundles = [(o, _bundle(o)) for o in oracles]
+        self._largest = dict.fromkeys(oracles, 0.0)
         self.columns = concatenate([oracle.columns for oracle in oracles], int)
         self.read = np.any([oracle.reads(composite.size) for oracle in oracles], axis=0)
 

@@ -17,22 +17,16 @@ from ..subproblems.request import Proposal, Request
 from .oracle_model import OracleModel
 from .steps import C_P_RANGE, EXACT_RHO, RISE_AT_EDGE, LeftDomain, Steps, Trial
 
-SERIOUS, GOOD = (
-    0.1,
-    0.5,
-)  # of the predicted decrease: enough to move, and enough to lengthen the step
+# Of the predicted decrease: enough to move, and enough to lengthen the step.
+SERIOUS, GOOD = 0.1, 0.5
 MOST_FALL, MOST_RISE = 10, 4  # in c_p at one step
 LONG_STREAK = 3  # steps of one kind in a row, after which c_p is halved, or may rise
 FAR_CUT = 10  # times the predicted decrease: a cut this far below the centre marks too long a step
 IDLE_METRIC = 1e-8  # of the natural metric, on entries that no oracle reads
-PENALTY_MARGIN, LEAST_PENALTY = (
-    2.0,
-    1e-3,
-)  # a broken constraint costs this multiple of its multiplier
-POOR_MODEL, MOST_REFUSALS = (
-    0.05,
-    30,
-)  # of the predicted decrease; and steps in a row without a round
+# A broken constraint costs this multiple of its multiplier.
+PENALTY_MARGIN, LEAST_PENALTY = 2.0, 1e-3
+# Of the predicted decrease; and steps in a row without a round.
+POOR_MODEL, MOST_REFUSALS = 0.05, 30
 EDGE_RETREATS = 30
 
 
@@ -63,10 +57,8 @@ class CutForm:
         bounded = modelled = whole.shifted(request.centre)
         if radii is not None:
             lower, upper = modelled.prox.lower, modelled.prox.upper
-            lower, upper = (
-                np.where(np.isinf(lower), -radii, lower),
-                np.where(np.isinf(upper), radii, upper),
-            )
+            lower = np.where(np.isinf(lower), -radii, lower)
+            upper = np.where(np.isinf(upper), radii, upper)
             bounded = replace(modelled, prox=modelled.prox.with_bounds(lower, upper))
         form = FullForm(bounded, self.scales_of(modelled), self.backend)
         proposal = form.solve(replace(request, centre=0 * request.centre))
@@ -86,13 +78,8 @@ class ProximalSteps(Steps):
     def __init__(self, form: CutForm, start: Probe) -> None:
         model, scales, composite = form.model, form.scales, form.model.composite
         super().__init__(composite, 1.0, 1 / EXACT_RHO[0], EXACT_RHO[0])
-        self.form, self.model, self.scales, self.centre, self.probe = (
-            form,
-            model,
-            scales,
-            start,
-            start,
-        )
+        self.form, self.model, self.scales, self.centre = form, model, scales, start
+        self.probe = start
         self.row_weights = scales.objective / scales.rows**2
         self.metric = scales.objective / scales.columns**2 * np.where(model.read, 1, IDLE_METRIC)
         self.metric[model.columns] = 0
@@ -114,11 +101,8 @@ class ProximalSteps(Steps):
         return self.model.weigh(self.solved[1].cone_multipliers)
 
     def land(self, centre: Point, request: Request, proposal: Proposal) -> Trial | None:
-        composite, complete, totals = (
-            self.composite,
-            not len(self.model.uncut),
-            self.take_multipliers(),
-        )
+        composite, complete = self.composite, not len(self.model.uncut)
+        totals = self.take_multipliers()
         self.penalties = np.maximum(self.penalties, PENALTY_MARGIN * totals)
         modelled = composite.value(composite.f.evaluate(proposal.x))
         # Until a step has met the constraints and every component has a cut, values do not compare.

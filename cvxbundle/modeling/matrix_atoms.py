@@ -110,10 +110,8 @@ def _smooth(expression: Any, sides: Array | None, weight: float, read: Reader) -
             return None
         symmetric_part(matrix, order, exactly=True)
         basis = dense(matrix.linear.columns(used).to_matrix()).T.reshape(len(used), order, order)
-        base, argument = (
-            matrix.offset.reshape(order, order),
-            Affine.of_columns(used, matrix.linear.shape[1]),
-        )
+        base = matrix.offset.reshape(order, order)
+        argument = Affine.of_columns(used, matrix.linear.shape[1])
     for values in (base, basis.reshape(len(basis), -1)):
         check_finite(values, "the argument of a matrix atom")
     if not (weight and np.allclose(base, base.T)):

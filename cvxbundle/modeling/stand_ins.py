@@ -69,10 +69,8 @@ def with_stand_ins(inventory: Inventory, layout: Layout) -> StandIns:
 def oracles_of(replaced: StandIns, extractor: Extractor, width: int) -> tuple[NonsmoothOracle, ...]:
     found = []
     for atom, variable in replaced.stand_ins:
-        argument, columns = (
-            extractor.affine(atom.args[0]),
-            replaced.layout.free_entries(variable)[0],
-        )
+        argument = extractor.affine(atom.args[0])
+        columns = replaced.layout.free_entries(variable)[0]
         check_finite(argument.offset, f"the argument of {atom.title}")
         argument = Affine(argument.linear.widened(width), argument.offset)
         found.append(

@@ -40,11 +40,8 @@ def plain_iteration(
 
 
 def _adaptive_steps(method: Method, start: Start) -> Steps:
-    context, options, rule = (
-        method.context,
-        method.options,
-        AdaptiveSteps if method.cuts else ExactSteps,
-    )
+    context, options = method.context, method.options
+    rule = AdaptiveSteps if method.cuts else ExactSteps
     steps = rule(context.composite, start.scales, start.curvature, options.augmented)
     if method.cuts and context.memory.steps:
         steps.c_p, steps.stiffness, steps.flatness = context.memory.steps

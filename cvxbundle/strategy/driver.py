@@ -114,10 +114,8 @@ class Driver:
             monitor.answer, monitor.ran_away = None, False
         tolerances, factor = (options.eps_abs, options.eps_rel), attempt.tightening
         tightened = replace(options, eps_abs=factor * tolerances[0], eps_rel=factor * tolerances[1])
-        memory, audit = (
-            memory if options.adaptive else Memory(),
-            Audit(self.source.objection, *tolerances),
-        )
+        memory = memory if options.adaptive else Memory()
+        audit = Audit(self.source.objection, *tolerances)
         self.context = Context(
             composite,
             tightened,

@@ -71,11 +71,8 @@ class OneSubproblem(Method):
 
 
 class InteriorPointMethod(Method):
-    algorithm, form, needs = (
-        "interior point with crossover",
-        "reduced",
-        Ability.HESSIAN | Ability.BARRIER,
-    )
+    algorithm, form = "interior point with crossover", "reduced"
+    needs = Ability.HESSIAN | Ability.BARRIER
     reason = "there are many kinks, inequalities or cones, or the data is sparse"
     cuts, hands_over, is_exact = 1, True, True
 

@@ -28,10 +28,8 @@ class Run:
         self.method, self.options, self.monitor = method, method.options, method.context.monitor
         self.view, self.criteria, self.watch, accelerators = method.assemble(start)
         self.iteration, self.accelerators = self.view.iteration, list(accelerators)
-        self._check_time, zeros = (
-            method.context.backend.check_time,
-            np.zeros(method.composite.cone_rows),
-        )
+        self._check_time = method.context.backend.check_time
+        zeros = np.zeros(method.composite.cone_rows)
         self._draft: Candidate | None = Candidate(start.point, start.v, zeros, zeros)
         self._latest: Measurement | None = None
 

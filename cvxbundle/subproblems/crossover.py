@@ -26,10 +26,8 @@ from .request import Proposal, Request
 from .slopes import best_slopes
 from .system import NewtonSolve, NewtonSystem
 
-FIRM, LOOSE = (
-    1e5,
-    1e-5,
-)  # the proximal weights of held and of free entries, in the estimate's metric
+# The proximal weights of held and of free entries, in the estimate's metric.
+FIRM, LOOSE = 1e5, 1e-5
 PASSES = 5  # proximal steps with one factor; each gains about as many digits as FIRM has
 AMBIGUOUS = 2.0  # e-folds of the Tapia indicator, within which an entry stays exact
 LEAST_EXACT, MOST_EXACT = 6, 64

@@ -43,10 +43,8 @@ class ReducedForm:
         self.composite, self.backend, self.capacity = composite, backend, capacity
         domain = composite.domain()
         simple = domain.rows(np.flatnonzero(domain.linear.single_entry_rows))
-        self._edge_columns, self._edge_sides = (
-            simple.linear.sparse.indices,
-            simple.linear.sparse.data,
-        )
+        self._edge_columns = simple.linear.sparse.indices
+        self._edge_sides = simple.linear.sparse.data
         self._edges = -simple.offset / self._edge_sides
 
     @cached_property

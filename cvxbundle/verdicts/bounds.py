@@ -81,10 +81,8 @@ def lowest_cut(steps: ProximalSteps, v: Array) -> tuple[float, float]:
     lowest -= SOLVER_ERROR * (point.magnitude + abs(lowest - point.value))
     if not np.isfinite(lowest):
         return -inf, -inf
-    reach, widths = (
-        np.where(free, 2 * radii, np.abs(step) + scales.columns),
-        prox.upper - prox.lower,
-    )
+    reach = np.where(free, 2 * radii, np.abs(step) + scales.columns)
+    widths = prox.upper - prox.lower
     errors = np.abs(pull + subgradient) * np.minimum(reach, widths)
     unbounded = free & np.isinf(np.where(step > 0, prox.upper, prox.lower))
     at_edge = (unbounded & (np.abs(step) > INSIDE * radii)).any()

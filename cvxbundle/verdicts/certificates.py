@@ -70,10 +70,8 @@ class Certificates:
         slope, constants = composite.A.adjoint(y), -y * composite.b
         squares, margin = composite.A.column_squares(y * y), 0.0
         for block, rows in composite.constraints:
-            slope, constants = (
-                slope - z[rows] @ block.matrix,
-                np.append(constants, -z[rows] * block.offset),
-            )
+            slope = slope - z[rows] @ block.matrix
+            constants = np.append(constants, -z[rows] * block.offset)
             squares += z[rows] ** 2 @ block.matrix.power(2)
             # CVXPY has summed these offsets, perhaps from far larger numbers.
             margin += ROUNDING * largest(block.offset) * np.abs(z[rows]).sum()

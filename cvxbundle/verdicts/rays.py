@@ -25,14 +25,10 @@ def is_ray(
         replace(g, centre=0 * g.centre, sizes=g.sizes * (not g.is_constraint)) for g in prox.groups
     )
     far = replace(prox.with_bounds(*limits), kink=np.zeros(len(direction)), groups=tuple(groups))
-    ray, slacks = (
-        far.project(direction / size),
-        0 * scales.cone_rows if slacks is None else slacks / size,
-    )
-    fall, violations = (
-        (f.slope @ ray + far.value(ray)) / scales.objective,
-        [composite.A @ ray / scales.rows],
-    )
+    ray = far.project(direction / size)
+    slacks = 0 * scales.cone_rows if slacks is None else slacks / size
+    fall = (f.slope @ ray + far.value(ray)) / scales.objective
+    violations = [composite.A @ ray / scales.rows]
     for term in f.closed_forms:
         slope, conditions = term.recession(cp.Constant(term.argument.linear @ ray), scales)
         fall += slope.value if isinstance(slope, cp.Expression) else slope

@@ -101,22 +101,14 @@ class KKTTest:
         """``gap`` is any shortfall in the value that is known by other means."""
         point, y, z, x = candidate.point, candidate.y, candidate.cone_multipliers, candidate.point.x
         composite, scales = self.view.iteration.composite.tangent(x), self.view.scales
-        prox, curvature, slope_scale = (
-            composite.prox,
-            self.view.curvature,
-            scales.objective / scales.columns,
-        )
-        f_size, residual, squares = (
-            point.magnitude - abs(composite.f.constant),
-            composite.residual(x),
-            x * x,
-        )
+        prox, curvature = composite.prox, self.view.curvature
+        slope_scale = scales.objective / scales.columns
+        f_size = point.magnitude - abs(composite.f.constant)
+        residual, squares = composite.residual(x), x * x
         for group in prox.implicit:  # a decomposition mixes all its entries, and their errors
             squares[group.columns] += squares[group.columns].mean()
-        violations, sizes = (
-            [np.abs(residual)],
-            [np.sqrt(composite.A.row_squares(squares)) + np.abs(composite.b)],
-        )
+        violations = [np.abs(residual)]
+        sizes = [np.sqrt(composite.A.row_squares(squares)) + np.abs(composite.b)]
         pull = composite.lagrangian_gradient(point, y, z)
         pull_size = np.abs(point.gradient) + np.sqrt(composite.A.column_squares(y * y))
         # Where f's own terms cancel, this stands for their size.
