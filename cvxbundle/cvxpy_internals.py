@@ -184,12 +184,12 @@ class Reloadable(Compiled):
         entries, split = program.reduced_A.reduced_mat @ values, starts[-2]
         data["b"] = np.bincount(rows[split:], entries[split:], shape[0])
         data["c"] = (self._costs @ values)[:-1]
-        bends = program.reduced_P.reduced_mat @ values
-        if not np.array_equal(matrices := np.append(entries[:split], bends), self._matrices):
+        hessian = program.reduced_P.reduced_mat @ values
+        if not np.array_equal(matrices := np.append(entries[:split], hessian), self._matrices):
             self._solver = None
             data["A"] = sp.csc_array((-entries[:split], rows[:split], starts[:-1]), data["A"].shape)
             data["P"] = sp.csc_array(
-                (bends, *program.reduced_P.problem_data_index[:2]), data["P"].shape
+                (hessian, *program.reduced_P.problem_data_index[:2]), data["P"].shape
             )
             self._matrices = matrices
 

@@ -71,6 +71,6 @@ def memory_limit() -> float:
 def keep_work_arrays_on_the_heap() -> None:
     """glibc returns each large array to the system, until it has once seen a larger one freed.
 
-    Faulting their pages back in took a fifth of a row-wise solve. This block is never touched.
+    Faulting their pages back in took a fifth of an interior-point solve. This block is unused.
     """
     np.empty(HEAP_HINT_BYTES, np.uint8)

@@ -21,7 +21,7 @@ from .strategy.context import Context, Memory, Prepared
 from .verdicts.residuals import Leeway, Measurement
 from .verdicts.status import Verdict
 
-SIMILAR = 0.7  # the relative change in data that the old units still serve
+SIMILAR = 0.7  # the relative change in data that the old scales still serve
 
 STRAYS = 0.05  # the share of entries that may change by more, as those near zero do
 

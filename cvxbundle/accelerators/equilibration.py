@@ -22,7 +22,7 @@ FEW_NONLINEAR_ROWS = 20
 SAMPLED_ROWS, PROPAGATIONS = 1000, 5
 DUST = 1e-11  # real data is full of right-hand sides that are zero but for rounding
 DIRECT_BELOW = 300  # unknowns
-DRIFT = 30  # the factor by which the data may grow or shrink before their units are fitted anew
+DRIFT = 30  # the factor by which the data may grow or shrink before their scales are fitted anew
 
 
 class _Equations:
@@ -114,7 +114,7 @@ def _left_out(composite: Composite, sketch: Sparse) -> tuple[Array, Array]:
 
 
 def _propagate(sizes: Array, sketch: Sparse, rows: Array, columns: Array) -> None:
-    """Give each unknown that was left out the unit that suits its known neighbours."""
+    """Give each unknown that was left out the scale that suits its known neighbours."""
     width, logs, used = len(columns), np.log(sizes), sketch.data > 0
     data, ends = np.log(sketch.data[used]), (width + entry_rows(sketch)[used], sketch.indices[used])
     for _ in range(PROPAGATIONS):
@@ -131,7 +131,7 @@ def _propagate(sizes: Array, sketch: Sparse, rows: Array, columns: Array) -> Non
 def equilibrate(
     composite: Composite, point: Point, curvature: Array, *, settled: bool = False
 ) -> Equilibration:
-    """Units from the constraints' data and from the slope and curvature of f at a point.
+    """Scales from the constraints' data and from the slope and curvature of f at a point.
 
     A ``settled`` point comes from earlier iterations, so its size counts as well.
     """
@@ -189,7 +189,7 @@ def equilibrate(
 
 
 class Fit(NamedTuple):
-    """Units, with the sizes that the data had in them."""
+    """Scales, with the sizes that the data had in them."""
 
     scales: Equilibration
     sizes: Array

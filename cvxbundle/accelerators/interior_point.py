@@ -117,7 +117,8 @@ class InteriorPoint(Accelerator):
             if self._at_rounding():
                 break
         if self.view.count and not (path.quadratic or self._exhausted):
-            path.settle()  # towards the edge of a logarithm's domain, no other step is nearly linear
+            # Towards the edge of a logarithm's domain, only a centering step is nearly linear.
+            path.settle()
             self.view.steps["interior point"] += 1
 
     def after_step(self, point: Point) -> Iterator[Offer]:
@@ -196,7 +197,7 @@ class InteriorPoint(Accelerator):
         return _Scaling(path.gap, diagonal, path.cones.axial if path.cones else np.zeros((2, 0)))
 
     def _estimate(self) -> ActiveSetEstimate:
-        """The scaling of an entry that ends on a breakpoint grows, and that of any other shrinks."""
+        """The scaling grows where an entry ends on a breakpoint, and shrinks elsewhere."""
         path, now, mask = self.path, self._scaling(), self.path.pairs.mask
         earlier = (old for old in self._scalings[::-1] if old.gap > HINDSIGHT * now.gap)
         then, indicators = next(earlier, self._scalings[0]), np.where(path.pairs.fixed, inf, -inf)

@@ -18,9 +18,7 @@ from ..subproblems.system import NewtonSystem
 from .central_path import BACKTRACK, MOST_BACKTRACKS, Path
 from .start import starting_point
 
-UNDRAWN = (
-    1e-6  # in equilibrated units: the metric of an entry that the start does not draw anywhere
-)
+UNDRAWN = 1e-6  # in equilibrated units: the metric of an entry that the start draws nowhere
 NO_MARGIN, USUAL_MARGIN = 1e-8, 0.1  # in equilibrated units, of a start from the boundary
 AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one dozens
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
@@ -55,7 +53,7 @@ def _inside(path: Path, x: Array, goal: Array, family: Array, share: float) -> A
 
 
 def start_cold(path: Path, boldness: float = 1.0) -> None:
-    """From the least-squares fits of x to its bounds and kinks, and of the multipliers to the slope."""
+    """Mehrotra's start: least-squares fits of x to its breakpoints, and of z to the slope."""
     composite, scales, start = path.composite, path.scales, path.point
     f, slacks, x = composite.f, composite.slacks, start.x
     goal, drawn = x.copy(), np.zeros(len(x), bool)
@@ -101,7 +99,7 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
 
 @dataclass
 class WarmStart:
-    """What a solve leaves for the next: some points of its path, and the active set that it ended on."""
+    """What a solve leaves for the next: some points of its path, and its last active set."""
 
     points: list[PathPoint] = field(default_factory=list)
     active_set: tuple[Array, ActiveSetEstimate] | None = None
@@ -134,7 +132,7 @@ def start_warm(path: Path, points: list[PathPoint]) -> bool:
 
 
 def feasibility_path(composite: Composite, scales: Equilibration) -> Iterator[Path]:
-    """Phase one: the constraints alone. Nonlinear ones may be broken at a cost, which is minimised."""
+    """Phase one: the constraints alone. Nonlinear ones may be broken, at a cost."""
     prox, (kink, below, above) = composite.prox, np.zeros((3, composite.size))
     lower, upper = prox.lower.copy(), prox.upper.copy()
     limited = np.isin(composite.row_of, composite.nonlinear.rows)

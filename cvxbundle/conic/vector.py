@@ -1,4 +1,4 @@
-"""Affine rows of a cone program. Triplets of NumPy arrays are far cheaper to build than matrices."""
+"""Affine rows of a cone program, as triplets, which are far cheaper to build than matrices."""
 
 from typing import NamedTuple
 

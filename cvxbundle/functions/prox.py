@@ -181,7 +181,7 @@ class Prox(Block):
         return np.where(pushed | self.grouped, estimate, within)
 
     def normal_part(self, x: Array, subgradient: Array) -> Array:
-        """What the box must supply of a subgradient at x, after the kinks have done their most."""
+        """What the bounds must supply of a subgradient at x, after the kinks have done their most."""
         return subgradient - self._kink_part(x, subgradient)
 
     def with_bounds(self, lower: Array, upper: Array) -> Prox:

@@ -42,7 +42,7 @@ class Smooth:
     def __init__(self, terms: Sequence[Term], slope: Array, constant: float) -> None:
         self.terms, self.slope, self.constant = tuple(terms), slope, constant
         self.evaluations, self.seconds = 0, 0.0
-        self.rounds = 0  # in which the problem's boxes were asked
+        self.rounds = 0  # in which the problem's nonsmooth oracles were asked
 
     @cached_property
     def closed_forms(self) -> list[ClosedFormTerm]:

@@ -27,7 +27,6 @@ from ..linalg.arrays import (
 )
 from ..linalg.convolution import ConvolutionCore
 from ..linalg.equilibration import Equilibration
-from ..linalg.factored import Factored
 from ..linalg.gram import Gram
 from ..linalg.linear import LinearMap
 from .blocks import Ability, Block, ConicSize
@@ -149,7 +148,7 @@ class ClosedFormTerm(Term):
         return self.epigraph_size()
 
     def recession(self, direction: cp.Expression, scales: Equilibration) -> Recession:
-        """The term's slope at infinity along a direction in z, and where that is finite. Both are scaled."""
+        """The equilibrated slope at infinity along a direction in z, and where that is finite."""
         return 0.0, [direction == 0]
 
     def _argument_sizes(self, scales: Equilibration) -> Array:
@@ -198,10 +197,10 @@ class LossTerm(ClosedFormTerm):
 
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)
-        result = Gram(Factored.of(linear, bands=False))(inner.diagonal)
+        result = Gram(linear)(inner.diagonal)
         if inner.weights is not None:
             sign, rows = np.sign(inner.weights[0]), linear.premultiplied(inner.vectors)
-            result += sign * Gram(Factored.of(rows, bands=False))(sign * inner.weights)
+            result += sign * Gram(rows)(sign * inner.weights)
         return result
 
     def hessian_flops(self, size: int) -> float:

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..linalg.arrays import Array, as_permutation, concatenate
-from ..linalg.factored import Factored
+from ..linalg.flat import flattened
 from ..linalg.linear import LinearMap
 from .elimination import PlacedForm
 from .interface import Scalings, Solve, bordered
 from .saddle import Saddle
 
-# Shares of ``scales``. They keep a factor defined where x or y is not unique; refinement undoes them.
+# Shares of ``scales``. They define a factor where x or y is not unique; refinement undoes them.
 REGULARISATION, PENALTY_REGULARISATION = 1e-12, 1e-9
 FEW_ROWS = 24  # changing rows that border the factor; more enter it
 MOST_REFINEMENTS = 4
@@ -34,7 +34,7 @@ class AugmentedKKT:
         flip: bool = True,
     ) -> None:
         self._fixed, self._forms, self._free = M, forms, free
-        self.saddle = Saddle(Factored.of(M), forms, free, equalities, flip=flip)
+        self.saddle = Saddle(flattened(M), forms, free, equalities, flip=flip)
         self._extended: dict[tuple[int, bool], Saddle] = {}
         self._flip = flip
 
@@ -45,16 +45,9 @@ class AugmentedKKT:
         if weights.vectors is not None and weights.weights is not None:
             rows.append((self._fixed.premultiplied(weights.vectors), weights.weights))
         many = [linear for linear, own in rows if len(own) > FEW_ROWS]
-        few = [
-            linear.adjoint(one)
-            for linear, own in rows
-            if len(own) <= FEW_ROWS
-            for one in np.eye(len(own))
-        ]
-        last = [
-            np.zeros(height, bool),
-            *(np.full(len(own), len(own) <= FEW_ROWS) for _, own in rows),
-        ]
+        short = [(linear, len(own)) for linear, own in rows if len(own) <= FEW_ROWS]
+        few = [linear.adjoint(one) for linear, count in short for one in np.eye(count)]
+        last = [np.zeros(height), *(np.full(len(w), len(w) <= FEW_ROWS) for _, w in rows)]
         self._order, self._back = as_permutation(np.argsort(np.concatenate(last), kind="stable"))
         every = concatenate([weights.diagonal, *(own for _, own in rows)])[self._order]
         self._d = scalings.primal.diagonal
@@ -74,19 +67,20 @@ class AugmentedKKT:
 
     def _with_rows(self, many: list[LinearMap], e: Array) -> Saddle:
         """The analysis of M with these rows is kept, for as long as their pattern does not grow."""
-        M = Factored.of(LinearMap.stack([self._fixed, *many], self._fixed.shape[1]))
+        M = flattened(LinearMap.stack([self._fixed, *many], self._fixed.shape[1]))
         key = len(e), bool((e < 0).any())
-        if key in self._extended:
-            M = M.padded_to(self._extended[key].M)
-            if self._extended[key].load(M):
-                return self._extended[key]
+        if known := self._extended.get(key):
+            room = known.M.sparse.copy()
+            room.data[:] = 1e-300  # SciPy would drop a true zero
+            if known.load(M := LinearMap(M.sparse + room, M.products)):
+                return known
         flip = self._flip and not key[1]  # rows with negative weights must be eliminated
         self._extended[key] = Saddle(M, self._forms, self._free, e == 0, flip=flip)
         return self._extended[key]
 
     def _residuals(self, x: Array, y: Array, p: Array, q: Array) -> tuple[Array, Array]:
         M, cut = self._used.M, self._used.M.shape[0]
-        p, image = p - self._d * x - M.T @ y[:cut], M @ x
+        p, image = p - self._d * x - M.adjoint(y[:cut]), M @ x
         for (_, right), form in zip(self._forms, self._factors, strict=True):
             p -= right.T @ (form @ (right @ x))
         if len(self._few):

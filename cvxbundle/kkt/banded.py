@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dgbtrf, dgbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..linalg.arrays import Array, Form, Sparse, entry_rows
-from ..linalg.factored import Factored
+from ..linalg.linear import LinearMap
 from .interface import Solve
 
 WIDEST_BAND = 24
@@ -30,7 +30,7 @@ class BandedSaddle:
         self.band = band = int(np.abs(rows - columns).max(initial=0))
         self._shape, self._slots = (3 * band + 1, size), (2 * band + rows - columns, columns)
 
-    def load(self, M: Factored) -> None:
+    def load(self, M: LinearMap) -> None:
         self._values = np.tile(M.sparse.data, 2)
 
     def factor(self, d: Array, e: Array, factors: Sequence[Form]) -> Solve:

@@ -20,9 +20,11 @@ from ..linalg.arrays import (
     dense,
     entry_rows,
     scaled,
+    transposed,
 )
-from ..linalg.factored import Factored
+from ..linalg.flat import bands_of, covered
 from ..linalg.gram import Gram, Placer
+from ..linalg.linear import LinearMap
 from .cholesky import LEAST_JITTER, Inverse, screened_cholesky
 from .interface import Solve, bordered
 from .sparse import SparseCholesky
@@ -49,36 +51,35 @@ class PlacedForm(NamedTuple):
 class Plan:
     """Which columns are core and which rows border, and about how many flops a factor takes."""
 
-    def __init__(self, M: Factored, equalities: Array, forms: Sequence[PlacedForm]) -> None:
-        (height, width), sparse = M.shape, M.sparse
-        core = M.dense_columns | (width <= ALL_CORE and not M.bands)
+    def __init__(self, M: LinearMap, equalities: Array, forms: Sequence[PlacedForm]) -> None:
+        (height, width), sparse, bands = M.shape, M.sparse, bands_of(M)
+        dense_rows, dense_columns = covered(M)
+        core = dense_columns | (width <= ALL_CORE and not bands)
         for form in forms:
             core[form.right.indices] |= not sp.issparse(form.matrix)
         long = ~core & (np.bincount(sparse.indices, minlength=width) > LONG)
         core |= long & (long.sum() <= MOST_DENSE)
         rows = entry_rows(sparse)
         local = np.bincount(rows[~core[sparse.indices]], minlength=height)
-        in_core = np.diff(sparse.indptr) - local + M.dense_rows * float(M.dense_columns.sum())
+        in_core = np.diff(sparse.indptr) - local + dense_rows * float(dense_columns.sum())
         border = local > LONG
-        border |= equalities & (
-            equalities.sum() <= FEW_EQUALITIES or equalities.sum() <= core.sum()
-        )
+        border |= equalities & (equalities.sum() <= max(FEW_EQUALITIES, core.sum()))
         self.forms, self.core, self.border = forms, core, border
         k, n, extra = float(core.sum()), float((~core).sum()), float(border.sum())
         local, in_core = local[~border].astype(float), in_core[~border]
-        pairs = in_core**2 * np.where(M.dense_rows[~border], 1, PER_PAIR)
+        pairs = in_core**2 * np.where(dense_rows[~border], 1, PER_PAIR)
         self.flops = k**3 / 3 + np.minimum(pairs, k * k).sum()
         self.flops += PER_PAIR * local @ local + PER_COLUMN * n
         self.flops += extra * (2 * k * k + PER_SOLVE * n + 2 * extra * (k + n) + extra**2)
         self.flops += n * k * (2 * k + PER_SOLVE) * (local.max(initial=0) > 1)
         self.flops *= PENALTY_REFINEMENT if (equalities & ~border).any() else 1
         usable = max(k, extra) <= MOST_DENSE
-        for left, kernel, right in M.bands:
+        for left, kernel, columns in bands:
             self.flops += BAND_PASSES * n * len(kernel.kernel) ** 2
             # A band's rows must meet no other sparse column, and its columns must stay sparse.
-            others = local + sum(np.diff(band.left.indptr)[~border] for band in M.bands) - 1
+            others = local + sum(np.diff(band[0].indptr)[~border] for band in bands) - 1
             shared = np.diff(left.indptr)[~border] * others
-            usable &= not (core[right.indices].any() or shared.any())
+            usable &= not (core[columns].any() or shared.any())
         if not usable:
             self.flops = np.inf
 
@@ -94,26 +95,24 @@ class Elimination:
         for k, (matrix, right) in enumerate(plan.forms):
             if sp.issparse(matrix):
                 form = sp.csr_array(right.T @ matrix @ right)
-                self._sparse_forms[k] = (
-                    form[core][:, core],
-                    form[local][:, core],
-                    form[local][:, local],
-                )
+                rows = form[local]
+                self._sparse_forms[k] = form[core][:, core], rows[:, core], rows[:, local]
             else:
                 self._placers[k] = Placer(right[:, core])
 
-    def load(self, M: Factored) -> None:
+    def load(self, M: LinearMap) -> None:
         core, border = self._plan.core, self._plan.border
         rows = M.rows(np.flatnonzero(~border))
-        self._F = M.rows(np.flatnonzero(border)).to_dense() if border.any() else np.zeros(0)
+        self._F = dense(M.rows(np.flatnonzero(border)).to_matrix()) if border.any() else np.zeros(0)
         self._C, self._B = rows.columns(np.flatnonzero(core)), rows.columns(np.flatnonzero(~core))
         self._gram = Gram(self._C) if core.any() else None
         if not (self._sparse or core.all()):
-            band = max((len(band.core.kernel) - 1 for band in self._B.bands), default=0)
+            band = max((len(core.kernel) - 1 for _, core, _ in bands_of(self._B)), default=0)
             local = [form for *_, form in self._sparse_forms.values()]
             self._sparse = SparseCholesky(self._B.sparse, local, band)
         if self._sparse:
             self._sparse.load(self._B.sparse)
+            self._B_transposed = transposed(self._B.sparse)
 
     @property
     def sparse_flops(self) -> float:
@@ -147,16 +146,18 @@ class Elimination:
         def solve(p: Array, q: Array) -> tuple[Array, Array]:
             x, y = np.empty_like(p), -weighted(q)
             if solve_local:
-                x[local] = solve_local(p[local] - B.T @ y)
+                x[local] = solve_local(p[local] - B.adjoint(y))
                 y += weighted(B @ x[local])
             if solve_core:
                 x[core] = solve_core(
-                    p[core] - C.T @ y - sum(cross.T @ x[local] for cross in crosses)
+                    p[core] - C.adjoint(y) - sum(cross.T @ x[local] for cross in crosses)
                 )
                 pull = weighted(C @ x[core])
                 y += pull
                 if solve_local:
-                    change = solve_local(B.T @ pull + sum(cross @ x[core] for cross in crosses))
+                    change = solve_local(
+                        B.adjoint(pull) + sum(cross @ x[core] for cross in crosses)
+                    )
                     x[local] -= change
                     y -= weighted(B @ change)
             return x, y
@@ -169,9 +170,9 @@ class Elimination:
         entries = self._sparse.entries(
             d[self._local], weights, [forms[k].factor for k in self._sparse_forms]
         )
-        for left, core, right in self._B.bands:
+        for left, core, columns in bands_of(self._B):
             band = core.gram_band(weights @ left.power(2))
-            entries.reshape(self._sparse.size, -1)[as_slice(right.indices), : band.shape[1]] += band
+            entries.reshape(self._sparse.size, -1)[as_slice(columns), : band.shape[1]] += band
         return entries
 
     def _core_matrix(
@@ -182,13 +183,13 @@ class Elimination:
         assert gram
         if not (self._sparse and solve_local):
             return gram(weights)
-        weighted = scaled(self._B.T.sparse, columns=weights)
+        weighted = scaled(self._B_transposed, columns=weights)
         if not (self._sparse.band or crosses):
             return gram(weights, scaled(self._B.sparse, weights, 1 / entries) @ weighted)
-        if self._B.bands:
-            coupling = self._B.T @ scaled(self._C.to_dense(), weights)
+        if self._B.products:
+            coupling = self._B.adjoint(scaled(dense(self._C.to_matrix()), weights))
         else:
-            coupling = self._C.to_dense(weighted)
+            coupling = dense(self._C.premultiplied(weighted).to_matrix())
         coupling = coupling + sum(map(dense, crosses))
         return gram(weights) - coupling.T @ solve_local(coupling)
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
 from ..linalg.arrays import Array, DiagonalPlusLowRank, dense, nearly_all, scaled, transposed
-from ..linalg.factored import Factored
+from ..linalg.flat import flat_transpose, flattened
 from ..linalg.gram import Gram
 from ..linalg.linear import LinearMap
 from .augmented import AugmentedKKT
@@ -69,7 +69,7 @@ class NormalKKT:
 
     @cached_property
     def _gram(self) -> Gram:
-        return Gram(Factored.of(self._A.columns(self._shared), bands=False).T)
+        return Gram(flat_transpose(flattened(self._A.columns(self._shared), bands=False)))
 
     def _dense_inverse(self, d: Array, W: DiagonalPlusLowRank) -> Inverse:
         d, weights = d + self._single_squares @ W.diagonal, W.diagonal[self._shared]
@@ -99,7 +99,7 @@ class NormalKKT:
             return lambda sides: inverse[:, None] * sides
         if not (self._tall and np.array_equal(self._tall[0], columns)):
             tall = self._A.columns(columns)
-            self._tall = columns, tall, Gram(Factored.of(tall, bands=False))
+            self._tall = columns, tall, Gram(tall)
         _, tall, gram = self._tall
 
         def narrow(y: Array) -> Array:

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg.arrays import Array, Form, as_slice, entry_rows, selector
-from ..linalg.factored import Factored
+from ..linalg.arrays import Array, Form, as_slice, entry_rows, same_pattern, selector
+from ..linalg.flat import bands_of, covered, flat_transpose
+from ..linalg.linear import LinearMap
 from .banded import WIDEST_BAND, BandedSaddle
 from .elimination import ALL_CORE, Elimination, PlacedForm, Plan
 from .interface import Solve
@@ -40,7 +41,7 @@ class Saddle:
 
     def __init__(
         self,
-        M: Factored,
+        M: LinearMap,
         forms: Sequence[PlacedForm],
         free: Array,
         equalities: Array,
@@ -51,9 +52,8 @@ class Saddle:
         height, self.width = M.shape
         size = self.width + height
         alive, soft = np.ones(size, bool), ~np.concatenate([free, equalities])
-        held = np.concatenate([M.dense_columns, M.dense_rows])
-        for band in M.bands:
-            held[band.right.indices] = held[self.width + entry_rows(band.left)] = True
+        self._held = np.concatenate(covered(M, object)[::-1])
+        held = self._held.copy()
         for form in forms:
             held[form.right.indices] = True
         ends = (M.sparse.indices, self.width + entry_rows(M.sparse))
@@ -74,26 +74,27 @@ class Saddle:
         rest, rows = M.rows(rows).columns(columns), self.width + rows
         forms = [PlacedForm(form.matrix, form.right[:, columns]) for form in forms]
         self._plan, self._flipped = Plan(rest, ~soft[rows], forms), False
-        if flip and not (forms or M.bands) and len(columns) > ALL_CORE:
-            other = Plan(rest.T, ~soft[columns], [])
+        if flip and not (forms or bands_of(M)) and len(columns) > ALL_CORE:
+            other = Plan(flat_transpose(rest), ~soft[columns], [])
             if other.flops < self._plan.flops:
                 self._plan, self._flipped, columns, rows = other, True, rows, columns
         self._kept, self._eliminated = as_slice(columns), as_slice(rows)
-        self._rest, self.flops = rest.T if self._flipped else rest, self._plan.flops
+        self._rest, self.flops = flat_transpose(rest) if self._flipped else rest, self._plan.flops
         self._elimination: Elimination | BandedSaddle | None = None
         self._loaded = False
         self.penalised = rows[~soft[rows] & ~self._plan.border]  # indices into [x, y]
-        if len(self.penalised) and not (forms or rest.parts or M.bands):
+        if len(self.penalised) and not (forms or rest.products):
             banded = BandedSaddle(self._rest.sparse)
             if banded.band <= WIDEST_BAND:
                 self._elimination, self.penalised = banded, rows[:0]
 
-    def load(self, M: Factored) -> bool:
+    def load(self, M: LinearMap) -> bool:
         """Take new values, unless their pattern is another."""
-        if not M.has_pattern_of(self.M):
+        covers = np.concatenate(covered(M, object)[::-1])
+        if (covers & ~self._held).any() or not same_pattern(M.sparse, self.M.sparse):
             return False
         rest = M.rows(self._alive[0]).columns(self._alive[1])
-        self.M, self._rest, self._loaded = M, rest.T if self._flipped else rest, False
+        self.M, self._rest, self._loaded = M, flat_transpose(rest) if self._flipped else rest, False
         return True
 
     @property

@@ -1,4 +1,4 @@
-"""Factors of ``diag(diagonal) + B.T @ diag(weights) @ B + forms`` for a sparse B of fixed pattern."""
+"""Factors of ``diag(diagonal) + B.T @ diag(weights) @ B + forms`` for B of a fixed pattern."""
 
 from collections.abc import Sequence
 from functools import partial

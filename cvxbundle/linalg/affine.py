@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Sparse, concatenate, selector
+from .arrays import Array, Sparse, concatenate, is_range, selector
 from .cores import Core
 from .linear import LinearMap
 
@@ -64,6 +64,6 @@ class Affine:
         return Affine(self.linear.through(core), offset)
 
     def rows(self, indices: Array) -> Affine:
-        if len(indices) == self.size and np.array_equal(indices, np.arange(self.size)):
+        if is_range(indices, self.size):
             return self
         return Affine(self.linear.rows(indices), self.offset[indices])

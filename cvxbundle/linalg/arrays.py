@@ -33,6 +33,10 @@ def largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0.0))
 
 
+def is_range(indices: Array, size: int) -> bool:
+    return len(indices) == size and np.array_equal(indices, np.arange(size))
+
+
 def as_slice(indices: Array) -> Array | slice:
     """Sorted indices as a slice where possible, so that indexing makes no copy."""
     if len(indices) and indices[-1] - indices[0] + 1 == len(indices):

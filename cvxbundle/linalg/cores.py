@@ -46,7 +46,7 @@ class DenseCore:
 
     def adjoint(self, y: Array) -> Array:
         if self.copies == 1:
-            return y @ self.matrix
+            return self.matrix.T @ y
         return (y.reshape(self.copies, -1) @ self.matrix).ravel()
 
     def row_squares(self, weights: Array) -> Array:
@@ -91,7 +91,7 @@ class DenseCore:
 
     @cached_property
     def sketch(self) -> Sparse:
-        """A few entries of every row and column, enough to tell their units."""
+        """A few entries of every row and column, enough to tell their scales."""
         rows, columns = sketch_pattern(*self.matrix.shape)
         values = self.matrix[rows, columns]
         if not values.all():

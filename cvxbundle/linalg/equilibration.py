@@ -7,7 +7,7 @@ from .arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Equilibration:
-    """The scale of each entry of x, each row of A and of the cone constraints, and the objective."""
+    """The scales of x, of the rows of A and of the cone constraints, and of the objective."""
 
     columns: Array
     rows: Array

@@ -19,7 +19,8 @@ from .arrays import (
     taken_rows,
     transposed,
 )
-from .factored import LONG_LEFT, Dense, Factored
+from .flat import LONG_LEFT, around, flattened
+from .linear import LinearMap
 
 DENSE_SHARE = 0.06  # of nonzeros, from which BLAS beats a sparse product
 # Entries that are scaled at a time: to stay in cache, or at most.
@@ -33,11 +34,10 @@ def _syrk(array: Array, columns: Array, weights: Array) -> Array:
     height, width, used = len(array), len(columns), np.flatnonzero(weights)
     step = max(BLOCK // width, min(4 * width, LARGEST_BLOCK // width))
     gather, key, by_columns = 2 * len(used) < height, as_slice(columns), array.flags.f_contiguous
-    buffer = np.empty(
-        (min(step, len(used) if gather else height), width), order="F" if by_columns else "C"
-    )
+    count = len(used) if gather else height
+    buffer = np.empty((min(step, count), width), order="F" if by_columns else "C")
     total, roots = np.zeros((width, width)), np.sqrt(weights)
-    for start in range(0, len(used) if gather else height, step):
+    for start in range(0, count, step):
         rows: Any = used[start : start + step] if gather else slice(start, start + step)
         if gather and not isinstance(key, slice):
             block = array[np.ix_(rows, key)]
@@ -105,23 +105,26 @@ class Placer:
 class Gram:
     """``M.T @ inner @ M`` as a dense matrix, for a sequence of inner matrices."""
 
-    def __init__(self, M: Factored) -> None:
-        height, width = M.shape
+    def __init__(self, linear: LinearMap) -> None:
+        M, (height, width) = flattened(linear, bands=False), linear.shape
         counts = np.bincount(M.sparse.indices, minlength=width)
         rows = np.flatnonzero(np.diff(M.sparse.indptr))
         full = counts > DENSE_SHARE * len(rows)
-        self._parts, self._sparse = list(M.parts), scaled(M.sparse, columns=1.0 * ~full)
+        self._parts, self._sparse = list(M.products), scaled(M.sparse, columns=1.0 * ~full)
         self._sparse.eliminate_zeros()
         columns = np.flatnonzero(full)
         # Columns such as an intercept. They multiply the rest in one pass over it.
-        self._narrow = columns if M.parts and len(columns) <= LONG_LEFT else columns[:0]
+        self._narrow = columns if M.products and len(columns) <= LONG_LEFT else columns[:0]
         self._narrow_block = np.asfortranarray(dense(M.sparse[:, self._narrow]))
         if len(columns) > len(self._narrow):
             array = dense(taken_rows(M.sparse, rows)[:, columns])
             left = transposed(selector(rows, height))
-            self._parts.append(Dense(left, array, selector(columns, width)))
-        pairs = [(part, np.flatnonzero(np.diff(part.right.indptr))) for part in self._parts]
-        self._M, self._placers = M, [Placer(taken_rows(part.right, used)) for part, used in pairs]
+            self._parts.append(around(left, array, selector(columns, width)))
+        pairs = [(part, np.flatnonzero(np.diff(part.right.sparse.indptr))) for part in self._parts]
+        self._M, self._placers = (
+            M,
+            [Placer(taken_rows(part.right.sparse, used)) for part, used in pairs],
+        )
         self._lefts = [transposed(part.left) for part in self._parts]
         self._squares = [left.power(2) for left in self._lefts]
         self._plain = [np.diff(part.left.indptr).max() <= 1 for part in self._parts]
@@ -140,14 +143,14 @@ class Gram:
         if self._sparse.nnz:
             weighted = (inner() @ self._sparse).T.tocsr()
             total += dense(weighted @ self._sparse)
-            if self._parts:
-                cross = Factored(0 * self._sparse, self._parts).to_dense(weighted)
+            for part in self._parts:
+                cross = (weighted @ part.left) @ part.array @ part.right.sparse
                 total += cross + cross.T
         if len(self._narrow):
             weighted = weights[:, None] * self._narrow_block
             if correction is not None:
                 weighted -= correction @ self._narrow_block
-            cross = self._M.T @ weighted
+            cross = self._M.adjoint(weighted)
             total[:, self._narrow] += cross
             cross[self._narrow] = 0
             total[self._narrow] += cross.T
@@ -161,7 +164,11 @@ class Gram:
         if p == q and (inner.indices == entry_rows(inner)).all():
             self._add_own(total, p, inner.diagonal())
         elif p == q:
-            Placer(first.right).add(total, _sandwich(first.array, inner, first.array))
+            Placer(first.right.sparse).add(total, _sandwich(first.array, inner, first.array))
         elif inner.nnz:
-            block = first.right.T @ _sandwich(first.array, inner, second.array) @ second.right
+            block = (
+                first.right.sparse.T
+                @ _sandwich(first.array, inner, second.array)
+                @ second.right.sparse
+            )
             total += block + block.T

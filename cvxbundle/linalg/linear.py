@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,12 +14,14 @@ from .arrays import (
     Array,
     Matrix,
     Sparse,
+    as_slice,
     concatenate,
     csr,
     dense,
     entry_rows,
     from_triplets,
     identity,
+    is_range,
     multiplier,
     same_entries,
     scaled,
@@ -31,16 +34,18 @@ from .cores import Core, DenseCore
 
 # Smaller dense matrices are held in the sparse part, where thousands of them merge into one.
 SMALL_ENTRIES = 2000
+FEW_SIDES = 3  # BLAS takes these faster one at a time
 
 
 def _is_diagonal(matrix: Matrix) -> bool:
-    size = matrix.shape[0]
-    return (
-        sp.issparse(matrix)
-        and matrix.shape[1] == size == matrix.nnz
-        and np.array_equal(matrix.indices, np.arange(size))
-        and np.array_equal(matrix.indptr[:-1], matrix.indices)
-    )
+    square = sp.issparse(matrix) and matrix.shape[1] == (size := matrix.shape[0])
+    return square and is_range(matrix.indices, size) and is_range(matrix.indptr, size + 1)
+
+
+def _by_columns(core: Core, multiply: Callable[[Array], Array], x: Array) -> Array:
+    if x.ndim == 1 or (x.shape[1] > FEW_SIDES and isinstance(core, DenseCore)):
+        return multiply(x)
+    return np.array([multiply(np.ascontiguousarray(column)) for column in x.T]).T
 
 
 def _squared(matrix: Sparse) -> Sparse:
@@ -73,20 +78,27 @@ class Product:
     def adjoint_left(self) -> Callable[[Array], Array]:
         return multiplier(transposed(self.left))
 
-    def to_matrix(self) -> Matrix:
+    @property
+    def array(self) -> Array:
+        assert isinstance(self.core, DenseCore)
+        return self.core.matrix
+
+    def to_matrix(self, convert: Callable[[Matrix], Matrix]) -> Matrix:
+        """``convert`` makes the core's entries dense or sparse."""
         right = self.right.to_matrix()
         rows = np.flatnonzero(np.bincount(self.left.indices, minlength=1))
         columns = np.flatnonzero(np.diff(right.indptr) if sp.issparse(right) else right.any(1))
         left = self.left if len(rows) == self.left.shape[1] else self.left[:, rows]
         right = right if len(columns) == right.shape[0] else right[columns]
         block = self.core.block(rows, columns)
+        block = block if convert is dense else convert(block)
         if not _is_diagonal(left):
             block = left @ block
         elif (left.data != 1).any():
             block = scaled(block, rows=left.data)
         if not _is_diagonal(right):
-            return block @ right
-        return scaled(block, columns=right.data) if (right.data != 1).any() else block
+            return convert(block @ right)
+        return convert(scaled(block, columns=right.data) if (right.data != 1).any() else block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +112,10 @@ class LinearMap:
     def zero(height: int, width: int) -> LinearMap:
         empty = (np.zeros(0), np.zeros(0, np.int32), np.zeros(height + 1, np.int32))
         return LinearMap(csr(*empty, (height, width)))
+
+    @staticmethod
+    def without_empty(sparse: Sparse, products: Iterable[Product]) -> LinearMap:
+        return LinearMap(sparse, tuple(p for p in products if p.left.nnz and p.right.entries))
 
     @staticmethod
     def overlay(pieces: Sequence[tuple[int, LinearMap]], height: int, width: int) -> LinearMap:
@@ -161,16 +177,19 @@ class LinearMap:
         return multiplier(transposed(self.sparse))
 
     def __matmul__(self, x: Array) -> Array:
-        result = self._apply_sparse(x)
-        for product in self.products:
-            result += product.apply_left(product.core.apply(product.right @ x))
-        return result
+        """A flattened map also takes vectors as the columns of x, as does its adjoint."""
+        images = (
+            p.apply_left(_by_columns(p.core, p.core.apply, p.right @ x)) for p in self.products
+        )
+        return self._total(self._apply_sparse, x, images)
 
     def adjoint(self, y: Array) -> Array:
-        result = self._adjoint_sparse(y)
-        for product in self.products:
-            result += product.right.adjoint(product.core.adjoint(product.adjoint_left(y)))
-        return result
+        inner = ((p, _by_columns(p.core, p.core.adjoint, p.adjoint_left(y))) for p in self.products)
+        return self._total(self._adjoint_sparse, y, (p.right.adjoint(z) for p, z in inner))
+
+    def _total(self, sparse: Callable[[Array], Array], x: Array, images: Iterator[Array]) -> Array:
+        first = sparse(x) if self.sparse.nnz or not self.products else next(images)
+        return reduce(iadd, images, first)
 
     def same_as(self, other: LinearMap) -> bool:
         return self is other or (
@@ -198,12 +217,17 @@ class LinearMap:
         return LinearMap(sparse, products)
 
     def rows(self, indices: Array) -> LinearMap:
-        products = tuple(Product(p.left[indices], p.core, p.right) for p in self.products)
-        return LinearMap(taken_rows(self.sparse, indices), products)
+        if is_range(indices, self.shape[0]):
+            return self
+        products = (Product(taken_rows(p.left, indices), p.core, p.right) for p in self.products)
+        return LinearMap.without_empty(taken_rows(self.sparse, indices), products)
 
     def columns(self, indices: Array) -> LinearMap:
-        products = tuple(Product(p.left, p.core, p.right.columns(indices)) for p in self.products)
-        return LinearMap(self.sparse[:, indices], products)
+        """The indices must be sorted."""
+        if len(indices) == self.shape[1]:
+            return self
+        products = (Product(p.left, p.core, p.right.columns(indices)) for p in self.products)
+        return LinearMap.without_empty(self.sparse[:, as_slice(indices)], products)
 
     def widened(self, width: int) -> LinearMap:
         """The same map of a longer x."""
@@ -228,17 +252,10 @@ class LinearMap:
             return self.sparse
         height, width = self.shape
         if 3 * self.entries < height * width:
-            return sum((self._sparse_product(p) for p in self.products), self.sparse).tocsr()
-        parts = [dense(product.to_matrix()) for product in self.products]
+            return sum((p.to_matrix(sp.csr_array) for p in self.products), self.sparse).tocsr()
+        parts = [product.to_matrix(dense) for product in self.products]
         total = sum(parts[1:], parts[0])
         return total + self.sparse if self.sparse.nnz else total
-
-    @staticmethod
-    def _sparse_product(product: Product) -> Sparse:
-        right = sp.csr_array(product.right.to_matrix())
-        rows, columns = np.unique(product.left.indices), np.flatnonzero(np.diff(right.indptr))
-        block = sp.csr_array(product.core.block(rows, columns))
-        return product.left[:, rows] @ block @ right[columns]
 
     def sketch(self) -> Sparse:
         """A sparse matrix with a sample of the magnitudes of the entries."""

@@ -103,7 +103,7 @@ class Bundle:
         return np.bincount(self.components % (count + 1), weights, count + 1)
 
     def prune(self, count: int) -> None:
-        """Drop the cuts that have been idle longest, if there are too many for ``count`` components."""
+        """If it is overfull, drop the cuts idle longest. There are ``count`` components."""
         used = self.weights > USED * self.totals(self.weights, count)[self.components]
         self._idle = np.where(used | (self.components == FEASIBILITY), 0, self._idle + 1)
         self._keep(self._idle <= np.sort(self._idle)[: self.model.size].max(initial=0))

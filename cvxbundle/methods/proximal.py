@@ -32,7 +32,7 @@ EDGE_RETREATS = 30
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """The oracles at a point: their replies, and by how much each component lies above its column."""
+    """The oracles at a point: their replies, and how far each component lies above its column."""
 
     point: Point
     replies: list[Reply]

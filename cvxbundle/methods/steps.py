@@ -14,11 +14,11 @@ from ..subproblems.request import ActiveSetEstimate, Cuts, Proposal, Request
 # Newton steps in a subproblem, by which the next one is made harder or not, and by how much.
 EASY_EFFORT, HARD_EFFORT, BOLDNESS = 5, 20, (10, 4, 1)
 LAGGING = 0.1  # a residual above this share of the other one is pressed harder
-# rho / c_p. A stiff subproblem is hard until its active set has settled, the more so the more rows
-# an entry of x enters. Where the model of f is exact, the first subproblem may be the last.
-SOFT, STIFF, STIFF_IF_EXACT, STIFFEST = 1.0, 1e4, 1e8, 1e10
-MOST_COUPLING = 300  # rows that an entry of x may enter, on average, for a stiff start
-SOFTEN_IF_UNSOLVED, SOFTEN_AT_EDGE = 30, 10
+# rho / c_p. With a large one, a subproblem is hard until its active set has settled, the more so
+# the more rows an entry of x enters. With an exact model of f, the first may be the last.
+LEAST_RATIO, USUAL_RATIO, RATIO_IF_EXACT, MOST_RATIO = 1.0, 1e4, 1e8, 1e10
+MOST_COUPLING = 300  # rows that an entry of x may enter, on average, for a large first ratio
+EASE_IF_UNSOLVED, EASE_AT_EDGE = 30, 10
 # The proximal term where f is flat: it bounds a step there, and so the effort of a subproblem.
 LEAST_FLATNESS, MOST_FLATNESS, FLATNESS_RISE, FLATNESS_PACE = 1e-7, 1e4, 10, 0.6
 LEAST_CURVATURE = 1e-6  # in equilibrated units; less counts as flat
@@ -26,7 +26,11 @@ LEAST_CURVATURE = 1e-6  # in equilibrated units; less counts as flat
 C_P_RANGE, RISE_RANGE, RISE_AT_EDGE, RISE_IF_UNSOLVED = (1e-8, 1e30), (1.5, 10), 4, 2
 SLOW_FALL, FAST_FALL, NEWTON_FALL, AMPLE_MARGIN = 1.3, 4, 3, 20
 C_D_MEMORY = 0.9  # one step sees only part of |A|^2 / mu, so earlier ones still count
-RESTART = 1e3, STIFF, 1e-2  # the boldest c_p, stiffness and flatness for data that has changed
+RESTART = (
+    1e3,
+    USUAL_RATIO,
+    1e-2,
+)  # the boldest c_p, rho / c_p and flatness for data that has changed
 # With f exact: c_p and rho, first and last. Past the last, Clarabel's regularisation decides.
 EXACT_C_P, EXACT_RHO, EXACT_PACE = (1e-12, 1e-20), (1e10, 1e16), 1e3
 SUBPROBLEM_GAP = 0.1  # of the proximal terms; BMM's proof has that much to spare
@@ -97,12 +101,12 @@ def _typical(values: Array) -> float:
     return float(np.exp(np.log(values).mean())) if len(values) else 1.0
 
 
-def _first_stiffness(composite: Composite) -> float:
+def _first_ratio(composite: Composite) -> float:
     # A decomposition couples all entries, which only curvature in f makes up for.
     flat_matrix = any(not composite.f.curved[g.columns].all() for g in composite.prox.implicit)
     if len(composite.slacks) or flat_matrix or composite.A.entries > MOST_COUPLING * composite.size:
-        return SOFT
-    return STIFF_IF_EXACT if composite.diagonal else STIFF
+        return LEAST_RATIO
+    return RATIO_IF_EXACT if composite.diagonal else USUAL_RATIO
 
 
 class AdaptiveSteps(Steps):
@@ -121,23 +125,23 @@ class AdaptiveSteps(Steps):
     ):
         super().__init__(composite, 1.0, 1.0, 0.0)
         self.augmented = augmented
-        self.stiffness = _first_stiffness(composite)  # rho / c_p
+        self.rho_ratio = _first_ratio(composite)  # rho / c_p
         self._moved = False
         self.flatness = 1.0  # weight of the proximal term where f has no curvature
         self._effort, self._uneven = 0, np.zeros(0)
         self.reshape(curvature, scales)
 
     def for_restart(self) -> tuple[float, float, float]:
-        """c_p, stiffness and flatness, eased enough for a subproblem whose data has changed."""
-        c_p, stiffness, flatness = RESTART
-        return min(self.c_p, c_p), min(self.stiffness, stiffness), max(self.flatness, flatness)
+        """c_p, rho / c_p and flatness, eased enough for a subproblem whose data has changed."""
+        c_p, rho_ratio, flatness = RESTART
+        return min(self.c_p, c_p), min(self.rho_ratio, rho_ratio), max(self.flatness, flatness)
 
     def start_from(self, c_p: float | None, c_d: float | None, rho: float | None) -> None:
         """Take starting values in the user's units."""
         self.c_p = c_p / _typical(self.metric) if c_p else self.c_p
         self.c_d = c_d * _typical(self.row_weights) if c_d else self.c_d
         if self.augmented and (rho := rho or (c_d and 1 / c_d)):
-            self.stiffness = rho / _typical(self.row_weights) / self.c_p
+            self.rho_ratio = rho / _typical(self.row_weights) / self.c_p
         self._derive()
 
     def reshape(self, curvature: Array, scales: Equilibration) -> None:
@@ -162,7 +166,7 @@ class AdaptiveSteps(Steps):
         if not np.array_equal(metric, self._uneven):
             self._uneven, self.metric = metric, self.composite.prox.evened(metric)
         if self.augmented:
-            self.rho = self.stiffness * self.c_p
+            self.rho = self.rho_ratio * self.c_p
             self.c_d = 1 / self.rho
 
     def judge(self, trial: Trial) -> bool:
@@ -173,12 +177,14 @@ class AdaptiveSteps(Steps):
         accepted = False
         self._effort = trial.proposal.effort
         if not trial.proposal.solved:
-            self.stiffness = max(self.stiffness / SOFTEN_IF_UNSOLVED, SOFT) if self._moved else SOFT
+            self.rho_ratio = (
+                max(self.rho_ratio / EASE_IF_UNSOLVED, LEAST_RATIO) if self._moved else LEAST_RATIO
+            )
             self.flatness = min(FLATNESS_RISE * self.flatness, MOST_FLATNESS)
             self.c_p *= 1 if self.flatness < MOST_FLATNESS else RISE_IF_UNSOLVED
         elif trial.left_domain:
             self.c_p *= RISE_AT_EDGE
-            self.stiffness /= SOFTEN_AT_EDGE
+            self.rho_ratio /= EASE_AT_EDGE
         elif needed > self.c_p * (1 + TEST_ROUNDING):
             self.c_p = float(np.clip(needed, *np.multiply(RISE_RANGE, self.c_p)))
         else:
@@ -209,7 +215,7 @@ class AdaptiveSteps(Steps):
     def rebalance(self, feasibility: float, stationarity: float) -> None:
         boldness = BOLDNESS[(self._effort > EASY_EFFORT) + (self._effort >= HARD_EFFORT)]
         if feasibility > LAGGING * stationarity:
-            self.stiffness = min(boldness * self.stiffness, STIFFEST)
+            self.rho_ratio = min(boldness * self.rho_ratio, MOST_RATIO)
         if stationarity > LAGGING * feasibility:
             least = LEAST_FLATNESS / min(self.c_p, 1)
             self.flatness = max(self.flatness / boldness**FLATNESS_PACE, least)
@@ -224,7 +230,7 @@ class ExactSteps(AdaptiveSteps):
     ):
         super().__init__(composite, scales, curvature, augmented)
         self.c_p = EXACT_C_P[0] if augmented else 0.0
-        self.stiffness = EXACT_RHO[0] / EXACT_C_P[0]
+        self.rho_ratio = EXACT_RHO[0] / EXACT_C_P[0]
         if augmented:
             self.metric = scales.objective / scales.columns**2
             self.row_weights = scales.objective / scales.rows**2
@@ -232,14 +238,14 @@ class ExactSteps(AdaptiveSteps):
 
     def _derive(self) -> None:
         if self.augmented and self.c_p:
-            self.rho = self.stiffness * self.c_p
+            self.rho = self.rho_ratio * self.c_p
             self.c_d = 1 / self.rho
 
     def judge(self, trial: Trial) -> bool:
         if self.augmented:
             rho = min(EXACT_PACE * self.rho, EXACT_RHO[1])
             self.c_p = max(self.c_p / EXACT_PACE, EXACT_C_P[1])
-            self.stiffness = rho / self.c_p
+            self.rho_ratio = rho / self.c_p
             self._derive()
         else:
             self._fit_dual_step(trial)

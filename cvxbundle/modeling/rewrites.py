@@ -66,7 +66,7 @@ class Rewriter:
             NonlinearTerm
         ] = []  # their rows are numbered as the lifted variables are
         self.zeros: list[Affine] = []  # equalities of our own
-        # Atoms that are left to the full form: each with a variable that bounds it, and its columns.
+        # Atoms left to the full form, each with a variable that bounds it and its columns.
         self.left: list[tuple[Any, cp.Variable, Array]] = []
 
     def copy(self, placement: Placement) -> "Rewriter":
@@ -202,7 +202,7 @@ class Rewriter:
         return top
 
     def threshold(self, part: Largest) -> tuple[Affine, Affine]:
-        """A new t for each group, and each entry less its t: the sum is ``min k t + sum(pos(a - t))``."""
+        """A new t for each group, and a - t: the sum is ``min k t + sum(pos(a - t))``."""
         threshold, size = self._new(len(part.weights)), part.argument.size
         spread = threshold.rows(np.arange(size) // (size // threshold.size))
         return threshold, Affine.total([part.argument, spread.scaled(-1.0)])

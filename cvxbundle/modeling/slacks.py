@@ -1,7 +1,7 @@
 """Find a slack that only stands for a shortfall: ``s >= a(x)``, with its norm or squares as a cost.
 
 That cost is a smooth function of ``pos(a(x))``. Left as it is, every entry of s that ends at zero
-would do so with no force behind it, which is slow for any method.
+would do so with a zero multiplier, which is slow for any method.
 """
 
 from collections.abc import Iterator

@@ -256,7 +256,7 @@ class Sorter:
         rewrite = self.policy.rewrite and (
             self.policy.cones or len(self.placement.slacks) > 0 or not all(keeps_prox)
         )
-        # Cones are for the interior-point method, which takes no matrix term and no Python function.
+        # Cones are for the interior-point method, which takes no matrix term or oracle.
         rewrite &= not (self.opaque or any(isinstance(part, Spectra) for part in groups))
         for source, weights, parts in self._grouped:
             if rewrite:

@@ -44,7 +44,7 @@ def _adaptive_steps(method: Method, start: Start) -> Steps:
     rule = AdaptiveSteps if method.cuts else ExactSteps
     steps = rule(context.composite, start.scales, start.curvature, options.augmented)
     if method.cuts and context.memory.steps:
-        steps.c_p, steps.stiffness, steps.flatness = context.memory.steps
+        steps.c_p, steps.rho_ratio, steps.flatness = context.memory.steps
     steps.start_from(options.c_p if method.cuts else None, options.c_d, options.rho)
     return steps
 

@@ -25,7 +25,7 @@ from .monitor import Monitor
 
 @dataclass
 class Memory:
-    """``steps`` is (c_p, stiffness, flatness). The rest holds only while f stays the same."""
+    """``steps`` is (c_p, rho / c_p, flatness). The rest holds only while f stays the same."""
 
     steps: tuple[float, float, float] | None = None
     scales: Equilibration | None = None

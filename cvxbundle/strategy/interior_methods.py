@@ -22,7 +22,7 @@ INTERIOR_SECONDS = 0.06  # Python's overhead in a small solve
 CONE_EFFORT = 1.5  # by which nonlinear constraints and cones slow Clarabel more than they slow us
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
-# A sharp excess of 1e-10 once equilibrated, which solving the same subproblem again would not lower.
+# A sharp excess of 1e-10 once equilibrated, which the same subproblem again would not lower.
 CLARABEL_EXCESS = 1e4
 
 

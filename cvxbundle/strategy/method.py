@@ -95,7 +95,7 @@ class Method(ABC):
 
     @property
     def is_exact(self) -> bool:
-        """Whether rho is so large, and the model so good, that a few iterations settle the matter."""
+        """Whether rho is so large, and the model so good, that a few iterations settle it."""
         return self.options.adaptive and self.options.augmented and not self.cuts
 
     @property

@@ -47,7 +47,7 @@ def _first_probe(composite: Composite, guess: Array | None) -> Probe:
 
 
 def _equilibrate(model: OracleModel, start: Probe, shrink: float) -> Equilibration:
-    """An oracle's variables are measured by their bounds, or else by how far its first cut reaches."""
+    """An oracle's variables are scaled by their bounds, or by how far its first cut reaches."""
     composite, point, tops, read = model.composite, start.point, model.columns, model.read
     prox, weights = composite.prox, np.abs(composite.f.slope[tops])
     steepness = model.steepness() * (weights[weights > 0].mean() if weights.any() else 1.0)

@@ -23,7 +23,7 @@ class NoStart(SolverError):
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """``anchor`` is the point at which the units were fitted."""
+    """``anchor`` is the point at which the scales were fitted."""
 
     point: Point
     v: Array
@@ -58,7 +58,7 @@ def first_start(context: Context, guess: Array | None, v: Array) -> Start:
 
 
 def small_start(context: Context) -> Start:
-    """A guess is of no use to an interior-point solver, but the last solve's units may be."""
+    """A guess is of no use to an interior-point solver, but the last solve's scales may be."""
     composite, prepared = context.composite, context.prepared
     last = prepared.start
     point = None if last is None or len(last) != composite.size else usable_point(composite, last)

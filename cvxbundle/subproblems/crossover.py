@@ -27,8 +27,8 @@ from .slopes import best_slopes
 from .system import NewtonSolve, NewtonSystem
 
 # The proximal weights of held and of free entries, in the estimate's metric.
-FIRM, LOOSE = 1e5, 1e-5
-PASSES = 5  # proximal steps with one factor; each gains about as many digits as FIRM has
+HELD, FREE = 1e5, 1e-5
+PASSES = 5  # proximal steps with one factor; each gains about as many digits as HELD has
 AMBIGUOUS = 2.0  # e-folds of the Tapia indicator, within which an entry stays exact
 LEAST_EXACT, MOST_EXACT = 6, 64
 RESPONSE_ENTRIES = 2**19  # each exact entry costs a solve, so a large problem has fewer
@@ -87,7 +87,7 @@ class _Model:
         self.most[entries] = np.where(nearest == upper, np.inf, np.where(nearest < at, left, right))
 
     def cross(self, entries: Array, x: Array, slopes: Array) -> None:
-        """Hold the free ones among these on the breakpoint that they passed, and free the others."""
+        """Hold the free ones among these on the breakpoint that they passed; free the rest."""
         held = self.side[entries] == 0
         self.anchor(entries[~held], x[~held])
         self.side[entries] = held * np.where(slopes > self.most[entries], 1, -1)
@@ -129,11 +129,11 @@ class _Subproblem:
         )
 
     def run(self) -> Proposal:
-        model, doubt = self.model, np.abs(self.estimate.indicators)
-        most = int(np.clip(RESPONSE_ENTRIES / max(len(doubt), 1), LEAST_EXACT, MOST_EXACT))
-        count = int(np.clip((doubt < AMBIGUOUS).sum(), LEAST_EXACT, most))
-        exact = np.argpartition(doubt, min(count, len(doubt) - 1))[:count]
-        exact, slopes = exact[np.isfinite(doubt[exact])], self.estimate.subgradient
+        model, clarity = self.model, np.abs(self.estimate.indicators)
+        most = int(np.clip(RESPONSE_ENTRIES / max(len(clarity), 1), LEAST_EXACT, MOST_EXACT))
+        count = int(np.clip((clarity < AMBIGUOUS).sum(), LEAST_EXACT, most))
+        exact = np.argpartition(clarity, min(count, len(clarity) - 1))[:count]
+        exact, slopes = exact[np.isfinite(clarity[exact])], self.estimate.subgradient
         undecided = len(exact) > 0
         for rounds_left in range(self.estimate.rounds)[::-1]:
             self.form.backend.check_time()
@@ -144,9 +144,7 @@ class _Subproblem:
                 raise LinAlgError("the step overflowed")
             excess = self._excess(x, found)
             joining = crossed = np.flatnonzero(excess > CROSSING)
-            if (
-                len(crossed) > most
-            ):  # those that only graze their breakpoint need no QP to place them
+            if len(crossed) > most:  # those that only graze a breakpoint need no QP
                 joining = np.flatnonzero(excess > GRAZING)
             if not (rounds_left and 0 < len(joining) <= most):
                 break
@@ -166,10 +164,10 @@ class _Subproblem:
     def _system(
         self, held: Array, slopes: Array
     ) -> tuple[NewtonSolve, Array, Array, Callable[[Array], Array]]:
-        """A factor, the proximal weights of free entries, the right-hand side, and that of the holds."""
+        """A factor, the free entries' proximal weights, the right-hand side, and the holds'."""
         metric, cones = self.estimate.metric, self.composite.prox.second_order
-        loose, firm = LOOSE * metric * (self.breaks & ~held), FIRM * metric * held
-        whole = holds = DiagonalPlusLowRank(firm)
+        loose, holding_weights = FREE * metric * (self.breaks & ~held), HELD * metric * held
+        whole = holds = DiagonalPlusLowRank(holding_weights)
         target, rhs = np.where(held, self.model.nearest, self.x), -self.pull - slopes
         if cones:
             columns, (on_edge, at_tip) = cones.columns, self.estimate.cone_holds
@@ -182,12 +180,13 @@ class _Subproblem:
             target[columns] = cones.centre + cones.compose(
                 small * ~on_edge, large * ~at_tip, direction
             )
-            loose[columns] = cones.spread(LOOSE * scale * ~on_edge)
-            tip, curvature = FIRM * scale * at_tip, multiplier / (large - small + 1e-300) * ~at_tip
-            edge = np.maximum(FIRM * scale * on_edge, FIRM * curvature)
-            holds = cones.embedded(cones.scaling(tip, edge, tip, direction), firm)
+            loose[columns] = cones.spread(FREE * scale * ~on_edge)
+            tip, curvature = HELD * scale * at_tip, multiplier / (large - small + 1e-300) * ~at_tip
+            edge = np.maximum(HELD * scale * on_edge, HELD * curvature)
+            holds = cones.embedded(cones.scaling(tip, edge, tip, direction), holding_weights)
             whole = cones.embedded(
-                cones.scaling(tip + curvature, edge, tip + LOOSE * curvature, direction), firm
+                cones.scaling(tip + curvature, edge, tip + FREE * curvature, direction),
+                holding_weights,
             )
         whole = replace(whole, diagonal=whole.diagonal + loose)
         state = self.point, self.at, self.request.v
@@ -238,7 +237,7 @@ class _Subproblem:
         return x, y, slopes
 
     def _excess(self, x: Array, slopes: Array) -> Array:
-        """How far each entry is past its breakpoint, or its slope past what the breakpoint can hold."""
+        """How far each entry is past its breakpoint, or its slope outside the subgradients."""
         model = self.model
         below, above = model.ends()
         too_steep = np.maximum(model.least - slopes, slopes - model.most) / self.slope_scale

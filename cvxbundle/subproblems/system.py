@@ -51,7 +51,7 @@ class NewtonSystem:
         terms, nonlinear, A = composite.smooth_terms, composite.nonlinear, composite.A
         self._maps, self._matrices = _structure(composite)
         self._forms = [_placed(term) for term in terms if term.matrix is not None]
-        # Nonlinear rows change with x. Those that sum many terms go apart, as they would tie the rest.
+        # Nonlinear rows change with x. Long ones go apart, as they would tie the rest together.
         counts = sum(
             (np.diff(rows.indptr) for _, rows in nonlinear.parts), np.zeros(len(composite.b))
         )

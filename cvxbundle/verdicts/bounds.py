@@ -50,7 +50,7 @@ def tangent_bound(composite: Composite, measured: Measurement) -> float:
 def stationarity(
     model: Composite, found: Proposal, scales: Equilibration
 ) -> tuple[Point, Array, Array, Array]:
-    """At a subproblem's solution: f, the Lagrangian's gradient, and the prox's nearby subgradient."""
+    """At a subproblem's solution: f, the Lagrangian's gradient, and a nearby subgradient."""
     point = model.f.evaluate(found.x)
     pull = model.lagrangian_gradient(point, found.y, found.cone_multipliers)
     steps = INTERIOR_STRETCH * scales.columns**2 / scales.objective

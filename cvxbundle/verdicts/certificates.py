@@ -47,7 +47,7 @@ class Certificates:
 
     @property
     def _searchable(self) -> bool:
-        """Some rewritten problems are left to the fallback, which reads them as they are written."""
+        """Some rewritten problems are left to the fallback, which reads them as written."""
         composite = self.composite
         plain = not (composite.nonlinear or composite.prox.second_order or composite.prox.implicit)
         return plain and composite.A.explicit and fits(composite.conic_size(composite.h))
@@ -88,7 +88,7 @@ class Certificates:
         held = np.abs(lowest) <= FARKAS_RADIUS * scales
         terms = np.append(constants, slope[held] * lowest[held])
         # Where nothing holds x, the slope must vanish: against the entries that cancel in it, and
-        # against the margin. Where only the units say that it is small, so must the user's own.
+        # against the margin. Where only the scales say that it is small, so must the user's units.
         cancelled = np.abs(slope) <= CANCELLED * np.sqrt(squares)
         reach = np.where(cancelled, scales, np.maximum(scales, USER_RADIUS / FARKAS_RADIUS))
         small = np.abs(slope) * scales <= DUST * largest(np.sqrt(squares) * scales)
@@ -162,7 +162,7 @@ class Certificates:
                 raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
 
     def _phase_one(self) -> None:
-        """Settle feasibility, if interior-point steps on the constraints alone can. It is tried once."""
+        """Try once to settle feasibility by interior-point steps on the constraints alone."""
         if self.known_feasible or self._tried_phase_one:
             return
         self._tried_phase_one, composite = True, self.composite

@@ -110,7 +110,7 @@ class KKTCriteria(Criteria):
         return True
 
     def check(self, answer: Measurement) -> None:
-        """Raise ``FailedVerification`` if it meets the tolerances, and yet the last check objects."""
+        """Raise ``FailedVerification`` if it meets the tolerances but the last check objects."""
         wait = 1 if self._exact else max(SETTLING[0], len(self.progress) // SETTLING[1])
         if not (answer.passes and self.progress.converged(wait, self.enough)):
             return

@@ -63,7 +63,7 @@ def local_lengths(composite: Composite, point: Point) -> Array:
 def better_origin(
     composite: Composite, measured: Measurement, eps_abs: float, eps_rel: float
 ) -> Array | None:
-    """An origin for the unshifted x, from which the point would fail the tolerances, if there is one."""
+    """An origin for the unshifted x, from which the point would fail the tolerances."""
     point, details = measured.candidate.point, measured.details
     if details is None:
         return None

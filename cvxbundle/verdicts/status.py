@@ -20,7 +20,7 @@ class Verdict(Exception):
 
 @dataclass(eq=False)
 class FailedVerification(Exception):
-    """Why a point is not called optimal: an offset may hide errors, or the user's problem disagrees.
+    """Why a point is not optimal: an offset may hide errors, or the user's problem disagrees.
 
     ``excess`` is the disagreement, as a multiple of what is allowed.
     """

@@ -13,7 +13,6 @@ from cvxbundle.kkt.interface import Scalings
 from cvxbundle.kkt.normal import NormalKKT
 from cvxbundle.linalg.arrays import DiagonalPlusLowRank, dense, identity
 from cvxbundle.linalg.cores import DenseCore
-from cvxbundle.linalg.factored import Factored
 from cvxbundle.linalg.gram import Gram
 from cvxbundle.linalg.linear import LinearMap
 
@@ -134,7 +133,7 @@ def test_the_gram_matrix_of_some_rows_and_columns(columns, share, order):
         np.asarray(rng.random((90, 30)), order=order),
         rng.random(90) * (rng.random(90) < share),
     )
-    gram, part = Gram(Factored.of(in_place(matrix).columns(columns))), matrix[:, columns]
+    gram, part = Gram(in_place(matrix).columns(columns)), matrix[:, columns]
     np.testing.assert_allclose(gram(weights), part.T * weights @ part)
 
 

@@ -9,7 +9,7 @@ from cvxbundle.kkt.saddle import Saddle
 from cvxbundle.linalg.arrays import Form, dense, identity, selector
 from cvxbundle.linalg.convolution import ConvolutionCore
 from cvxbundle.linalg.cores import DenseCore
-from cvxbundle.linalg.factored import Factored
+from cvxbundle.linalg.flat import flattened
 from cvxbundle.linalg.linear import LinearMap, Product
 
 rng = np.random.default_rng(0)
@@ -86,7 +86,7 @@ def test_saddle(name, form):
     root, right = rng.standard_normal((5, 5)), selector(np.array([0, 1, 3, 4, width - 1]), width)
     forms = [PlacedForm(form(root @ root.T), right)] if form else []
     equalities = np.arange(height) < 2
-    saddle = Saddle(Factored.of(linear), forms, np.zeros(width, bool), equalities)
+    saddle = Saddle(flattened(linear), forms, np.zeros(width, bool), equalities)
     if saddle.flops == np.inf:  # the form ties the columns of a band to a dense one
         assert name == "convolution" and form
         return
@@ -103,7 +103,7 @@ def test_saddle(name, form):
 
 def test_a_chain_of_equalities_needs_no_penalty():
     M = sp.hstack([band(600, [0, 1]), band(600, [0, 2])], format="csr")
-    saddle = Saddle(Factored(M), [], np.arange(1200) % 2 == 0, np.ones(600, bool))
+    saddle = Saddle(LinearMap(M.sorted_indices()), [], np.arange(1200) % 2 == 0, np.ones(600, bool))
     d, p, q = np.arange(1200) % 2 + 1e-12, np.ones(1200), np.ones(600)
     x, y = saddle.factor(d, np.full(600, 1e-20))(p, q)
     assert not len(saddle.penalised)

@@ -1,0 +1,85 @@
+"""Flatten a linear map for direct methods: each product is then one array, or one band."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import Array, Sparse, dense, scaled, selector, transposed
+from .convolution import ConvolutionCore
+from .cores import DenseCore
+from .linear import LinearMap, Product
+
+MOST_PARTS = 24  # past this, pairs of products cost more than one copy of them all
+LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
+
+
+def around(left: Sparse, array: Array, right: Sparse) -> Product:
+    return Product(left, DenseCore(array), LinearMap(right))
+
+
+def _is_band(product: Product) -> bool:
+    """Whether it is a convolution of a range of x, of which the left factor picks rows."""
+    right = product.right.sparse
+    if not isinstance(product.core, ConvolutionCore) or product.right.products:
+        return False
+    picks = (np.diff(right.indptr) == 1).all() and np.diff(product.left.indptr).max() <= 1
+    return bool(picks and (right.data == 1).all() and (np.diff(right.indices) == 1).all())
+
+
+def _arrays_of(product: Product) -> Iterator[Product]:
+    core, right = product.core, product.right
+    if right.products or not isinstance(core, DenseCore):
+        used = np.flatnonzero(right.column_counts)
+        array = dense(right.columns(used).through(core).to_matrix())
+        yield around(product.left, array, selector(used, right.shape[1]))
+    elif core.copies == 1:
+        yield product
+    else:
+        (height, width), left = core.matrix.shape, product.left.tocsc()
+        for k in range(core.copies):
+            rows = right.sparse[k * width : (k + 1) * width]
+            yield around(left[:, k * height : (k + 1) * height].tocsr(), core.matrix, rows)
+
+
+def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
+    """Without ``bands``, a convolution is written out."""
+    kept, parts = [p for p in linear.products if bands and _is_band(p)], list[Product]()
+    for part in (part for p in linear.products if p not in kept for part in _arrays_of(p)):
+        long = np.diff(part.left.indptr) >= LONG_LEFT
+        if long.any() and long.sum() <= len(part.array):
+            rows = np.flatnonzero(long)
+            spread = transposed(selector(rows, len(long)))
+            parts.append(around(spread, part.left[rows] @ part.array, part.right.sparse))
+            part = replace(part, left=scaled(part.left, 1.0 * ~long))
+            part.left.eliminate_zeros()
+        for twin in [p for p in parts if p.array is part.array and p.right.same_as(part.right)]:
+            parts.remove(twin)
+            part = replace(part, left=twin.left + part.left)
+        parts.append(part)
+    # SciPy sorts in place when it pleases, which would move the entries that were analysed.
+    if len(parts) > MOST_PARTS:
+        return LinearMap(sp.csr_array(linear.to_matrix()).sorted_indices())
+    return LinearMap.without_empty(linear.sparse.sorted_indices(), parts + kept)
+
+
+def flat_transpose(M: LinearMap) -> LinearMap:
+    """Of a flattened map that has no band."""
+    parts = (around(transposed(p.right.sparse), p.array.T, transposed(p.left)) for p in M.products)
+    return LinearMap(transposed(M.sparse), tuple(parts))
+
+
+def bands_of(M: LinearMap) -> list[tuple[Sparse, ConvolutionCore, Array]]:
+    """Each band's left factor, its kernel and its columns."""
+    found = ((p.left, p.core, p.right.sparse.indices) for p in M.products)
+    return [(left, core, at) for left, core, at in found if isinstance(core, ConvolutionCore)]
+
+
+def covered(M: LinearMap, kind: type = DenseCore) -> tuple[Array, Array]:
+    """Masks of the rows and of the columns that products with such a core touch."""
+    rows, columns = np.zeros(M.shape[0], bool), np.zeros(M.shape[1], bool)
+    for product in (p for p in M.products if isinstance(p.core, kind)):
+        rows |= np.diff(product.left.indptr) > 0
+        columns[product.right.sparse.indices] = True
+    return rows, columns
