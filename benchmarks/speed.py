@@ -164,10 +164,10 @@ def against_piqp():
     )
 
 
-def with_cuts(name, cuts, finishing):
+def with_cuts(name, cuts, polishing):
     MODELS["small_lasso"]().solve(method="bundle", primal_bundle_size=cuts)
     problem = MODELS[name]()
-    with patch.object(Polishing, "due", Polishing.due if finishing else lambda *_: False):
+    with patch.object(Polishing, "due", Polishing.due if polishing else lambda *_: False):
         result = cb.solve(problem, primal_bundle_size=cuts)
     return result.timings["total"], result.evaluations, result.status
 
@@ -177,7 +177,7 @@ def what_cuts_earn():
     for name in tqdm(("logistic", "kelly", "portfolio", "huber", "lasso", "paper"), desc="cuts"):
         runs = [typical(with_cuts, name, cuts, on) for on in (False, True) for cuts in (1, 10)]
         rows.append([name, *(f"{n}, {seconds(t)}" if s == "optimal" else s for t, n, s in runs)])
-    header = ["model", "1 cut", "10 cuts", "1 cut, finishing", "10 cuts, finishing"]
+    header = ["model", "1 cut", "10 cuts", "1 cut, polishing", "10 cuts, polishing"]
     publish("benchmarks.md", "cuts", header, rows)
 
 

@@ -124,11 +124,15 @@ class ConeProgram:
         self.require(stacked([a, b, c]).added_into(places, 3 * a.size), cones)
 
     def epigraph_of(
-        self, build: Callable[[cp.Variable], tuple[Any, list[Any]]], z: Vector
+        self,
+        build: Callable[[cp.Variable], tuple[Any, list[Any]]],
+        z: Vector,
+        *,
+        nonneg: bool = False,
     ) -> Vector:
         """Bounds on a CVXPY expression of z. ``build`` returns it, and any constraints."""
         with compiling():
-            variable = cp.Variable(z.size)
+            variable = cp.Variable(z.size, nonneg=nonneg)
             values, constraints = build(variable)
             tops = cp.Variable(np.size(values) if np.isscalar(values) else values.size)
             form = Canonical(0, [*constraints, values <= tops], [variable, tops]).form

@@ -234,7 +234,7 @@ class LossTerm(ClosedFormTerm):
             ]
             return cp.hstack(sums), []
 
-        return program.epigraph_of(build, z)
+        return program.epigraph_of(build, z, nonneg=self.positive_domain)
 
     def epigraph_size(self) -> ConicSize:
         # An entry of the argument takes a variable and a row, and perhaps a cone of its own.

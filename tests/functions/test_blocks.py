@@ -80,18 +80,20 @@ def spectral(kind, rule):
     )
 
 
+GROUPS = groups.EuclideanNorms, groups.MaximumNorms, groups.EuclideanBalls, groups.AbsoluteBalls
+SPECTRA = {
+    **dict.fromkeys((spectra.NuclearNorm, spectra.SpectralNorm), Spectral),
+    **dict.fromkeys((spectra.LargestEigenvalue, spectra.NegativeLogDeterminant), Spectral),
+    **dict.fromkeys((spectra.NuclearBall, spectra.SpectralBall), SpectralBalls),
+    spectra.Semidefinite: SemidefiniteCone,
+}
+BOUNDS = np.array([[-np.inf, -1, 0.5, -np.inf, -2, 0], [0, 1, 0.5, np.inf, np.inf, 3]])
+KINKS = np.array([[0.2] * SIZE, [0, 1, 0, 2, 0, 1], [0, 1, 0, 0.1, 3, 0]])
 PROXES = {
-    "bounds and kinks": Prox(
-        np.array([-np.inf, -1, 0.5, -np.inf, -2, 0]), np.array([0, 1, 0.5, np.inf, np.inf, 3]),
-        np.full(SIZE, 0.2), np.array([0, 1, 0, 2, 0, 1.0]), np.array([0, 1, 0, 0.1, 3, 0]),
-    ),
-    **{k.__name__: grouped(k) for k in (groups.EuclideanNorms, groups.MaximumNorms, groups.SecondOrderCones)},
-    **{k.__name__: grouped(k) for k in (groups.EuclideanBalls, groups.AbsoluteBalls)},
-    **{k.__name__: spectral(Spectral, k()) for k in (spectra.NuclearNorm, spectra.SpectralNorm)},
-    **{k.__name__: spectral(Spectral, k()) for k in (spectra.LargestEigenvalue, spectra.NegativeLogDeterminant)},
-    **{k.__name__: spectral(SpectralBalls, k()) for k in (spectra.NuclearBall, spectra.SpectralBall)},
-    "Semidefinite": spectral(SemidefiniteCone, spectra.Semidefinite()),
-}  # fmt: skip
+    "bounds and kinks": Prox(*BOUNDS, *KINKS),
+    **{kind.__name__: grouped(kind) for kind in (*GROUPS, groups.SecondOrderCones)},
+    **{rule.__name__: spectral(kind, rule()) for rule, kind in SPECTRA.items()},
+}
 
 
 def by_cone_program(composite, centre, metric, solver=None):

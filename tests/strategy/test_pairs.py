@@ -30,7 +30,10 @@ def hinge(z):
 KINDS = {
     "loss": lambda x, python: (cp.sum(cp.logistic(X @ x - Y)) / 9, []),
     "form": lambda x, python: (cp.quad_form(x, X.T @ X / 50), []),
-    "determinant": lambda x, python: (-cp.log_det(3 * np.eye(3) + X[:3, :2] @ cp.diag(x[:2]) @ X[:3, :2].T), []),
+    "determinant": lambda x, python: (
+        -cp.log_det(3 * np.eye(3) + X[:3, :2] @ cp.diag(x[:2]) @ X[:3, :2].T),
+        [],
+    ),
     "bounds": lambda x, python: (0, [x[:4] <= 0.05, x[2:] >= -0.25]),
     "kinks": lambda x, python: (cp.norm1(X[:5] @ x - Y[:5]) / 5, []),
     "norms": lambda x, python: (cp.norm2(x[:3] - 1) / 3 + cp.norm_inf(x[3:6]) / 4, []),
@@ -39,13 +42,23 @@ KINDS = {
     "nonlinear constraint": lambda x, python: (0, [cp.sum(cp.exp(X[:6] @ x)) <= 6.3]),
     "matrix norm": lambda x, python: (cp.normNuc(square(x)) / 3, []),
     "semidefinite": lambda x, python: (0, [square(x) + square(x).T + np.eye(3) / 2 >> 0]),
-    "unknown, second-order": lambda x, python: (cp.pnorm(X[:4] @ x - 1, 3) / 3, [cp.pnorm(x, 4) <= 0.7]),
-    "unknown, exponential": lambda x, python: (cp.xexp(cp.pos(x[0] + 1)) / 9, [cp.ExpCone(x[1], x[3] + 1, x[2] + 1.2)]),
-    "smooth oracle": lambda x, python: (cb.oracle(softplus, x) if python else cp.sum(cp.logistic(x)), []),
-    "nonsmooth oracle": lambda x, python: (
-        cb.oracle(hinge, X[:4] @ x + 1, smooth=False) if python else cp.sum(cp.pos(X[:4] @ x + 1)), [],
+    "unknown, second-order": lambda x, python: (
+        cp.pnorm(X[:4] @ x - 1, 3) / 3,
+        [cp.pnorm(x, 4) <= 0.7],
     ),
-}  # fmt: skip
+    "unknown, exponential": lambda x, python: (
+        cp.xexp(cp.pos(x[0] + 1)) / 9,
+        [cp.ExpCone(x[1], x[3] + 1, x[2] + 1.2)],
+    ),
+    "smooth oracle": lambda x, python: (
+        cb.oracle(softplus, x) if python else cp.sum(cp.logistic(x)),
+        [],
+    ),
+    "nonsmooth oracle": lambda x, python: (
+        cb.oracle(hinge, X[:4] @ x + 1, smooth=False) if python else cp.sum(cp.pos(X[:4] @ x + 1)),
+        [],
+    ),
+}
 
 
 def model(names, python):
