@@ -142,9 +142,15 @@ class Prox(Block):
             result[g.columns] = g.spread(np.exp(g.sums(logs) / g.lengths)) * g.multiplicity
         return result
 
-    def nearby_subgradient(self, x: Array, pull: Array, steps: Array) -> tuple[Array, Array]:
-        """A point near x, and a subgradient there that is near ``-pull``."""
+    def nearby_subgradient(
+        self, x: Array, pull: Array, steps: Array, *, from_prox: bool = False
+    ) -> tuple[Array, Array]:
+        """A point near x, and a subgradient there that is near ``-pull``.
+
+        An x ``from_prox`` is the result of a step, and not of a projection, so one may be at hand.
+        """
         known = [(g, g.known_subgradient(x[g.columns] - g.centre)) for g in self.groups]
+        known = [(g, found if from_prox else None) for g, found in known]
         rest, (near, subgradient) = self, np.empty((2, len(x)))
         if settled := sum(len(found) for _, found in known if found is not None):
             rest = replace(self, groups=tuple(g for g, found in known if found is None))
@@ -181,7 +187,7 @@ class Prox(Block):
         return np.where(pushed | self.grouped, estimate, within)
 
     def normal_part(self, x: Array, subgradient: Array) -> Array:
-        """What the bounds must supply of a subgradient at x, after the kinks have done their most."""
+        """What the bounds must supply of a subgradient at x, after the kinks have done all."""
         return subgradient - self._kink_part(x, subgradient)
 
     def with_bounds(self, lower: Array, upper: Array) -> Prox:

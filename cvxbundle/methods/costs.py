@@ -59,6 +59,14 @@ def conic_seconds(composite: Composite, blocks: Sequence[Block], cuts: int = 0) 
     return seconds + INTERIOR_STEPS * size.semidefinite_entries**1.5 / CLARABEL_FLOPS
 
 
+def semidefinite_seconds(composite: Composite) -> float:
+    """Of a cone program with its matrix terms, once it is compiled."""
+    fill = composite.prox.conic_size().semidefinite_entries
+    return INTERIOR_STEPS * (
+        fill**1.5 / CLARABEL_FLOPS + composite.A.entries * SECONDS_PER_NONZERO / 2
+    )
+
+
 def slow_for_cuts(composite: Composite) -> bool:
     """Whether so much is flat, or coupled, that first-order steps take thousands of iterations."""
     f, prox, height = composite.f, composite.prox, len(composite.b)

@@ -32,6 +32,11 @@ from .validate import check_finite
 
 MOST_BASIS_ENTRIES = 2 * 10**7  # of the matrices that a smooth term's argument is a sum of
 MOST_SMOOTH_VARIABLES = 4000  # its Hessian is dense
+RULES: dict[type, type[Rule]] = {
+    atoms.NuclearNorm: NuclearNorm,
+    atoms.SigmaMax: SpectralNorm,
+    atoms.LambdaMax: LargestEigenvalue,
+}
 
 
 def _order(expression: Any) -> int:
@@ -77,8 +82,9 @@ def semidefinite(matrix: Affine, order: int, owner: Owner | None = None) -> Spec
 def _spectral_atom(atom: Any, weights: Array, read: Reader) -> list[Part]:
     if not weights[0]:
         raise Unrecognised("its weight is zero")
-    rules = {atoms.NuclearNorm: NuclearNorm, atoms.SigmaMax: SpectralNorm}
-    return [_spectral(rules.get(type(atom), LargestEigenvalue)(), atom.args[0], weights[0], read)]
+    if type(atom) not in RULES:  # lambda_sum_largest derives from lambda_max
+        raise Unrecognised("it has no gradient or prox rule")
+    return [_spectral(RULES[type(atom)](), atom.args[0], weights[0], read)]
 
 
 def _outer_products(expression: Any) -> tuple[Array, Array, Any] | None:
@@ -157,9 +163,7 @@ def recognise_matrix_constraint(constraint: Any, read: Reader) -> Spectra | None
     if isinstance(large, internals.NegExpression):  # as lambda_min is
         small, large = large.args[0], -small
     atom, factors = without_factor(small)
-    if not (
-        isinstance(atom, atoms.NuclearNorm | atoms.SigmaMax | atoms.LambdaMax) and large.is_affine()
-    ):
+    if not (type(atom) in RULES and large.is_affine()):
         return None
     limit, owner = read(large).scaled(1 / factors), replace(owner, factors=1 / factors)
     if isinstance(atom, atoms.LambdaMax):

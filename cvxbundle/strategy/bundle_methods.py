@@ -156,7 +156,7 @@ class ReducedCuts(_WithCuts):
     def budget(self) -> float:
         composite, step = self.composite, costs.iteration_seconds(self.composite)
         if composite.prox.implicit:
-            return ExactF(self.context).cost() / step
+            return costs.semidefinite_seconds(composite) / step
         if not (self.context.attempt.policy.rewrite and composite.explicit and composite.size):
             return inf
         factor = costs.OVERHEAD_SECONDS + costs.factor_seconds(composite, as_if_dense=True)

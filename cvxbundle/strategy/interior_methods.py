@@ -19,6 +19,7 @@ from .method import Method, Parts
 from .starts import Start, small_start
 
 INTERIOR_SECONDS = 0.06  # Python's overhead in a small solve
+SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
 CONE_EFFORT = 1.5  # by which nonlinear constraints and cones slow Clarabel more than they slow us
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
@@ -90,9 +91,10 @@ class InteriorPointMethod(Method):
         return None
 
     def cost(self) -> float:
-        composite = self.composite
-        conic = composite.nonlinear or composite.prox.second_order
+        composite, cones = self.composite, self.composite.prox.second_order
+        conic = composite.nonlinear or cones
         step = costs.pass_seconds(composite) + costs.factor_seconds(composite)
+        step += SECONDS_PER_CONE * len(cones.lengths) if cones else 0
         return INTERIOR_SECONDS / (CONE_EFFORT if conic else 1) + costs.INTERIOR_STEPS * step
 
     def assemble(self, start: Start) -> Parts:

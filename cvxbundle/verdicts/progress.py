@@ -35,7 +35,7 @@ class Progress:
             self._sharp.append(min([measured.sharp_excess, *self._sharp[-1:]]))
 
     def converged(self, wait: int, enough: float = 1.0) -> bool:
-        """The absolute tolerance rests on estimated scales, so it counts only once progress ends."""
+        """``eps_abs`` rests on estimated scales, so it counts only when progress ends."""
         sharp = self._sharp
         if not sharp:
             return False

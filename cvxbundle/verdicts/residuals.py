@@ -127,7 +127,7 @@ class KKTTest:
         steps = scales.columns / np.maximum(slope_scale, pull_size)
         steps *= INTERIOR_STRETCH if self.interior or candidate.interior else 1.0
         h_value, value = prox.value(x), composite.value(point)  # first, while the prox has x cached
-        near, subgradient = prox.nearby_subgradient(x, pull, steps)
+        near, subgradient = prox.nearby_subgradient(x, pull, steps, from_prox=not self.interior)
         dual = pull + subgradient
         gap += abs(h_value - prox.value(near) - subgradient @ (x - near)) + abs(dual @ x)
         details = Details(violation, row_size, float(gap + np.linalg.norm(dual * x)), pull_size)

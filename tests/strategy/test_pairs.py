@@ -116,3 +116,13 @@ def test_an_unknown_atom_keeps_the_fast_method_if_its_cones_allow(name):
     result = assert_matches_direct(lambda: fit(UNKNOWN[name]))
     assert (result.algorithm == "interior point with crossover") == ("xexp" not in name)
     assert result.interior_point_steps <= 30
+
+
+@pytest.mark.parametrize("limited", [False, True])
+def test_a_sum_of_eigenvalues_is_not_read_as_the_largest(limited):
+    def build():
+        S = cp.Variable((3, 3), symmetric=True)
+        top, fit = cp.lambda_sum_largest(S, 2), cp.sum_squares(S - X[:3, :3] @ X[:3, :3].T)
+        return cp.Problem(cp.Minimize(fit + top * (not limited)), [top <= 1] * limited)
+
+    assert len(assert_matches_direct(build).notes) == 1
