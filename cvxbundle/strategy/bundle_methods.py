@@ -42,6 +42,10 @@ class ExactF(Method):
         asked = self.options.exact_primal
         self.name = self.name if asked else "BMM-D"
         self.reason = "as asked" if asked else "f is cheap or flat, so cuts would gain nothing"
+        if (
+            self.composite.rewritten
+        ):  # as it is written, the solver's own multipliers can be checked
+            self.most_iterations = 2
 
     def is_allowed(self) -> bool:
         free = self.options.chooses_model and self.options.subproblem != "reduced"
