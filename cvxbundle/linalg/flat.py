@@ -45,6 +45,11 @@ def _arrays_of(product: Product) -> Iterator[Product]:
 
 def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
     """Without ``bands``, a convolution is written out."""
+    height, width = linear.shape
+    if 0 < height < linear.copies:  # one short array, and not a part for each copy
+        rows = np.array([linear.adjoint(one) for one in np.eye(height)])
+        used = np.flatnonzero(linear.column_counts)
+        return LinearMap(selector(used, width)).through(DenseCore(rows[:, used]))
     kept, parts = [p for p in linear.products if bands and _is_band(p)], list[Product]()
     for part in (part for p in linear.products if p not in kept for part in _arrays_of(p)):
         long = np.diff(part.left.indptr) >= LONG_LEFT
