@@ -18,9 +18,7 @@ from ..subproblems.system import NewtonSolve, NewtonSystem
 
 TO_EDGE_OF_DOMAIN = 0.95
 PINNED = 1e20  # in equilibrated units: the metric of an entry whose bounds meet
-LEAST_CENTERING = (
-    0.3  # the centering parameter after a blocked step, however well the predictor does
-)
+LEAST_CENTERING = 0.3  # after a blocked step, however well the predictor does
 # Gondzio's correctors: tried when a step is shorter than this, for a step that much longer.
 SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.0), 2, 1.01
 BACKTRACK, MOST_BACKTRACKS = 0.5, 30

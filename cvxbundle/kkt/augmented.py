@@ -47,10 +47,14 @@ class AugmentedKKT:
         many = [linear for linear, own in rows if len(own) > FEW_ROWS]
         short = [(linear, len(own)) for linear, own in rows if len(own) <= FEW_ROWS]
         few = [linear.adjoint(one) for linear, count in short for one in np.eye(count)]
-        last = [np.zeros(height), *(np.full(len(w), len(w) <= FEW_ROWS) for _, w in rows)]
-        self._order, self._back = as_permutation(np.argsort(np.concatenate(last), kind="stable"))
-        every = concatenate([weights.diagonal, *(own for _, own in rows)])[self._order]
-        self._d = scalings.primal.diagonal
+        every, self._d = weights.diagonal, scalings.primal.diagonal
+        self._order: Array | slice = slice(None)
+        self._back = self._order
+        if rows:
+            last = [np.zeros(height), *(np.full(len(w), len(w) <= FEW_ROWS) for _, w in rows)]
+            order = np.argsort(np.concatenate(last), kind="stable")
+            self._order, self._back = as_permutation(order)
+            every = concatenate([every, *(own for _, own in rows)])[self._order]
         self._e = 1 / np.where(abs(every) > SOFTEST, every, SOFTEST)
         self._few, self._factors = np.reshape(few, (len(few), width)), scalings.forms
         cut = len(every) - len(few)
@@ -58,7 +62,7 @@ class AugmentedKKT:
 
         d, e = self._d, self._e
         if scales is not None:
-            scales = np.append(scales[:width], scales[width:][self._order])
+            scales = np.append(scales[:width], scales[width:][self._order]) if rows else scales
             extra = REGULARISATION * scales
             extra[saddle.penalised] = PENALTY_REGULARISATION * scales[saddle.penalised]
             d, e = d + extra[:width], e + extra[width:]

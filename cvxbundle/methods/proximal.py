@@ -86,9 +86,7 @@ class ProximalSteps(Steps):
         self.penalties = LEAST_PENALTY * scales.objective / scales.columns[model.columns]
         self.predicted, self.travelled, self._streak, self._refusals = inf, 0.0, 0, 0
         self.settled = not (len(composite.b) or composite.constraints or start.excess.any())
-        self.solved: tuple[Composite, Proposal] | None = (
-            None  # the subproblem that the duals are from
-        )
+        self.solved: tuple[Composite, Proposal] | None = None  # where the duals are from
 
     def merit(self, probe: Probe) -> float:
         return self.composite.value(probe.point) + float(

@@ -42,9 +42,7 @@ class ExactF(Method):
         asked = self.options.exact_primal
         self.name = self.name if asked else "BMM-D"
         self.reason = "as asked" if asked else "f is cheap or flat, so cuts would gain nothing"
-        if (
-            self.composite.rewritten
-        ):  # as it is written, the solver's own multipliers can be checked
+        if self.composite.rewritten:  # as written, the solver's own multipliers can be checked
             self.most_iterations = 2
 
     def is_allowed(self) -> bool:

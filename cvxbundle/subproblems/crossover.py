@@ -32,9 +32,7 @@ PASSES = 5  # proximal steps with one factor; each gains about as many digits as
 AMBIGUOUS = 2.0  # e-folds of the Tapia indicator, within which an entry stays exact
 LEAST_EXACT, MOST_EXACT = 6, 64
 RESPONSE_ENTRIES = 2**19  # each exact entry costs a solve, so a large problem has fewer
-CROSSING = (
-    1e-6  # of the distance or slope at which the interior-point method left the ambiguous entries
-)
+CROSSING = 1e-6  # of the distance or slope at which the ambiguous entries were left
 GRAZING = 1e-3  # of the same: where an entry ends that has no multiplier on either side
 SETTLED = 1e-4  # of that distance: after a pass this short, the next would change nothing
 SIDES_AT_ONCE = 2**17  # entries in a block of right-hand sides
@@ -124,9 +122,8 @@ class _Subproblem:
         """The gradient of the Lagrangian without h, and the residual. NaN outside the domain."""
         at = self.composite.nonlinear.at(point.x)
         pull = self.composite.lagrangian_gradient(point, y, at=at)
-        return pull if point.finite and at.finite else np.nan * pull, self.composite.residual(
-            point.x, at
-        )
+        residual = self.composite.residual(point.x, at)
+        return pull if point.finite and at.finite else np.nan * pull, residual
 
     def run(self) -> Proposal:
         model, clarity = self.model, np.abs(self.estimate.indicators)

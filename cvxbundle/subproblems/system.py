@@ -23,9 +23,8 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank, Form, Sparse, dense, lar
 from ..linalg.equilibration import Equilibration
 from ..linalg.linear import LinearMap
 
-CURVED_SHARE = (
-    1e-6  # of the regularisation, where f has a curvature of its own, perhaps a small one
-)
+# Of the regularisation, where f has a curvature of its own, perhaps a small one.
+CURVED_SHARE = 1e-6
 # The last argument is the residual to refine to, once equilibrated.
 NewtonSolve = Callable[[Array, Array, float], tuple[Array, Array]]
 
@@ -63,6 +62,7 @@ class NewtonSystem:
         M = LinearMap.stack(
             maps + [t.argument.linear for t in terms if t.matrix is None], A.shape[1]
         )
+        self._row_weights = np.where(nonlinear.signs, 0, np.inf)
         free = ~composite.prox.reads(composite.size)
         self.kkt = AugmentedKKT(M, self._forms, free, np.arange(M.shape[0]) < len(composite.b))
 
@@ -80,7 +80,7 @@ class NewtonSystem:
     ) -> NewtonSolve:
         """At a point with its multipliers. The metric's vectors must lie on lifted entries."""
         height, nonlinear = len(composite.b), composite.nonlinear
-        weights, forms, rows = [np.where(nonlinear.signs, 0, np.inf)], list[Form](), []
+        weights, forms, rows = [self._row_weights], list[Form](), []
         for term, z, own in composite.weighted_terms(*state):
             hessian = term.inner_hessian(z, own)
             if isinstance(hessian, Form):
@@ -117,12 +117,12 @@ class NewtonSystem:
             sizes.append(row_scales[some])
         scalings = Scalings(metric, DiagonalPlusLowRank(np.concatenate(weights)), forms, rows)
         self.kkt.factor(scalings, np.concatenate(sizes))
-        row_factors = scales.objective / scales.rows * (nonlinear.signs == 0)
         ends = np.cumsum([first, *(mixing.shape[0] for mixing in mixings)])
 
         def solve(p: Array, q: Array, accuracy: float) -> tuple[Array, Array]:
             def excess(dual: Array, primal: Array) -> float:
-                size = max(largest(dual * scales.columns), largest(primal[:height] * row_factors))
+                missed = (primal[:height] / scales.rows)[nonlinear.signs == 0]
+                size = max(largest(dual * scales.columns), largest(missed) * scales.objective)
                 return size / max(accuracy, 1e-300)
 
             padding = np.zeros((first - height, *q.shape[1:]))
