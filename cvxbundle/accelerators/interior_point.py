@@ -74,7 +74,7 @@ class InteriorPoint(Accelerator):
         self._log: list[_Entry] = []
         self._scalings: list[_Scaling] = []
         self._crossed: tuple[Point, Array] | None = None
-        self._repeating = False
+        self._repeating = self._on_old_path = False
 
     def before_step(self) -> Iterator[Offer]:
         crossed, self._crossed, last = self._crossed, None, self.iteration.steps.estimate
@@ -140,7 +140,8 @@ class InteriorPoint(Accelerator):
 
     def _start(self) -> None:
         path, kept = self.path, self._warm.points
-        if not (warm := start_warm(path, kept)):
+        self._on_old_path = warm = start_warm(path, kept)
+        if not warm:
             path.move_to(self.view.anchor)  # a guess lies on the boundary, far from the path
             start_cold(path)
         self._first_gap = path.gap / (KEPT_GAPS[len(kept) - 1] * ZERO_VALUE**0.5 if warm else 1)
@@ -178,16 +179,21 @@ class InteriorPoint(Accelerator):
         return idle and self._error < KEPT_GAPS[-1]
 
     def _review(self) -> None:
-        """Give up if the path leads nowhere; but first start again, further from the boundary."""
+        """Give up if the path leads nowhere; but first start cold, or further from the boundary."""
         log = np.array(self._log[-IDLE_STEPS - 1 :])
         blocked = len(log) >= BLOCKED_STEPS and log[-BLOCKED_STEPS:, 2].max() < BLOCKED
+        gained = len(log) <= IDLE_STEPS or (log[1:, :2].min(axis=0) < IDLE_GAIN * log[0, :2]).any()
+        if self._on_old_path and (blocked or not gained) and self._error > KEPT_GAPS[-1]:
+            self._warm.points.clear()
+            self._log.clear()
+            self._start()
+            return
         if blocked and self._boldness == 1 and self._error > KEPT_GAPS[0] and not self._hints():
             self._boldness = BOLDER
             start_cold(self.path, BOLDER)
             self._log, self._scalings = self._log[-1:], [self._scaling()]
             self._first_sizes = np.maximum(self._first_sizes, self._sizes())
             return
-        gained = len(log) <= IDLE_STEPS or (log[1:, :2].min(axis=0) < IDLE_GAIN * log[0, :2]).any()
         self._exhausted = (
             not (gained and np.isfinite(log[-1]).all()) or len(self._log) >= MOST_STEPS
         )
