@@ -150,17 +150,20 @@ class Compiled:
         """The status, and the values and duals by id."""
         return self._chain.invert(raw, self._inverse)
 
+    def as_solved(self, x: Array, z: Array) -> Any:
+        """The same for any variables and multipliers of Clarabel's form, such as a certificate."""
+        raw = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, solve_time=0.0, iterations=0)
+        return self.invert(raw)
+
     def duals_by_id(self, z: Array) -> dict[int, Any]:
         """Map multipliers of Clarabel's rows back to the constraints they came from."""
-        x = np.zeros(self.data["A"].shape[1])
-        raw = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, solve_time=0.0, iterations=0)
-        return dict(self.invert(raw).dual_vars)
+        return dict(self.as_solved(np.zeros(self.data["A"].shape[1]), z).dual_vars)
 
 
 class Reloadable(Compiled):
     """A parametrised problem for Clarabel, for when CVXPY's re-solve takes longer than Clarabel's.
 
-    Its Parameters must be vectors, in a DPP problem with a quadratic cost.
+    Its Parameters must be vectors, in a DPP problem.
     """
 
     canon_backend = cp.COO_CANON_BACKEND  # the others are slow with many Parameter entries
@@ -184,13 +187,13 @@ class Reloadable(Compiled):
         entries, split = program.reduced_A.reduced_mat @ values, starts[-2]
         data["b"] = np.bincount(rows[split:], entries[split:], shape[0])
         data["c"] = (self._costs @ values)[:-1]
-        hessian = program.reduced_P.reduced_mat @ values
+        hessian = program.reduced_P.reduced_mat @ values if "P" in data else np.zeros(0)
         if not np.array_equal(matrices := np.append(entries[:split], hessian), self._matrices):
             self._solver = None
             data["A"] = sp.csc_array((-entries[:split], rows[:split], starts[:-1]), data["A"].shape)
-            data["P"] = sp.csc_array(
-                (hessian, *program.reduced_P.problem_data_index[:2]), data["P"].shape
-            )
+            if len(hessian):
+                pattern = program.reduced_P.problem_data_index[:2]
+                data["P"] = sp.csc_array((hessian, *pattern), data["P"].shape)
             self._matrices = matrices
 
     def run(self, settings: Mapping[str, Any], *, warm: bool = False) -> Any:

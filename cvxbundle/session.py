@@ -7,8 +7,10 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
+from .accelerators.equilibration import DRIFT
 from .functions.composite import Composite
-from .linalg.arrays import Array
+from .linalg.arrays import Array, largest
+from .linalg.equilibration import Equilibration
 from .modeling.audit import Audit
 from .modeling.decompose import Decomposition, decompose
 from .modeling.duals import constraint_duals, read_multipliers
@@ -22,15 +24,18 @@ from .verdicts.residuals import Leeway, Measurement
 from .verdicts.status import Verdict
 
 SIMILAR = 0.7  # the relative change in data that the old scales still serve
-
 STRAYS = 0.05  # the share of entries that may change by more, as those near zero do
 
 
-def _similar(old: Composite, new: Composite) -> bool:
+def _similar(old: Composite, new: Composite, scales: Equilibration) -> bool:
+    """Whether the scales still serve. A few entries may decide the size of x, or of the value."""
     if old.constraints or new.constraints or not old.A.same_as(new.A):
         return False
+    peaks = np.array(
+        [(largest(c.b / scales.rows), largest(c.f.slope * scales.columns)) for c in (old, new)]
+    )
     sizes = [(c.b, c.f.slope, c.prox.slopes(), c.prox.lower, c.prox.upper) for c in (old, new)]
-    return all(
+    return (peaks.max(axis=0) <= DRIFT * peaks.min(axis=0)).all() and all(
         np.mean(~(np.isclose(a, b, SIMILAR, 0) & np.isclose(b, a, SIMILAR, 0))) <= STRAYS
         for a, b in zip(*sizes, strict=True)
         if len(a)
@@ -102,8 +107,10 @@ class Session:
         )
         if new.same_terms(old):
             memory.curvature, memory.hessian = previous.memory.curvature, previous.memory.hessian
-            if previous.memory.scales and _similar(previous.composite, composite):
-                memory.scales = previous.memory.scales
+            if (scales := previous.memory.scales) and _similar(
+                previous.composite, composite, scales
+            ):
+                memory.scales = scales
             if np.array_equal(new.slope, old.slope) and new.constant == old.constant:
                 memory.bundle = previous.memory.bundle
         return previous.x, previous.v, memory

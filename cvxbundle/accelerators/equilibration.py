@@ -2,7 +2,8 @@
 
 The logarithms of the scales are fitted by least squares, so that all scaled data is near one in
 size (Curtis and Reid, 1972). Rescaling a row, a variable or the objective shifts that fit
-exactly, which iterative norm balancing does not achieve.
+exactly, which iterative norm balancing does not achieve. Negligible entries, such as high powers
+of a small number, have logarithms that would outweigh all others, so they count for less.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from ..linalg.equilibration import Equilibration
 
 BOUND_WEIGHT = 1e-3  # bounds are often loose, so they decide only when nothing else does
 OUTLIER = 5.0  # a misfit of this many e-folds halves the weight of a datum
+NEGLIGIBLE = 1e-3  # of the largest entries of its row and its column: below, an entry counts less
+LEAST_WEIGHT = 1e-7
 FEW_NONLINEAR_ROWS = 20
 SAMPLED_ROWS, PROPAGATIONS = 1000, 5
 DUST = 1e-11  # real data is full of right-hand sides that are zero but for rounding
@@ -36,7 +39,7 @@ class _Equations:
         self,
         data: Array,
         first: tuple[Array | int, float],
-        second: tuple[Array | int, float] = (0, 0.0),
+        second: tuple[Array | int, Array | float] = (0, 0.0),
         weight: Array | float = 1.0,
     ) -> None:
         usable = np.isfinite(data) & (data != 0) & self._kept[first[0]]
@@ -68,7 +71,7 @@ class _Equations:
             misfit = (logs + design @ solution) / OUTLIER
             if not (np.abs(misfit) > 1.5).any():
                 break
-            weights = prior / (1 + misfit**2)
+            weights = prior / (1 + misfit**2) ** np.where(misfit < 0, 2, 1)
         result[self._kept] = np.exp(np.clip(solution, -150, 150))
         return result
 
@@ -80,6 +83,22 @@ def _solve_normal(matrix: sp.csr_array, side: Array, guess: Array) -> Array:
     matrix = matrix + 1e-9 * sp.eye_array(len(side))
     jacobi = sp.diags_array(1 / matrix.diagonal())
     return cg(matrix, side, guess, rtol=0, atol=1e-2, maxiter=300, M=jacobi)[0]
+
+
+def _significance(
+    entries: Array, rows: Array, columns: Array, borders: tuple[Array, Array]
+) -> Array:
+    """A weight that is small only if the entry is, in both its row and its column.
+
+    Rescaling one row or one column therefore takes none away. ``borders`` mask the entries of the
+    last column and of the last row, which have other units than the rows and columns they cross.
+    """
+    sizes, peaks = np.abs(entries), []
+    for labels, crossing in zip((rows, columns), borders, strict=True):
+        peak = np.zeros(labels.max(initial=0) + 1)
+        np.maximum.at(peak, labels, sizes * ~crossing)
+        peaks.append(peak[labels])
+    return np.clip(sizes / (NEGLIGIBLE * np.minimum(*peaks) + 1e-300), LEAST_WEIGHT, 1)
 
 
 def _curvatures(composite: Composite, x: Array) -> dict[int, Array]:
@@ -158,15 +177,24 @@ def equilibrate(
     for block, place in composite.constraints:
         matrices.append((block.matrix, block.offset, cone_rows[place]))
         slopes, curvature = slopes + np.abs(block.cost), curvature + block.hessian.diagonal()
-    for matrix, offset, unknowns in matrices:
-        fit.add(matrix.data, (columns[matrix.indices], 1), (unknowns[entry_rows(matrix)], -1))
-        fit.add(offset, (unknowns, -1), weight=np.where(np.abs(offset) < DUST, 1e-7, 1.0))
+    # The tableau: the matrices, with the offsets as one more column and the slopes as one more row.
+    tableau = [(m.data, unknowns[entry_rows(m)], columns[m.indices]) for m, _, unknowns in matrices]
+    tableau += [(offset, unknowns, np.full(len(offset), size)) for _, offset, unknowns in matrices]
+    tableau.append((np.nan_to_num(slopes, posinf=0), np.full(size, objective), columns))
+    entries, in_row, in_column = map(np.concatenate, zip(*tableau, strict=True))
+    offsets = in_column == size
+    weights = _significance(entries, in_row, in_column, (offsets, in_row == objective))
+    weights[offsets & (np.abs(entries) < DUST)] = LEAST_WEIGHT
+    fit.add(entries, (in_row, -1), (in_column, 1.0 * ~offsets), weights)
     for row, hessian in hessians.items():
         fit.add(np.sqrt(hessian), (columns, 1), (rows[row], -0.5))
-    fit.add(slopes, (columns, 1), (objective, -1))
     fit.add(np.sqrt(curvature), (columns, 1), (objective, -0.5))
     for limits in (prox.lower, prox.upper, prox.kink):
-        fit.add(limits, (columns, -1), weight=np.where(np.abs(limits) < DUST, 1e-7, BOUND_WEIGHT))
+        fit.add(
+            limits,
+            (columns, -1),
+            weight=np.where(np.abs(limits) < DUST, LEAST_WEIGHT, BOUND_WEIGHT),
+        )
     for groups in prox.groups:
         fit.add(groups.centre, (columns[groups.columns], -1), weight=BOUND_WEIGHT)
     for balls in prox.balls:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
@@ -83,6 +84,38 @@ class StandardForm:
     sizes: ConeSizes
     cost: Array
     hessian: Sparse
+
+    @cached_property
+    def labels(self) -> Array:
+        return self.sizes.labels()
+
+    def pooled(self, per_row: Array) -> Array:
+        """For each row, the sum over its cone."""
+        return np.bincount(self.labels, per_row)[self.labels]
+
+    def violations(self, image: Array, slacks: Array) -> Array:
+        """How far each row's value is from its cone, given points of the nonlinear cones."""
+        signs, outside = self.sizes.inequalities, image - slacks
+        outside[: signs.start], outside[signs] = image[: signs.start], np.minimum(image[signs], 0)
+        return np.abs(outside)
+
+
+class ConicPoint(NamedTuple):
+    """A solver's answer: a minimiser, or what shows the form to be infeasible or unbounded.
+
+    ``squares`` add to the diagonal of the form's Hessian. The multipliers z lie in the dual cones,
+    and the ``slacks`` of nonlinear cones in those cones.
+    """
+
+    status: str
+    form: StandardForm
+    squares: Array
+    u: Array
+    z: Array
+    slacks: Array
+
+    def curvature(self) -> Array:
+        return self.form.hessian @ self.u + self.squares * self.u
 
 
 def _summing_to_one(exponents: tuple[float, ...]) -> Array:

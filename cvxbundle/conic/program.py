@@ -3,7 +3,8 @@
 The rows read *entries*: x, the residual ``A x - b``, the blocks' arguments, and new variables.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ import numpy as np
 from ..cvxpy_internals import compiling
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Sparse, concatenate, entry_rows, from_triplets
+from ..linalg.equilibration import Equilibration
 from .canonical import Canonical
-from .cones import ConeSizes, StandardForm
+from .cones import ConeSizes, ConicPoint, StandardForm
 from .entries import Entries
 from .vector import Vector, stacked
 
@@ -26,6 +28,15 @@ class Solution(NamedTuple):
     cone_multipliers: Array  # of the rows from ``add_constraint``
     cone_slacks: Array  # the solver's points in those cones
     multipliers: Array  # of all rows as they were written
+    normal: Array  # of the domain of the prox
+    point: ConicPoint
+    columns: Array  # the entries of x that the point's first variables stand for
+    scales: Equilibration  # in which they do
+
+    def slope_units(self, scales: Equilibration) -> Array:
+        """The scale of a slope, for each of the point's variables."""
+        own = np.ones(len(self.point.u) - len(self.columns))
+        return scales.objective / np.append(scales.columns[self.columns], own)
 
 
 class ConeProgram:
@@ -41,6 +52,7 @@ class ConeProgram:
         self._squares: list[Vector] = []
         self._forms: list[tuple[Array, Sparse]] = []  # new variables, and their Hessian
         self._constraint_rows = np.zeros(0, int)
+        self._domain_rows: list[slice] = []
 
     def x(self, columns: Any, origins: Array | float = 0.0, scales: Array | float = 1.0) -> Vector:
         """``(x[columns] - origins) / scales``."""
@@ -75,6 +87,13 @@ class ConeProgram:
         scales = self.scales.cone_rows[len(self._constraint_rows) :][: z.size]
         rows = self.require(z.times(1 / scales), cones)
         self._constraint_rows = np.append(self._constraint_rows, np.arange(rows.start, rows.stop))
+
+    @contextmanager
+    def domain(self) -> Iterator[None]:
+        """The rows written within are those of the domain of the prox."""
+        start = self._height
+        yield
+        self._domain_rows.append(slice(start, self._height))
 
     def charge(self, z: Vector) -> None:
         """Add the sum of its rows to the cost."""
@@ -196,15 +215,21 @@ class ConeProgram:
             concatenate([z.entries for z in vectors], int), coefficients, self._count
         )
 
-    def solution(self, variables: Array, z: Array, slacks: Array) -> Solution:
-        """From the standard form's variables, multipliers and points in the cones."""
+    def solution(self, point: ConicPoint) -> Solution:
+        """A certificate has no part from the costs, and a ray none from the offsets."""
         entries, scales, rows, own = self._entries, self.scales, self._matrix, self._constraint_rows
-        x = (entries.matrix @ variables[: len(entries.kept)] + self._offsets)[entries.of_x]
-        slopes = self._slopes - np.bincount(
-            rows.entries, rows.coefficients * z[rows.rows], self._count
-        )
+        image = entries.matrix @ point.u[: len(entries.kept)]
+        x = (image + self._offsets * (point.status == cp.OPTIMAL))[entries.of_x]
+        in_domain = np.zeros(self._height)
+        for written in self._domain_rows:
+            in_domain[self._places[written]] = 1
+
+        def pulls(z: Array) -> Array:
+            return -np.bincount(rows.entries, rows.coefficients * z[rows.rows], self._count)
+
+        slopes = self._slopes * (point.status == cp.OPTIMAL) + pulls(point.z)
         y = scales.objective * slopes[entries.starts[0] : entries.starts[1]]
-        z, slacks = (z / self._far)[self._places], (slacks * self._far)[self._places]
-        return Solution(
-            x, y, z[own] * scales.objective / scales.cone_rows, slacks[own] * scales.cone_rows, z
-        )
+        normal = scales.objective * pulls(point.z * in_domain)[entries.of_x]
+        z, slacks = (point.z / self._far)[self._places], (point.slacks * self._far)[self._places]
+        cones = z[own] * scales.objective / scales.cone_rows, slacks[own] * scales.cone_rows
+        return Solution(x, y, *cones, z, normal, point, entries.kept, scales)

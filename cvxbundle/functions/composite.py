@@ -73,6 +73,12 @@ class Composite:
         return self._those(NonsmoothOracle)
 
     @cached_property
+    def cost_only(self) -> Array:
+        """Mask of the entries of x that no row and no block reads."""
+        read = np.any([block.reads(self.size) for block in self.blocks], axis=0)
+        return ~read & (self.A.column_counts == 0)
+
+    @cached_property
     def constraints(self) -> list[tuple[ConeConstraint, slice]]:
         """The blocks with multipliers of their own, each with its place among all of those."""
         blocks = self._those(ConeConstraint)

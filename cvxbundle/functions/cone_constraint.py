@@ -29,10 +29,6 @@ class ConeConstraint(StandardForm, Block):
     def arguments(self) -> tuple[Affine]:
         return (Affine(LinearMap(self.matrix), self.offset),)
 
-    @cached_property
-    def labels(self) -> Array:
-        return self.sizes.labels()
-
     def value(self, x: Array) -> float:
         return float((self.cost + 0.5 * (self.hessian @ x)) @ x) + self.constant
 
@@ -45,16 +41,6 @@ class ConeConstraint(StandardForm, Block):
     def shifted(self, origin: Array) -> Self:
         offset = self.offset + self.matrix @ origin
         return replace(self, offset=offset, cost=self.gradient(origin), constant=self.value(origin))
-
-    def pooled(self, per_row: Array) -> Array:
-        """For each row, the sum over its cone."""
-        return np.bincount(self.labels, per_row)[self.labels]
-
-    def violations(self, image: Array, slacks: Array) -> Array:
-        """How far each row's value is from its cone, given points of the nonlinear cones."""
-        signs, outside = self.sizes.inequalities, image - slacks
-        outside[: signs.start], outside[signs] = image[: signs.start], np.minimum(image[signs], 0)
-        return np.abs(outside)
 
     def conic(self, program: ConeProgram) -> None:
         scales = program.scales

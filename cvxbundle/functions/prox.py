@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import and_
@@ -210,14 +211,16 @@ class Prox(Block):
             (program.nonnegative, -1, self.upper, np.isfinite(self.upper) & ~fixed),
         ):
             if mask.any():
-                require(program.x(mask, limits[mask], sign * scales[mask]))
+                with program.domain():
+                    require(program.x(mask, limits[mask], sign * scales[mask]))
         if len(at := self.kinked):
             z = program.x(at, self.kink[at], scales[at])
             weights = scales[at] / program.scales.objective
             program.charge_kinks(z, weights * self.below[at], weights * self.above[at])
         for g in self.groups:
             own = scales[g.columns[g.starts]]
-            g.conic(program, program.x(g.columns, g.centre, g.spread(own)), own)
+            with program.domain() if g.is_constraint else nullcontext():
+                g.conic(program, program.x(g.columns, g.centre, g.spread(own)), own)
 
     def conic_size(self) -> ConicSize:
         return reduce(ConicSize.plus, (g.conic_size() for g in self.groups), ConicSize())

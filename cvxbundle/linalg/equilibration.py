@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .arrays import Array
 
 
@@ -13,3 +15,7 @@ class Equilibration:
     rows: Array
     cone_rows: Array
     objective: float
+
+    def as_given(self) -> "Equilibration":
+        """The user's own units."""
+        return Equilibration(*map(np.ones_like, (self.columns, self.rows, self.cone_rows)), 1.0)

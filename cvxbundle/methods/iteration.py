@@ -43,7 +43,9 @@ class Iteration:
         if not accepted:
             return None
         self.previous, self.point, self.centre = self.point, trial.point, trial.point
-        if len(self.v):
+        if not c_d:  # the subproblem held A x = b itself
+            self.v = proposal.y
+        elif len(self.v):
             # Dual model: q^ gains the plane L(x, .).
             residual = self.composite.residual(self.point.x)
             self.dual.update(request, self.composite.value(self.point), residual)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from math import inf
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,8 @@ PENALTY_MARGIN, LEAST_PENALTY = 2.0, 1e-3
 # Of the predicted decrease; and steps in a row without a round.
 POOR_MODEL, MOST_REFUSALS = 0.05, 30
 EDGE_RETREATS = 30
+# Against the steepest entry. A slope may be small by chance, so a scale grows a little at a time.
+TOO_SHORT, TOO_LONG, MOST_LENGTHENING = 300, 2, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +42,22 @@ class Probe:
     excess: Array
 
 
+class Solved(NamedTuple):
+    """A subproblem's solution, as a step from the centre. ``counts`` are of each oracle's cuts."""
+
+    model: Composite
+    proposal: Proposal
+    scales: Equilibration
+    counts: list[int]
+
+
 class CutForm:
-    """The full form on the present cuts, with the origin at the centre to keep its digits."""
+    """The full form on the present cuts, with the origin at the centre to keep its digits.
+
+    With ``probing`` set, the next step is the last solution, which had a box for its proximal term.
+    """
+
+    probing = probed = False
 
     def __init__(self, model: OracleModel, scales: Equilibration, backend: Backend) -> None:
         self.model, self.scales, self.backend = model, scales, backend
@@ -53,6 +70,10 @@ class CutForm:
 
     def solve(self, request: Request, radii: Array | None = None) -> Proposal:
         """``radii`` bound the step wherever the problem has no bound of its own."""
+        if radii is None:
+            self.probed, self.probing = self.probing, False
+            if self.probed:
+                return self._from(request.centre)
         whole = self.model.modelled()
         bounded = modelled = whole.shifted(request.centre)
         if radii is not None:
@@ -60,10 +81,16 @@ class CutForm:
             lower = np.where(np.isinf(lower), -radii, lower)
             upper = np.where(np.isinf(upper), radii, upper)
             bounded = replace(modelled, prox=modelled.prox.with_bounds(lower, upper))
-        form = FullForm(bounded, self.scales_of(modelled), self.backend)
+        scales = self.scales_of(modelled)
+        form = FullForm(bounded, scales, self.backend)
         proposal = form.solve(replace(request, centre=0 * request.centre))
-        self.last, self.last_bounded = (modelled, proposal), bounded
-        return replace(proposal, x=whole.prox.project(request.centre + proposal.x))
+        counts = [len(bundle.levels) for _, bundle in self.model.bundles]
+        self.last, self.last_bounded = Solved(modelled, proposal, scales, counts), bounded
+        return self._from(request.centre)
+
+    def _from(self, centre: Array) -> Proposal:
+        step = self.last.proposal
+        return replace(step, x=self.model.composite.prox.project(centre + step.x))
 
 
 class ProximalSteps(Steps):
@@ -78,15 +105,35 @@ class ProximalSteps(Steps):
     def __init__(self, form: CutForm, start: Probe) -> None:
         model, scales, composite = form.model, form.scales, form.model.composite
         super().__init__(composite, 1.0, 1 / EXACT_RHO[0], EXACT_RHO[0])
-        self.form, self.model, self.scales, self.centre = form, model, scales, start
-        self.probe = start
-        self.row_weights = scales.objective / scales.rows**2
-        self.metric = scales.objective / scales.columns**2 * np.where(model.read, 1, IDLE_METRIC)
-        self.metric[model.columns] = 0
+        self.form, self.model, self.centre, self.probe = form, model, start, start
+        self._take_scales(scales)
+        self._first_columns = scales.columns
         self.penalties = LEAST_PENALTY * scales.objective / scales.columns[model.columns]
         self.predicted, self.travelled, self._streak, self._refusals = inf, 0.0, 0, 0
         self.settled = not (len(composite.b) or composite.constraints or start.excess.any())
-        self.solved: tuple[Composite, Proposal] | None = None  # where the duals are from
+        self.solved: Solved | None = None  # where the duals are from
+
+    def _take_scales(self, scales: Equilibration) -> None:
+        self.scales = self.form.scales = scales
+        self.row_weights = scales.objective / scales.rows**2
+        self.metric = (
+            scales.objective / scales.columns**2 * np.where(self.model.read, 1, IDLE_METRIC)
+        )
+        self.metric[self.model.columns] = 0
+
+    def lengthen(self, lengths: Array, promising: Array) -> bool:
+        """Raise the scales of promising entries whose ``lengths`` show them to be far too short.
+
+        Later cuts may show that to have been wrong, and it is then undone.
+        """
+        first, known = self._first_columns, (lengths > 0) & ~self.composite.prox.grouped
+        wanted, factors = lengths / first, self.scales.columns / first
+        wanted = np.where(known, wanted / wanted[known].min(initial=inf), factors)
+        short, long = promising & (wanted > TOO_SHORT * factors), factors > TOO_LONG * wanted
+        if (short | long).any():
+            factors = np.where(short, MOST_LENGTHENING * factors, np.where(long, wanted, factors))
+            self._take_scales(with_columns(self.composite, self.scales, first * factors))
+        return bool(short.any())
 
     def merit(self, probe: Probe) -> float:
         return self.composite.value(probe.point) + float(
@@ -96,7 +143,7 @@ class ProximalSteps(Steps):
     def take_multipliers(self) -> Array:
         """Those of the last subproblem. Return each component's."""
         self.solved = self.form.last
-        return self.model.weigh(self.solved[1].cone_multipliers)
+        return self.model.weigh(self.solved.proposal.cone_multipliers)
 
     def land(self, centre: Point, request: Request, proposal: Proposal) -> Trial | None:
         composite, complete = self.composite, not len(self.model.uncut)
@@ -136,7 +183,7 @@ class ProximalSteps(Steps):
             self.settled = finite and not trial.left_domain
         else:
             accepted = fall >= SERIOUS * max(predicted, 0) and fall > 0
-            if np.isfinite(fall) and predicted > 0 and not trial.left_domain:
+            if np.isfinite(fall) and predicted > 0 and not (trial.left_domain or self.form.probed):
                 self._adjust(accepted, fall / predicted, trial)
         self.c_p *= RISE_AT_EDGE if trial.left_domain else 1
         if accepted:
@@ -178,8 +225,7 @@ def ask(composite: Composite, x: Array) -> Probe:
     composite.f.seconds += perf_counter() - started
     values = concatenate([reply.values for reply in replies])
     columns = concatenate([oracle.columns for oracle in composite.oracles], int)
-    read = np.any([block.reads(len(x)) for block in composite.blocks], axis=0)
-    settable = ~(read | (composite.A.column_counts > 0))[columns] & np.isfinite(values)
+    settable = composite.cost_only[columns] & np.isfinite(values)
     x[columns[settable]] = values[settable]
     return Probe(composite.f.evaluate(x), replies, values - x[columns])
 
@@ -189,3 +235,9 @@ def answered(probe: Probe) -> bool:
     return probe.point.finite and all(
         np.isfinite(r.values).all() or r.feasibility_cuts for r in probe.replies
     )
+
+
+def with_columns(composite: Composite, scales: Equilibration, columns: Array) -> Equilibration:
+    """The scales with those of x replaced, and those of the rows of A to match."""
+    rows = np.sqrt(composite.A.row_squares(columns**2))
+    return replace(scales, columns=columns, rows=np.where(rows > 0, rows, 1.0))

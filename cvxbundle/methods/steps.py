@@ -26,11 +26,7 @@ LEAST_CURVATURE = 1e-6  # in equilibrated units; less counts as flat
 C_P_RANGE, RISE_RANGE, RISE_AT_EDGE, RISE_IF_UNSOLVED = (1e-8, 1e30), (1.5, 10), 4, 2
 SLOW_FALL, FAST_FALL, NEWTON_FALL, AMPLE_MARGIN = 1.3, 4, 3, 20
 C_D_MEMORY = 0.9  # one step sees only part of |A|^2 / mu, so earlier ones still count
-RESTART = (
-    1e3,
-    USUAL_RATIO,
-    1e-2,
-)  # the boldest c_p, rho / c_p and flatness for data that has changed
+RESTART = 1e3, USUAL_RATIO, 1e-2  # the boldest c_p, rho / c_p and flatness for changed data
 # With f exact: c_p and rho, first and last. Past the last, Clarabel's regularisation decides.
 EXACT_C_P, EXACT_RHO, EXACT_PACE = (1e-12, 1e-20), (1e10, 1e16), 1e3
 SUBPROBLEM_GAP = 0.1  # of the proximal terms; BMM's proof has that much to spare
@@ -256,7 +252,7 @@ class ExactSteps(AdaptiveSteps):
 
 
 class SteadySteps(Steps):
-    """The last of those steps, kept: for crossover, and so that a small problem compiles once."""
+    """The last of those steps, kept, for crossover."""
 
     adaptive = True
 
@@ -264,3 +260,11 @@ class SteadySteps(Steps):
         super().__init__(composite, EXACT_C_P[0], 1 / EXACT_RHO[1], EXACT_RHO[1])
         self.metric = scales.objective / scales.columns**2
         self.row_weights = scales.objective / scales.rows**2
+
+
+class LimitSteps(SteadySteps):
+    """Their limit, c_p = 0 and rho = inf, in which the first subproblem is the problem."""
+
+    def __init__(self, composite: Composite, scales: Equilibration) -> None:
+        super().__init__(composite, scales)
+        self.c_p, self.c_d, self.rho = 0.0, 0.0, np.inf

@@ -35,4 +35,5 @@ class Attempt:
     reread: bool = False  # trust nothing that was remembered of the problem
     origin: Array | None = None
     tightening: float = 1.0  # multiplies the tolerances
-    small: bool = False  # whether a small problem may go to Clarabel whole
+    whole: bool = False  # whether the problem may go to Clarabel as one subproblem
+    only_whole: bool = False  # whether it does so whatever that costs

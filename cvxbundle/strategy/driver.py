@@ -69,8 +69,8 @@ class Driver:
         )
 
     def _follow_fallbacks(self) -> StageResult:
-        options, small = self.options, self.source.prepared.worth_a_try()
-        last = self._attempt(Attempt(Policy.of(options), options.warm, small=small))
+        options, whole = self.options, self.source.prepared.worth_a_try()
+        last = self._attempt(Attempt(Policy.of(options), options.warm, whole=whole))
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(last)), None):
             left.remove(fallback)
@@ -110,7 +110,7 @@ class Driver:
             monitor.note("Warm-started from the values in the variables.")
         # A guess counts as one for as long as the attempts go on from it.
         warm_started |= bool(attempt.resume and last and last.warm_started)
-        if last and (last.composite is not composite or last.failed.excess or last.small):
+        if last and (last.composite is not composite or last.failed.excess or last.whole):
             monitor.answer, monitor.ran_away = None, False
         tolerances, factor = (options.eps_abs, options.eps_rel), attempt.tightening
         tightened = replace(options, eps_abs=factor * tolerances[0], eps_rel=factor * tolerances[1])

@@ -9,6 +9,7 @@ from cvxpy.error import SolverError
 
 from ..accelerators.interior_point import FillsIn
 from ..functions.composite import Composite
+from ..methods.costs import conic_seconds
 from ..options import Options
 from ..subproblems.memory import fits
 from ..verdicts.status import FailedVerification
@@ -18,6 +19,7 @@ from .method import Method
 from .nonsmooth import allows_nonsmooth
 
 TIGHTER = 0.03  # the tolerances, after the last check has objected
+AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other fallbacks are left
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class StageResult:
     failure: SolverError | None
 
     @property
-    def small(self) -> bool:
+    def whole(self) -> bool:
         return isinstance(self.method, OneSubproblem)
 
     @property
@@ -45,7 +47,9 @@ class StageResult:
         return bool(composite.prox.implicit) and not fits(composite.conic_size(composite.h))
 
     def reading(self, *, resume: bool = False, **changes: Any) -> Attempt:
-        return Attempt(replace(self.attempt.policy, **changes), resume=resume)
+        policy = replace(self.attempt.policy, **changes)
+        whole = self.attempt.whole or policy.rewrite != self.attempt.policy.rewrite
+        return Attempt(policy, resume=resume, whole=whole)
 
     def resumed(self, **changes: Any) -> Attempt:
         return replace(self.attempt, warm=False, resume=True, **changes)
@@ -61,6 +65,14 @@ class Fallback(NamedTuple):
 def _may_read_as_written(last: StageResult) -> bool:
     handed_over = last.attempt.policy.cones or (last.method and last.method.hands_over)
     return bool(handed_over and last.attempt.policy.rewrite and not last.too_large)
+
+
+def _may_go_whole(last: StageResult) -> bool:
+    composite = last.composite
+    untried = last.method and not last.whole and OneSubproblem(last.method.context).is_allowed()
+    if not (untried and composite.explicit and composite.can(OneSubproblem.needs)):
+        return False
+    return conic_seconds(composite, composite.blocks) < AFFORDABLE_SECONDS
 
 
 def _may_keep_terms_in_h(last: StageResult) -> bool:
@@ -89,8 +101,9 @@ REFINEMENTS = (
 FALLBACKS = (
     Fallback(
         "Keeping f exact did not settle it, so the solve began again by another route.",
-        lambda last: last.small,
-        lambda last: replace(last.attempt, small=False),
+        lambda last: last.whole and last.failed.origin is None,
+        lambda last: replace(last.attempt, whole=False, only_whole=False),
+        times=2,  # once for each reading
     ),
     Fallback(
         "The sparse factor of a Newton step filled in, and Clarabel makes such factors faster.",
@@ -98,6 +111,12 @@ FALLBACKS = (
         lambda last: last.attempt,  # the costs have changed
     ),
     *REFINEMENTS,
+    Fallback(
+        "That did not settle it, so one exact subproblem took over.",
+        _may_go_whole,
+        lambda last: last.resumed(only_whole=True),
+        times=2,
+    ),
     Fallback(
         "A function that was declared smooth stalled on a kink, so the rules for kinks took over.",
         lambda last: last.composite.f.seems_kinked and allows_nonsmooth(last.options),

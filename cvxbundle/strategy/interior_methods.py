@@ -8,10 +8,10 @@ from ..accelerators.interior_point import InteriorPoint
 from ..functions.blocks import Ability
 from ..linalg.arrays import Array
 from ..methods import costs
-from ..methods.steps import SteadySteps
+from ..methods.steps import LimitSteps, SteadySteps
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.crossover import Crossover
-from ..subproblems.full import FullForm
+from ..subproblems.full import FullForm, Workspace
 from .assembly import plain_iteration, primal_bundle
 from .bundle_methods import FULL_SECONDS
 from .context import Context
@@ -23,37 +23,41 @@ SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
 CONE_EFFORT = 1.5  # by which nonlinear constraints and cones slow Clarabel more than they slow us
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
-# A sharp excess of 1e-10 once equilibrated, which the same subproblem again would not lower.
-CLARABEL_EXCESS = 1e4
 
 
 class OneSubproblem(Method):
-    """f is exact, rho is huge and c_p is tiny, so the first subproblem is the problem."""
+    """f is exact, rho is infinite and c_p is zero, so the first subproblem is the problem."""
 
     algorithm, needs = "one exact subproblem", Ability.CONIC
     reason = "the problem is small"
-    most_iterations, hands_over, measures_start = 2, True, False
+    most_iterations, hands_over, measures_start = 1, True, False
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.reason = "its sparse factor fills in" if context.prepared.filled else self.reason
+        if context.prepared.filled:
+            self.reason = "its sparse factor fills in"
+        elif context.attempt.only_whole:
+            self.reason = "the last method made too little progress"
+        elif self.is_possible() and self._seconds > FULL_SECONDS:
+            self.reason = "no other method would be faster"
 
     def is_possible(self) -> bool:
         return (
-            self.context.attempt.small
+            self.context.attempt.whole
             and self.options.chooses_all
             and self.options.solver != "OSQP"
         )
 
     def is_allowed(self) -> bool:
-        return self.is_possible() and self.cost() < FULL_SECONDS
+        return self.is_possible()
 
     @cached_property
     def _seconds(self) -> float:
         return costs.conic_seconds(self.composite, self.composite.blocks)
 
     def cost(self) -> float:
-        return 0.0 if self.context.prepared.filled else self._seconds
+        urgent = self.context.prepared.filled or self.context.attempt.only_whole
+        return 0.0 if urgent else self._seconds
 
     def start(self, guess: Array | None, v: Array) -> Start:
         return small_start(self.context)
@@ -61,9 +65,13 @@ class OneSubproblem(Method):
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context
         form = FullForm(composite, start.scales, context.backend, 0, context.prepared.workspace)
-        iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form)
+        if not context.attempt.policy.rewrite:  # the scales, too, may be why that reading failed
+            form = FullForm(
+                composite, start.scales.as_given(), context.backend, 0, Workspace(centred=True)
+            )
+        iteration = plain_iteration(self, start, LimitSteps(composite, start.scales), form)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
-        criteria.enough = CLARABEL_EXCESS
+        criteria.enough = inf  # the same subproblem again would give the same point
         polished = composite.can(InteriorPointMethod.needs)
         return Parts(view, criteria, watch, [CrossoverPolishing(view)] if polished else [])
 

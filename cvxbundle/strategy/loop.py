@@ -73,13 +73,16 @@ class Run:
         self._record(self._latest, max(1, self.iteration.effort / EFFORT_PER_ITERATION))
         self.watch.check_growth(self.view.scales)
         self._try_points()
+        if candidate and (measured := self.criteria.in_conic_form(candidate)):
+            self.monitor.note("The answer was checked in conic form, as its gradient is inexact.")
+            self._record(measured, work=0)
 
     def _gives_way(self) -> bool:
         method, view, passes = self.method, self.view, self._latest and self._latest.passes
         over_budget = (
             view.count > WINDOW and min(view.work, view.left) > method.budget and not passes
         )
-        if over_budget or view.count >= method.most_iterations:
+        if over_budget or (view.count >= method.most_iterations and not passes):
             return True
         if not self.criteria.progress.stalled(method.patience):
             return False
@@ -141,7 +144,8 @@ class Run:
         view.left = progress.iterations_left(self.options.eps_rel)
         self.watch.certificates.see(measured)
         asked_to_stop = monitor.record(measured)
-        latest = asked_to_stop or self.method.monotone or not self.options.adaptive
+        monotone = self.method.monotone and not (monitor.answer and monitor.answer.passes)
+        latest = asked_to_stop or monotone or not self.options.adaptive
         monitor.offer(measured, regardless=latest)
         self.criteria.check(monitor.answer or measured)
         if asked_to_stop:

@@ -15,7 +15,7 @@ from ..linalg.arrays import Array, concatenate, largest
 from ..linalg.equilibration import Equilibration
 from ..methods.iteration import Iteration
 from ..methods.oracle_model import OracleModel
-from ..methods.proximal import CutForm, Probe, ProximalSteps, answered, ask
+from ..methods.proximal import CutForm, Probe, ProximalSteps, answered, ask, with_columns
 from ..options import Options
 from ..subproblems.backend import SubproblemFailure
 from ..verdicts.certificates import Certificates
@@ -69,10 +69,7 @@ def _equilibrate(model: OracleModel, start: Probe, shrink: float) -> Equilibrati
     scales = equilibrate(composite, replace(point, x=0 * point.x, gradient=gradient), curvature)
     columns = np.where(read, length * shape, scales.columns)
     columns[tops] = slope * length / np.where(weights > 0, weights, 1) / len(tops)
-    rows = np.sqrt(composite.A.row_squares(columns**2))
-    return replace(
-        scales, columns=columns, rows=np.where(rows > 0, rows, 1.0), objective=slope * length
-    )
+    return with_columns(composite, replace(scales, objective=slope * length), columns)
 
 
 class ProximalBundle(Method):
@@ -148,7 +145,7 @@ class _OracleWatch(Watch):
 
     def check_growth(self, scales: Equilibration) -> None:
         method, centre = self._method, self._steps.centre
-        travel = (centre.point.x - method.first.point.x) / scales.columns
+        travel = (centre.point.x - method.first.point.x) / self._steps.scales.columns
         if largest(travel[self._steps.model.read]) > OUTGROWN:
             method.shrink, method.regrowths = 1.0, method.regrowths + 1
             self.context.monitor.ran_away = ran_away = method.regrowths > MOST_REGROWTHS

@@ -10,6 +10,7 @@ from ..linalg.equilibration import Equilibration
 from ..methods.iteration import Iteration
 from ..methods.steps import LeftDomain
 from ..subproblems.backend import SubproblemFailure
+from ..subproblems.full import NoSolution
 from ..verdicts.certificates import Certificates
 from ..verdicts.residuals import Candidate
 from .context import Context
@@ -35,6 +36,10 @@ class Watch:
         """The next iterate, or None after a null step."""
         try:
             step = self.iteration.advance()
+        except NoSolution as claim:
+            self.certificates.stop_if_confirmed(claim.found)
+            self.look_for_certificates(ray=True)
+            raise
         except (SubproblemFailure, LeftDomain) as failure:
             self.look_for_certificates(ray=True)
             if not self._adaptive and (self._first_size or isinstance(failure, LeftDomain)):
@@ -43,7 +48,8 @@ class Watch:
         if step is None:
             return None
         y = step.y if self._adaptive else self.iteration.v
-        return Candidate(self.iteration.point, y, step.cone_multipliers, step.cone_slacks)
+        cones = step.cone_multipliers, step.cone_slacks
+        return Candidate(self.iteration.point, y, *cones, whole=step.whole)
 
     def check_growth(self, scales: Equilibration) -> None:
         x_size = largest(self.iteration.point.x / scales.columns)

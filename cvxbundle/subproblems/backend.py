@@ -93,14 +93,28 @@ class Answer:
 
     solution: Any
     raw: Any
-    solver: str
+    compiled: Compiled
+
+    @property
+    def solver(self) -> str:
+        return self.compiled.solver
 
     @property
     def infeasible(self) -> bool:
         return self.solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 
+    @property
+    def unbounded(self) -> bool:
+        """Only Clarabel's ray is read."""
+        ray = self.solution.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
+        return ray and self.solver == cp.CLARABEL
+
     def value(self, variable: cp.Variable) -> Any:
-        return np.asarray(self.solution.primal_vars[variable.id], dtype=float)
+        """Or its part of the ray."""
+        solution = (
+            self.compiled.as_solved(self.raw.x, self.raw.z) if self.unbounded else self.solution
+        )
+        return np.asarray(solution.primal_vars[variable.id], dtype=float)
 
     @property
     def multipliers(self) -> Any:
@@ -126,7 +140,7 @@ class Backend:
         if perf_counter() >= self.deadline:
             raise TimeUp
 
-    def solve(self, program: Program, *, may_be_infeasible: bool = False) -> Answer:
+    def solve(self, program: Program, *, or_certificate: bool = False) -> Answer:
         """Try each solver and its settings until one is accurate; else take an inaccurate one."""
         started = perf_counter()
         self.count += 1
@@ -146,7 +160,7 @@ class Backend:
                     if answer and (
                         status == cp.OPTIMAL
                         or (near and rank == 0 and solver == cp.CLARABEL)
-                        or (may_be_infeasible and answer.infeasible)
+                        or (or_certificate and (answer.infeasible or answer.unbounded))
                     ):
                         return answer
                     fallback = fallback or (answer if near else None)
@@ -170,7 +184,7 @@ class Backend:
             settings["time_limit"] = min(remaining, settings.get("time_limit", np.inf))
         try:
             raw = self._run(compiled, settings, warm)
-            answer = Answer(compiled.invert(raw), raw, compiled.solver)
+            answer = Answer(compiled.invert(raw), raw, compiled)
         except TimeUp:
             raise
         except BaseException as error:  # a panic inside Clarabel is not an Exception

@@ -1,7 +1,9 @@
 """The primal subproblem as one cone program: the paper's epigraph QP in (x, t), for any h."""
 
 from collections.abc import Sequence
+from math import inf
 
+import cvxpy as cp
 import numpy as np
 
 from ..conic.entries import Entries
@@ -19,6 +21,14 @@ from .standard import StandardProgram
 
 ON_BREAKPOINT = 1e-9  # equilibrated: what an interior-point solver leaves of an active distance
 FAR_IN_A_LOOP = 1e3  # scaling nearer bounds would change a small problem's matrix with its vectors
+
+
+class NoSolution(SubproblemFailure):
+    """The solver finds a cone program infeasible or unbounded. That has yet to be checked."""
+
+    def __init__(self, found: Solution) -> None:
+        super().__init__(f"The solver finds a subproblem {found.point.status}.")
+        self.found = found
 
 
 class Workspace:
@@ -40,15 +50,10 @@ class Workspace:
             self._entries = Entries(arguments, defined_by, scales)
         return ConeProgram(self._entries, arguments)
 
-    def solve(
-        self, program: ConeProgram, backend: Backend, *, may_be_infeasible: bool
-    ) -> tuple[Solution, bool]:
-        """The solution; or, with False, multipliers that are a certificate of infeasibility."""
+    def solve(self, program: ConeProgram, backend: Backend, *, or_certificate: bool) -> Solution:
         form, squares = program.standard_form(self._far)
-        u, z, slacks = self._standard.solve(
-            form, squares, backend, may_be_infeasible=may_be_infeasible
-        )
-        return program.solution(0 * squares if u is None else u, z, slacks), u is not None
+        point = self._standard.solve(form, squares, backend, or_certificate=or_certificate)
+        return program.solution(point)
 
 
 def substituted(composite: Composite) -> Array:
@@ -78,8 +83,6 @@ class FullForm:
     ) -> None:
         self.composite, self.scales, self.backend = composite, scales, backend
         self.capacity, self.workspace = capacity, workspace or Workspace()
-        # A kept workspace is a small problem's, where retries cost more than another method.
-        self._retries = workspace is None
         self._rows, self._proximal = plain_rows(composite), ~substituted(composite)
         self._proximal[composite.auxiliary] = False
 
@@ -99,18 +102,18 @@ class FullForm:
         for block in blocks:
             block.conic(program)
 
-        found, feasible = self.workspace.solve(
-            program, self.backend, may_be_infeasible=not self._retries
-        )
-        if not feasible:
-            raise SubproblemFailure("The solver finds a subproblem infeasible.")
+        # With no penalty and no proximal term it is the problem, which may have no solution.
+        found = self.workspace.solve(program, self.backend, or_certificate=request.rho == inf)
+        if found.point.status != cp.OPTIMAL:
+            raise NoSolution(found)
         weights: Array = np.ones(1)
         if request.cuts:
             copied = np.arange(self.capacity) % len(request.cuts.levels)
             weights = np.bincount(copied, found.multipliers[cut_rows])
         x, metric = self._snapped(found.x), request.metric * self._proximal
         cones = found.cone_multipliers, found.cone_slacks
-        return Proposal(x, found.y, weights / weights.sum(), *cones, metric=metric)
+        whole = found if request.rho == inf else None
+        return Proposal(x, found.y, weights / weights.sum(), *cones, metric=metric, whole=whole)
 
     def _write_cuts(self, program: ConeProgram, cuts: Cuts, centre: Array) -> slice:
         """Copies fill the unused rows, so that one compiled problem serves a bundle as it fills."""
@@ -130,6 +133,8 @@ class FullForm:
         residual, v, scales = program.residual(rows), request.v[rows], self.scales.rows[rows]
         if not request.rho:
             program.charge(residual.times(v / objective))
+        elif request.rho == inf:
+            program.zero(residual.times(1 / scales))
         elif len(rows):
             # The new variable is y / sqrt(rho), which stays well scaled however large rho is.
             rho = request.rho * request.row_weights[rows]

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..conic.program import Solution
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
 
@@ -67,6 +68,7 @@ class Proposal:
     effort: int = 1  # Newton steps
     solved: bool = True
     metric: Array | None = None  # of the proximal term, if some entries were spared it
+    whole: Solution | None = None  # of the cone program, if that held all of the problem
 
 
 class PrimalSubproblem(Protocol):

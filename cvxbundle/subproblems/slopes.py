@@ -30,9 +30,8 @@ def best_slopes(
     size, signs = len(gain), sp.vstack([identity(len(gain)), -identity(len(gain))], format="csr")
     cones, hessian = ConeSizes(nonnegative=2 * size), to_sparse(root @ root.T)
     form = StandardForm(signs, np.append(-floor, ceiling), cones, -gain, hessian)
-    move, multipliers, _ = StandardProgram().solve(form, np.zeros(size), backend)
-    assert move is not None
-    down, up = multipliers.reshape(2, -1)
+    found = StandardProgram().solve(form, np.zeros(size), backend)
+    move, (down, up) = found.u, found.z.reshape(2, -1)
     low = (down > move - floor) & (floor > -WIDEST)
     high = (up > ceiling - move) & (ceiling < WIDEST)
     return move, np.where(low & high, np.sign(up - down), 1.0 * high - low)

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..conic.cones import StandardForm
+from ..conic.cones import ConicPoint, StandardForm
 from ..cvxpy_internals import Compiled, QuadForm, Reloadable, compiling, set_unchecked
 from ..linalg.arrays import (
     Array,
@@ -59,18 +59,8 @@ class StandardProgram:
         self._varying: Array | None = None  # mask of the matrix's entries; None if all is constant
 
     def solve(
-        self,
-        form: StandardForm,
-        squares: Array,
-        backend: Backend,
-        *,
-        may_be_infeasible: bool = False,
-    ) -> tuple[Array | None, Array, Array]:
-        """The minimiser, the rows' multipliers, and the solver's points inside nonlinear cones.
-
-        ``squares`` add to the diagonal of the Hessian. With no minimiser, the multipliers are the
-        solver's certificate of infeasibility.
-        """
+        self, form: StandardForm, squares: Array, backend: Backend, *, or_certificate: bool = False
+    ) -> ConicPoint:
         self._prepare(form, squares)
         if isinstance(self._squares, cp.Parameter):
             set_unchecked(self._squares, squares / 2)
@@ -80,12 +70,15 @@ class StandardProgram:
                 set_unchecked(parameter, form.offset[rows])
             for parameter, entries in self._entries:
                 set_unchecked(parameter, form.matrix.data[entries])
-        answer = backend.solve(self._program, may_be_infeasible=may_be_infeasible)
+        answer = backend.solve(self._program, or_certificate=or_certificate)
         z, signs = answer.multipliers, form.sizes.inequalities
         z[: signs.start] *= -1  # CVXPY gives an equality the other sign
         z[signs] = np.maximum(z[signs], 0)
         slacks = np.zeros(len(z)) if form.sizes.polyhedral else np.asarray(answer.raw.s)
-        return None if answer.infeasible else answer.value(self._variable), z, slacks
+        if answer.infeasible:
+            return ConicPoint(cp.INFEASIBLE, form, squares, 0 * squares, z, slacks)
+        status = cp.UNBOUNDED if answer.unbounded else cp.OPTIMAL
+        return ConicPoint(status, form, squares, answer.value(self._variable), z, slacks)
 
     def _prepare(self, new: StandardForm, squares: Array) -> None:
         old, varying, moving_squares = self._compiled, None, False

@@ -1,49 +1,54 @@
-"""Lower bounds on the optimal value, from cuts."""
+"""Proven lower bounds on the optimal value: the minimum of a Lagrangian in which f is a cut.
 
-from dataclasses import replace
+That minimum is finite only if no slope is left where x is unbounded. A slope counts as none only
+if it is the rounding error of its own terms.
+"""
+
 from math import inf
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from ..functions.composite import Composite
 from ..functions.oracle import DOUBLE_ROUNDING, SINGLE_ROUNDING
+from ..functions.prox import Prox
 from ..functions.smooth import Point
-from ..linalg.arrays import Array, largest
+from ..linalg.arrays import Array, concatenate, diagonal, identity, scaled, selector, to_sparse
 from ..linalg.equilibration import Equilibration
-from ..methods.proximal import ProximalSteps
-from ..subproblems.backend import SubproblemFailure
 from ..subproblems.request import Proposal
-from .residuals import INTERIOR_STRETCH, Measurement
+from .residuals import INTERIOR_STRETCH, ROUNDING, Measurement
 
 SOLVER_ERROR = 1e-8  # of the terms of the value: what the cuts from an inner solver may be off by
-REACH = 2.0  # times the size of x: how far from the centre the cuts are searched
-BEYOND = 10  # times that reach, over which a slope that rounding has left is charged
-INSIDE = 0.5  # of that reach; a minimum this close to the edge may lie beyond it
+IDLE = 1e-9  # in equilibrated units: a smaller multiplier is taken as zero
+CORRECTABLE = 1e-5  # of its terms: a larger slope is not the solver's error
+CORRECTIONS, RIDGE = 3, 1e-13
+FIRST_CUT_ROUNDING = 1e-13  # of the objective's scale: a cut keeps the rounding of its own point
 
 
-def tangent_bound(composite: Composite, measured: Measurement) -> float:
-    """The minimum over h of the Lagrangian with f replaced by its cut at the point."""
-    point, y, prox = measured.candidate.point, measured.candidate.y, composite.prox
-    if (
-        composite.constraints
-        or composite.oracles
-        or len(prox.groups) > len(prox.balls)
-        or not point.finite
-    ):
-        return -inf
-    y = composite.nonlinear.convex_part(y)
-    slope = composite.lagrangian_gradient(point, y)
+def _lowest(prox: Prox, slope: Array) -> Array:
+    """Where ``slope @ x + prox(x)`` is least, on the entries that are in no group but a ball."""
     lowest = np.where(slope > prox.below, -inf, np.where(slope < -prox.above, inf, prox.kink))
     lowest = np.clip(lowest, prox.lower, prox.upper)
     for balls in prox.balls:
         lowest[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
-    if not np.isfinite(lowest).all():
+    return lowest
+
+
+def tangent_bound(composite: Composite, measured: Measurement) -> float:
+    """From the cut of f at the point."""
+    point, y, prox = measured.candidate.point, measured.candidate.y, composite.prox
+    other_groups = len(prox.groups) > len(prox.balls)
+    if composite.constraints or composite.oracles or other_groups or not point.finite:
+        return -inf
+    y = composite.nonlinear.convex_part(y)
+    slope = composite.lagrangian_gradient(point, y)
+    if not np.isfinite(lowest := _lowest(prox, slope)).all():
         return -inf
     terms = np.concatenate([slope * (lowest - point.x), y * composite.residual(point.x)])
     single = composite.f.opaque and np.float32(point.opaque_value) == point.opaque_value
-    rounding = (SINGLE_ROUNDING if single else DOUBLE_ROUNDING) * (
-        point.magnitude + np.abs(terms).sum()
-    )
+    rounding = SINGLE_ROUNDING if single else DOUBLE_ROUNDING
+    rounding *= point.magnitude + np.abs(terms).sum()
     return point.value + prox.value(lowest) + terms.sum() - rounding
 
 
@@ -57,34 +62,109 @@ def stationarity(
     return point, pull, *model.prox.nearby_subgradient(found.x, pull, steps)
 
 
-def lowest_cut(steps: ProximalSteps, v: Array) -> tuple[float, float]:
-    """Bounds on the model from below: near the centre, and everywhere.
-
-    They rest on the subproblem's multipliers, and not on its word that it is solved.
-    """
-    form, prox, centre, scales = steps.form, steps.composite.prox, steps.centre.point, steps.scales
-    if len(form.model.uncut):
-        return -inf, -inf
-    free = form.model.read & ~prox.grouped
-    size = max(largest((centre.x / scales.columns)[free]), steps.travelled) or 1.0
-    radii = REACH * size * scales.columns
-    try:
-        form.solve(replace(steps.request(centre, v, None), c_p=0.0), np.where(free, radii, inf))
-    except SubproblemFailure:
-        return -inf, -inf
-    model, found, step = form.last_bounded, form.last[1], form.last[1].x
-    point, pull, near, subgradient = stationarity(model, found, scales)
-    lowest = point.value + found.y @ model.residual(step)
+def lagrangian(model: Composite, point: Point, y: Array, z: Array) -> float:
+    """Without the prox, and less the error that the cuts may have."""
+    total = point.value + y @ model.residual(point.x)
     for block, rows in model.constraints:
-        lowest += block.value(step) - found.cone_multipliers[rows] @ block.arguments[0](step)
-    lowest += model.prox.value(near) + subgradient @ (step - near)
-    lowest -= SOLVER_ERROR * (point.magnitude + abs(lowest - point.value))
-    if not np.isfinite(lowest):
-        return -inf, -inf
-    reach = np.where(free, 2 * radii, np.abs(step) + scales.columns)
-    widths = prox.upper - prox.lower
-    errors = np.abs(pull + subgradient) * np.minimum(reach, widths)
-    unbounded = free & np.isinf(np.where(step > 0, prox.upper, prox.lower))
-    at_edge = (unbounded & (np.abs(step) > INSIDE * radii)).any()
-    proven = lowest - errors @ np.where(np.isinf(widths), BEYOND, 1)
-    return lowest - errors.sum(), -inf if at_edge else proven
+        total += block.value(point.x) - z[rows] @ block.arguments[0](point.x)
+    return float(total - SOLVER_ERROR * (point.magnitude + abs(total - point.value)))
+
+
+def without_dust(model: Composite, found: Proposal, scales: Equilibration) -> tuple[Array, Array]:
+    """The multipliers, with zero for those of the rows and cones that play no part."""
+    least, z = IDLE * scales.objective, found.cone_multipliers
+    large = np.abs(z) * scales.cone_rows > least
+    used = concatenate([block.pooled(large[rows]) > 0 for block, rows in model.constraints])
+    return found.y * (np.abs(found.y) * scales.rows > least), z * used
+
+
+def slope_sizes(model: Composite, point: Point, y: Array, z: Array) -> Array:
+    """Of the terms of the Lagrangian's gradient."""
+    sizes = np.abs(point.gradient) + np.sqrt(model.A.column_squares(y * y))
+    for block, rows in model.constraints:
+        sizes += np.abs(block.gradient(point.x)) + np.sqrt(z[rows] ** 2 @ block.matrix.power(2))
+    return sizes
+
+
+def model_bound(model: Composite, found: Proposal, scales: Equilibration) -> float:
+    """From a solver's answer to the model, or to a part of it. Its errors are corrected first."""
+    dual = _DualPoint(model, found, scales)
+    for corrections_left in range(CORRECTIONS, -1, -1):
+        if dual.is_within(ROUNDING):
+            return dual.value() - FIRST_CUT_ROUNDING * scales.objective
+        if not (corrections_left and dual.is_within(CORRECTABLE)):
+            break
+        dual.correct()
+    return -inf
+
+
+class _DualPoint:
+    """Multipliers, a cut of f at ``point``, and one of each group at the prox of ``target``."""
+
+    def __init__(self, model: Composite, found: Proposal, scales: Equilibration) -> None:
+        self.model, self.scales, prox = model, scales, model.prox
+        self.point, (self.y, self.z) = model.f.evaluate(found.x), without_dust(model, found, scales)
+        self.cut = prox.grouped.copy()
+        for balls in prox.balls:
+            self.cut[balls.columns] = False
+        self.steps = 1 / prox.evened(scales.objective / scales.columns**2 / INTERIOR_STRETCH)
+        self.target = found.x - self.steps * model.lagrangian_gradient(self.point, self.y, self.z)
+        self._update()
+
+    def _update(self) -> None:
+        model, prox, state = self.model, self.model.prox, (self.point, self.y, self.z)
+        self.near = prox.prox(self.target, self.steps)
+        tilt = (self.near - self.target) / self.steps
+        # The slopes with which the minimum is finite.
+        least = np.where(np.isinf(prox.upper) & ~prox.grouped, -prox.above, -inf)
+        most = np.where(np.isinf(prox.lower) & ~prox.grouped, prox.below, inf)
+        least[self.cut] = most[self.cut] = tilt[self.cut]
+        slope, curvature = model.lagrangian_gradient(*state), model.f.typical_curvature(self.point)
+        self.sizes = slope_sizes(model, *state) + curvature * self.scales.columns
+        self.sizes[self.cut] += np.abs(self.target / self.steps)[self.cut]
+        self.allowed = np.clip(slope, least, most)
+        self.leftover, self.room = slope - self.allowed, np.minimum(slope - least, most - slope)
+
+    def is_within(self, share: float) -> bool:
+        return self.point.finite and bool((np.abs(self.leftover) <= share * self.sizes).all())
+
+    def value(self) -> float:
+        prox = self.model.prox
+        lowest = np.where(self.cut, self.near, _lowest(prox, self.allowed))
+        rest = prox.value(lowest) + float(self.allowed @ (lowest - self.point.x))
+        return lagrangian(self.model, self.point, self.y, self.z) + rest
+
+    def correct(self) -> None:
+        """Remove the leftover slope by the least relative change.
+
+        A cone's multipliers are only rescaled, so they stay in their cone.
+        """
+        model, sizes, curved = self.model, self.sizes, np.flatnonzero(self.model.f.curved)
+        hessian = selector(curved, model.size).T @ to_sparse(model.f.hessian(self.point, curved))
+        lengths, jacobian = (
+            self.scales.columns[curved],
+            model.prox.jacobian(self.target, self.steps),
+        )
+        turns = diagonal(1 - jacobian.diagonal)
+        if jacobian.vectors is not None:
+            turns -= jacobian.vectors.T @ scaled(jacobian.vectors, jacobian.weights)
+        effects = [
+            hessian * lengths,
+            turns * (sizes * self.cut),
+            to_sparse(model.A.to_matrix()).T * self.y,
+        ]
+        for block, rows in model.constraints:
+            cones = selector(block.labels, block.labels.max(initial=-1) + 1, self.z[rows])
+            effects.append(-block.matrix.T @ cones)
+        tight = np.flatnonzero((self.room <= CORRECTABLE * sizes) & (sizes > 0))
+        matrix = scaled(sp.csr_array(sp.hstack(effects))[tight], 1 / sizes[tight])
+        normal = splu(sp.csc_array(matrix @ matrix.T + RIDGE * identity(len(tight))))
+        moves = normal.solve(-self.leftover[tight] / sizes[tight]) @ matrix
+        dx, ds, dy, *dz = np.split(moves, np.cumsum([each.shape[1] for each in effects])[:-1])
+
+        x, pairs = self.point.x.copy(), zip(dz, model.constraints, strict=True)
+        x[curved] += dx * lengths
+        self.point, self.y = model.f.evaluate(x), self.y * (1 + dy)
+        self.z = self.z * np.maximum(1 + concatenate([own[b.labels] for own, (b, _) in pairs]), 0)
+        self.target = self.target + self.steps * sizes * self.cut * ds
+        self._update()

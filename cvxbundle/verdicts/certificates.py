@@ -16,17 +16,21 @@ from ..linalg.equilibration import Equilibration
 from ..subproblems.backend import Backend, SubproblemFailure
 from ..subproblems.full import Workspace, plain_rows
 from ..subproblems.memory import fits
+from .conic import (
+    DUST,
+    FARKAS_RADIUS,
+    LEAST_CONFLICT,
+    conflict,
+    is_conic_ray,
+    leftover_margin,
+    primal_residuals,
+)
 from .rays import LEAST_FALL, is_ray
 from .residuals import FEASIBLE, ROUNDING, Measurement
 from .status import Verdict
 
-# A certificate must rule out everything within this many equilibrated units of the origin.
-FARKAS_RADIUS = 1e6
-USER_RADIUS = 1e3  # the same in the user's units, where those are all that there is to go by
 INFEASIBLE = "A certificate shows that the constraints conflict."
 UNBOUNDED = "The objective improves without limit along a feasible ray."
-CANCELLED = 1e-7  # of its terms: a slope this small is zero
-DUST = 1e-10  # of the largest multiplier: what a solver leaves on rows that play no part
 
 
 def stop_if_bounds_cross(composite: Composite) -> None:
@@ -68,13 +72,11 @@ class Certificates:
         """Check that ``y @ (A x - b) - z @ (G x + g)`` is positive wherever the prox is finite."""
         composite, prox, scales = self.composite, self.composite.prox, self.scales.columns
         slope, constants = composite.A.adjoint(y), -y * composite.b
-        squares, margin = composite.A.column_squares(y * y), 0.0
+        squares = composite.A.column_squares(y * y)
         for block, rows in composite.constraints:
             slope = slope - z[rows] @ block.matrix
             constants = np.append(constants, -z[rows] * block.offset)
             squares += z[rows] ** 2 @ block.matrix.power(2)
-            # CVXPY has summed these offsets, perhaps from far larger numbers.
-            margin += ROUNDING * largest(block.offset) * np.abs(z[rows]).sum()
         lowest = np.where(slope > 0, prox.lower, prox.upper)
         for balls in prox.balls:
             lowest[balls.columns] = balls.centre + balls.farthest(-slope[balls.columns])
@@ -87,17 +89,50 @@ class Certificates:
         slope = slope - normals
         held = np.abs(lowest) <= FARKAS_RADIUS * scales
         terms = np.append(constants, slope[held] * lowest[held])
-        # Where nothing holds x, the slope must vanish: against the entries that cancel in it, and
-        # against the margin. Where only the scales say that it is small, so must the user's units.
-        cancelled = np.abs(slope) <= CANCELLED * np.sqrt(squares)
-        reach = np.where(cancelled, scales, np.maximum(scales, USER_RADIUS / FARKAS_RADIUS))
-        small = np.abs(slope) * scales <= DUST * largest(np.sqrt(squares) * scales)
-        margin += FARKAS_RADIUS * largest((slope * reach)[~held]) + 1e-9 * np.abs(terms).sum()
-        margin += float((np.abs(np.append(y, z)) * composite.row_rounding).sum())
-        if not ((held | cancelled | small).all() and terms.sum() > margin):
+        margin = leftover_margin(slope, np.sqrt(squares), scales, ~held)
+        margin += LEAST_CONFLICT * np.abs(terms).sum() + self._rounding(y, z)
+        if not terms.sum() > margin:
             return None
         pushes = -slope * held - normals
         return Multipliers.with_normal(y / terms.sum(), z / terms.sum(), pushes / terms.sum())
+
+    def _rounding(self, y: Array, z: Array) -> float:
+        """What the errors in the rows' offsets are worth to a certificate."""
+        total = float((np.abs(np.append(y, z)) * self.composite.row_rounding).sum())
+        for block, rows in self.composite.constraints:
+            # CVXPY has summed these offsets, perhaps from far larger numbers.
+            total += ROUNDING * largest(block.offset) * np.abs(z[rows]).sum()
+        return total
+
+    def _proof(self, found: Solution | None) -> Multipliers | None:
+        """A solver's certificate of infeasibility, if it holds."""
+        if found is None or found.point.status != cp.INFEASIBLE:
+            return None
+        y, z, objective = found.y, found.cone_multipliers, found.scales.objective
+        if not self.composite.nonlinear and (proof := self.farkas(y, z)):
+            return proof
+        units, scales = (each.columns[found.columns] for each in (found.scales, self.scales))
+        if objective * conflict(found.point, units, scales) > self._rounding(y, z):
+            size = -objective * found.point.z @ found.point.form.offset
+            return Multipliers.with_normal(y / size, z / size, found.normal / size)
+        return None
+
+    def stop_if_confirmed(self, found: Solution) -> None:
+        """Check a solver's word that the whole problem has no solution."""
+        last: Solution | None = found
+        if found.point.status == cp.UNBOUNDED and is_conic_ray(found.point):
+            workspace, program = self._begin(self.composite, with_f=True)
+            for term in self.composite.f.terms:
+                if term.positive_domain:
+                    term.conic(program)
+            program.drop_costs()
+            last = self._solve(workspace, program)
+            if last and last.point.status == cp.OPTIMAL:
+                errors, sizes = primal_residuals(last.point)
+                if (errors <= FEASIBLE * (1 + sizes)).all():
+                    raise Verdict(cp.UNBOUNDED, UNBOUNDED)
+        if proof := self._proof(last):
+            raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
 
     def _begin(self, composite: Composite, *, with_f: bool) -> tuple[Workspace, ConeProgram]:
         """A program with h and the equalities. It can read the arguments of f."""
@@ -110,13 +145,13 @@ class Certificates:
             block.conic(program)
         return workspace, program
 
-    def _solve(self, workspace: Workspace, program: ConeProgram) -> tuple[Solution | None, bool]:
+    def _solve(self, workspace: Workspace, program: ConeProgram) -> Solution | None:
         # A certificate needs cones whenever h has them, whatever solves the subproblems.
         backend = self.backend if program.polyhedral else Backend(deadline=self.backend.deadline)
         try:
-            return workspace.solve(program, backend, may_be_infeasible=True)
+            return workspace.solve(program, backend, or_certificate=True)
         except SubproblemFailure:
-            return None, False
+            return None
 
     @cached_property
     def _feasibility(self) -> tuple[Array | None, Multipliers | None]:
@@ -125,10 +160,10 @@ class Certificates:
         prox = self.composite.prox
         workspace, program = self._begin(replace(self.composite, prox=prox.domain()), with_f=False)
         program.drop_costs()
-        found, feasible = self._solve(workspace, program)
-        if found and feasible:
+        found = self._solve(workspace, program)
+        if found and found.point.status == cp.OPTIMAL:
             return prox.project(found.x), None
-        return None, found and self.farkas(found.y, found.cone_multipliers)
+        return None, self._proof(found)
 
     def feasible_point(self) -> Array | None:
         return self._feasibility[0]
@@ -196,8 +231,12 @@ class Certificates:
             program.charge(program.epigraph_of(partial(term.recession, scales=scales), z))
         for sign in (1, -1):
             program.nonnegative(program.x(slice(None), scales=sign * scales.columns).shifted(1.0))
-        found, feasible = self._solve(workspace, program)
-        if not (found and feasible and largest(found.x / scales.columns) > LEAST_FALL):
+        found = self._solve(workspace, program)
+        if not (
+            found
+            and found.point.status == cp.OPTIMAL
+            and largest(found.x / scales.columns) > LEAST_FALL
+        ):
             return False
         return (
             is_ray(composite, scales, found.x, found.cone_slacks)

@@ -39,6 +39,10 @@ class Criteria(ABC):
     def after_null_step(self, latest: Measurement) -> Measurement:
         return latest
 
+    def in_conic_form(self, candidate: Candidate) -> Measurement | None:
+        """Its measurement as the solution of a cone program, if it is one and it passes as one."""
+        return None
+
     @abstractmethod
     def check(self, answer: Measurement) -> None:
         """Raise the ``Verdict`` if the best point so far is optimal."""
@@ -82,6 +86,10 @@ class KKTCriteria(Criteria):
             measured, self.progress = self.test.measure(candidate, gain), Progress()
         return measured
 
+    def in_conic_form(self, candidate: Candidate) -> Measurement | None:
+        measured = self.test.measure(candidate, conic=True) if candidate.whole else None
+        return measured if measured and measured.passes else None
+
     def _hidden_gain(self, candidate: Candidate) -> float:
         """The Newton decrement, which a tiny gradient may hide. It is skipped if it is costly."""
         newton, state = self._newton, (candidate.point, candidate.y)
@@ -112,7 +120,9 @@ class KKTCriteria(Criteria):
     def check(self, answer: Measurement) -> None:
         """Raise ``FailedVerification`` if it meets the tolerances but the last check objects."""
         wait = 1 if self._exact else max(SETTLING[0], len(self.progress) // SETTLING[1])
-        if not (answer.passes and self.progress.converged(wait, self.enough)):
+        if not (
+            answer.passes and (answer.sharp_excess <= self.enough or self.progress.settled(wait))
+        ):
             return
         composite, tolerances = self._composite, (self._audit.eps_abs, self._audit.eps_rel)
         excess, objection = self._audit.objection(answer, self.test.leeway(answer, *tolerances))

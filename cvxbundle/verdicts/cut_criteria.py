@@ -1,15 +1,22 @@
-"""The termination criteria for nonsmooth oracles: the gap to the minimum of the cuts."""
+"""The termination criteria for nonsmooth oracles: the gap to the minimum of the cuts.
 
+A proven gap ends the solve. Where the cuts are unbounded below, the gap is estimated within a box
+about the centre, and that counts only once steps to the box's minimiser have found nothing lower.
+"""
+
+from dataclasses import replace
 from math import inf
 
 import cvxpy as cp
 import numpy as np
 
 from ..functions.composite import Multipliers
-from ..linalg.arrays import concatenate
+from ..linalg.arrays import Array, concatenate, largest, scaled
 from ..methods.iteration import Iteration
 from ..methods.proximal import MOST_FALL, ProximalSteps
-from .bounds import lowest_cut, stationarity
+from ..methods.steps import C_P_RANGE
+from ..subproblems.backend import SubproblemFailure
+from .bounds import lagrangian, model_bound, slope_sizes, stationarity, without_dust
 from .criteria import Criteria
 from .residuals import FEASIBILITY_FACTOR, Candidate, Measurement, Residuals, worst_ratio
 from .status import Verdict
@@ -17,6 +24,10 @@ from .status import Verdict
 CHECK_EVERY = 5  # rounds between searches for a bound, while none has been found
 NONSMOOTH_FLOOR = 100  # times eps_abs; a subproblem resolves no finer
 CONFIDENT = 1e-2  # of the gap's estimate: a smaller predicted decrease is the proximal term's doing
+REACH = 2.0  # times the size of x: the box in which the cuts are searched
+PROBES = 3, 20  # null steps to its minimiser: so many, and one for each variable up to so many
+# On a curved constraint the multiplier has half the digits of the gap, so that is lowered further.
+DUAL_DIGITS, DUAL_PATIENCE = 1e-5, 12  # by this factor, while so many rounds bring progress
 
 
 class CutCriteria(Criteria):
@@ -26,12 +37,17 @@ class CutCriteria(Criteria):
         super().__init__()
         self._iteration, self._steps, self._composite = iteration, steps, steps.composite
         self._eps_abs, self._eps_rel, self._bound = eps_abs, eps_rel, -inf
+        self._probes = PROBES[0] + min(int(steps.model.read.sum()), PROBES[1])
+        self._sharpening = (
+            1.0 if self._composite.cost_only[steps.model.columns].all() else DUAL_DIGITS
+        )
 
     def check(self, answer: Measurement) -> None:
-        if answer.passes:
+        if answer.passes and (answer.sharp_excess <= 1 or self.progress.settled(DUAL_PATIENCE)):
             raise Verdict(cp.OPTIMAL, "The cuts leave no room for a lower value, within tolerance.")
 
     def after_null_step(self, latest: Measurement) -> Measurement:
+        self._probes -= self._steps.form.probed
         return self.measure(latest.candidate)
 
     def measure(self, candidate: Candidate) -> Measurement:
@@ -39,7 +55,7 @@ class CutCriteria(Criteria):
         value, magnitude = composite.value(probe.point), probe.point.magnitude
         unit = min(steps.scales.objective, max(magnitude, 1.0)) + magnitude
         tolerance = self._eps_rel * abs(value) + NONSMOOTH_FLOOR * self._eps_abs * unit
-        gap, broken = self._gap(tolerance), self._violation() if steps.settled else inf
+        gap, broken = self._gap(tolerance, unit), self._violation() if steps.settled else inf
         value += 0.0 if np.isfinite(probe.excess).all() else inf
         scale = tolerance / max(self._eps_rel, 1e-16)
         residuals = Residuals(
@@ -47,42 +63,109 @@ class CutCriteria(Criteria):
         )
         error = max(residuals.feasibility, min(residuals.gap, residuals.stationarity / CONFIDENT))
         excess = max(broken, gap / tolerance) if np.isfinite(value) else inf
+        excess = inf if steps.form.probing else excess
 
         y, z, normal = self._iteration.v, np.zeros(composite.cone_rows), np.zeros(composite.size)
         if steps.solved:
-            model, found = steps.solved
+            model, found, scales = steps.solved[:3]
             z = found.cone_multipliers[: len(z)]
-            normal = model.prox.normal_part(*stationarity(model, found, steps.scales)[2:])
+            normal = model.prox.normal_part(*stationarity(model, found, scales)[2:])
         candidate, multipliers = Candidate(probe.point, y, z), Multipliers.with_normal(y, z, normal)
+        excesses = (
+            excess,
+            max(
+                excess,
+                max(steps.predicted, 0) / tolerance / self._sharpening * (self._sharpening < 1),
+            ),
+        )
         return Measurement(
             candidate,
             value,
             residuals,
             error,
-            excess,
-            excess,
+            *excesses,
             multipliers,
             probe.point.x,
             None,
             self._bound,
         )
 
-    def _gap(self, tolerance: float) -> float:
+    def _gap(self, tolerance: float, unit: float) -> float:
         """The centre's value less the model's minimum. That takes a QP, so not in every round."""
         steps = self._steps
-        merit, nearly = steps.merit(steps.centre), steps.predicted <= tolerance / CONFIDENT
-        due = nearly or self._bound > -inf or not len(self.progress) % CHECK_EVERY
-        if not (steps.solved and steps.settled and due):
+        if not (steps.solved and steps.settled):
             return inf
-        lowest, proven = lowest_cut(steps, self._iteration.v)
-        self._bound = max(self._bound, proven)
-        gap = merit - (lowest if lowest > -inf else self._bound)
-        if merit - lowest <= tolerance:  # these multipliers owe nothing to a proximal term
+        merit, nearly = steps.merit(steps.centre), steps.predicted <= tolerance / CONFIDENT
+        slopes, lengths = self._leftover(unit)
+        if steps.lengthen(lengths, slopes * lengths > max(tolerance, steps.predicted)):
+            return merit - self._bound
+        if merit - self._bound <= tolerance and self._sharpening < 1:
+            return merit - self._bound
+        if not (nearly or self._bound > -inf or not len(self.progress) % CHECK_EVERY):
+            return inf
+        estimate = merit - self._lowest_in_box(lengths)
+        proven = merit - self._bound
+        gap = min(estimate, proven)
+        if gap <= tolerance < proven and self._probes > 0:
+            steps.form.probing = True
+        elif (
+            estimate <= tolerance and self._sharpening == 1
+        ):  # these multipliers owe nothing to a proximal term
             steps.take_multipliers()
-            self._iteration.v = steps.solved[1].y
+            self._iteration.v = steps.solved.proposal.y
         if steps.predicted <= min(CONFIDENT * gap, tolerance):
             steps.c_p /= MOST_FALL
+        # The proximal term can be made no weaker, so the box takes its place.
+        steps.form.probing |= steps.c_p <= C_P_RANGE[0] and tolerance < estimate < inf
         return gap
+
+    def _leftover(self, unit: float) -> tuple[Array, Array]:
+        """The slope that the last subproblem left in each entry, and the entry's length.
+
+        That is how far it can move alone before some cut, or some term, has changed by the unit.
+        It comes from the cuts, so it follows the user's choice of units whatever the scales are.
+        """
+        assert self._steps.solved
+        model, found, scales, counts = self._steps.solved
+        point, pull, _, subgradient = stationarity(model, found, scales)
+        (y, z), (cuts, rows) = without_dust(model, found, scales), model.constraints[-1]
+        owners = np.repeat(np.arange(len(counts)), counts)
+        weights = np.bincount(owners, z[rows], len(counts))[owners]  # of each cut's oracle
+        rates = weights / (unit + weights * np.maximum(cuts.offset, 0))
+        steepest = abs(scaled(cuts.matrix, rates)).max(axis=0).toarray().ravel()
+        z[rows] = 0
+        steepest += (slope_sizes(model, point, y, z) + model.prox.slopes()) / unit
+        steepest += np.sqrt(model.f.typical_curvature(point) / unit)
+        lengths = np.where((steepest > 0) & self._steps.model.read, 1 / steepest, 0.0)
+        return np.abs(pull + subgradient), np.minimum(lengths, model.prox.upper - model.prox.lower)
+
+    def _lowest_in_box(self, lengths: Array) -> float:
+        """Estimate the model's minimum, and raise the proven bound if that can be done.
+
+        Both rest on the subproblem's multipliers, and not on its word that it is solved. The
+        slope that they leave at the box's edge is charged over each entry's length.
+        """
+        steps = self._steps
+        form, prox, centre = steps.form, steps.composite.prox, steps.centre.point
+        if len(form.model.uncut):
+            return -inf
+        free, columns = form.model.read & ~prox.grouped, steps.scales.columns
+        radii = REACH * (max(largest((centre.x / columns)[free]), steps.travelled) or 1.0) * columns
+        request = replace(steps.request(centre, self._iteration.v, None), c_p=0.0)
+        try:
+            form.solve(request, np.where(free, radii, inf))
+        except SubproblemFailure:
+            return -inf
+        (model, found, scales), boxed = form.last[:3], form.last_bounded
+        self._bound = max(self._bound, model_bound(model, found, scales))
+        point, pull, near, subgradient = stationarity(boxed, found, scales)
+        lowest = lagrangian(boxed, point, found.y, found.cone_multipliers)
+        lowest += boxed.prox.value(near) + subgradient @ (found.x - near)
+        reach = np.where(free, 2 * radii, np.abs(found.x) + columns)
+        lowest -= np.abs(pull + subgradient) @ np.minimum(reach, prox.upper - prox.lower)
+        outward = np.abs(pull + stationarity(model, found, scales)[3])
+        lowest -= largest(outward * np.maximum(lengths - radii, 0))
+        return float(lowest) if np.isfinite(lowest) else -inf
 
     def _violation(self) -> float:
         """Of the rows and the oracles' constraints, as a multiple of the tolerances."""

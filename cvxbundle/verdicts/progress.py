@@ -34,12 +34,10 @@ class Progress:
         if measured.passes or self._sharp:
             self._sharp.append(min([measured.sharp_excess, *self._sharp[-1:]]))
 
-    def converged(self, wait: int, enough: float = 1.0) -> bool:
+    def settled(self, wait: int) -> bool:
         """``eps_abs`` rests on estimated scales, so it counts only when progress ends."""
         sharp = self._sharp
-        if not sharp:
-            return False
-        return sharp[-1] <= enough or (len(sharp) > wait and sharp[-1] > sharp[-1 - wait] / SETTLED)
+        return len(sharp) > wait and sharp[-1] > sharp[-1 - wait] / SETTLED
 
     def stalled(self, patience: float) -> bool:
         """Whether that much work has failed to cut the error."""

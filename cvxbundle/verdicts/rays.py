@@ -1,5 +1,6 @@
 """Check a guess at a ray along which the objective falls for ever."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ from ..linalg.equilibration import Equilibration
 
 RAY_RADIUS = 1e8  # the fall must outweigh any violation of the ray's conditions by this much
 LEAST_FALL = 1e-7  # in equilibrated units
+RAY_DUST, ROW_SHARE = (0.0, 1e-10, 1e-8, 1e-6), 1e-4
 
 
 def is_ray(
@@ -39,4 +41,22 @@ def is_ray(
             block.violations(block.matrix @ ray, slacks[rows]) / scales.cone_rows[rows]
         )
         violations.append(block.hessian @ ray * scales.columns / scales.objective)
-    return bool(fall < -max(RAY_RADIUS * max(map(largest, violations)), LEAST_FALL))
+
+    def rows(scaled: Array) -> tuple[Array, Array]:
+        x = scaled * scales.columns
+        return np.abs(composite.A @ x), np.sqrt(composite.A.row_squares(x * x))
+
+    least = max(RAY_RADIUS * max(map(largest, violations)), LEAST_FALL)
+    return bool(fall < -least) and holds_entrywise(ray / scales.columns, rows)
+
+
+def holds_entrywise(ray: Array, rows: Callable[[Array], tuple[Array, Array]]) -> bool:
+    """Whether, without its dust, it breaks no row by more than a small share of that row's terms.
+
+    ``rows`` gives those violations and sizes. No choice of scales can make this pass.
+    """
+    for dust in RAY_DUST:
+        violations, sizes = rows(ray * (np.abs(ray) > dust * largest(ray)))
+        if (violations <= ROW_SHARE * sizes).all():
+            return True
+    return False

@@ -4,19 +4,24 @@ Each residual is compared entry by entry with the numbers that it is a sum of (`
 plus the equilibrated scale of that entry (``eps_abs``). Neither depends on the user's units.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ..accelerators.base import View
-from ..functions.composite import Multipliers
+from ..conic.program import Solution
+from ..functions.composite import Composite, Multipliers
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
+from .conic import Sums, dual_residuals, duality_gap
+from .tolerances import Allowances
 
 FEASIBILITY_FACTOR = 0.1  # constraints are held to a tighter relative tolerance
 REPORTED_FLOOR = 1e-3  # eps_abs / eps_rel by default, so reported residuals pass at eps_rel
 SHARP_FLOOR = 1e-5
+INACCURATE_EXCESS = 100.0  # times the tolerances
 ROUNDING = 1e-14  # of the terms of a sum
 GRADIENT_ROUNDING = 1e-15  # of curvature times x
 FEASIBLE = 1e-8  # a relative violation that settles the question, whatever the tolerances
@@ -33,6 +38,7 @@ class Candidate:
     cone_multipliers: Array = field(default_factory=lambda: np.zeros(0))
     cone_slacks: Array = field(default_factory=lambda: np.zeros(0))
     interior: bool = False  # whether it lies near the breakpoints of h, and not on them
+    whole: Solution | None = None  # of the problem as one cone program, if the point came from that
 
 
 class Residuals(NamedTuple):
@@ -85,6 +91,32 @@ def worst_ratio(sizes: Array, tolerances: Array) -> float:
     return np.inf if np.isnan(ratio) else ratio
 
 
+class _Dual(NamedTuple):
+    residuals: Sums
+    units: Array
+    gap: float
+    rounding: float  # what the gap was spared
+    normal: Array
+
+
+def _primal(composite: Composite, candidate: Candidate) -> tuple[Sums, float]:
+    """The violations, and their part of the gap together with the cones' complementarity."""
+    x, y, z = candidate.point.x, candidate.y, candidate.cone_multipliers
+    residual, squares = composite.residual(x), x * x
+    for group in composite.prox.implicit:  # a decomposition mixes all its entries, and their errors
+        squares[group.columns] += squares[group.columns].mean()
+    violations = [np.abs(residual)]
+    sizes = [np.sqrt(composite.A.row_squares(squares)) + np.abs(composite.b)]
+    gap = float(np.linalg.norm(y * residual) + abs(y @ residual))
+    for block, rows in composite.constraints:
+        image = block.arguments[0](x)
+        violations.append(block.violations(image, candidate.cone_slacks[rows]))
+        sizes.append(np.sqrt(block.pooled(block.matrix.power(2) @ (x * x) + block.offset**2)))
+        gap += np.abs(np.bincount(block.labels, z[rows] * image)).sum()
+    errors = np.maximum(np.concatenate(violations) - composite.row_rounding, 0)
+    return Sums(errors, np.concatenate(sizes)), gap
+
+
 @dataclass
 class KKTTest:
     """The KKT residuals, in the equilibration and the curvature that the ``view`` holds."""
@@ -97,69 +129,121 @@ class KKTTest:
     # Only Newton steps converge where rounding swamps the gradient, as it does in a stiff f.
     newton: bool = False
 
-    def measure(self, candidate: Candidate, gap: float = 0.0) -> Measurement:
-        """``gap`` is any shortfall in the value that is known by other means."""
+    def measure(
+        self, candidate: Candidate, gap: float = 0.0, *, conic: bool = False
+    ) -> Measurement:
+        """``gap`` is any shortfall in the value that is known by other means.
+
+        With ``conic``, stationarity and the gap are those of the candidate's cone program.
+        """
         point, y, z, x = candidate.point, candidate.y, candidate.cone_multipliers, candidate.point.x
         composite, scales = self.view.iteration.composite.tangent(x), self.view.scales
-        prox, curvature = composite.prox, self.view.curvature
-        slope_scale = scales.objective / scales.columns
-        f_size = point.magnitude - abs(composite.f.constant)
-        residual, squares = composite.residual(x), x * x
-        for group in prox.implicit:  # a decomposition mixes all its entries, and their errors
-            squares[group.columns] += squares[group.columns].mean()
-        violations = [np.abs(residual)]
-        sizes = [np.sqrt(composite.A.row_squares(squares)) + np.abs(composite.b)]
-        pull = composite.lagrangian_gradient(point, y, z)
-        pull_size = np.abs(point.gradient) + np.sqrt(composite.A.column_squares(y * y))
-        # Where f's own terms cancel, this stands for their size.
-        pull_size += np.minimum(np.sqrt(curvature * max(f_size, 0)), slope_scale)
-        gap += float(np.linalg.norm(y * residual) + abs(y @ residual))
-        for block, rows in composite.constraints:
-            image, entries = block.arguments[0](x), block.matrix.power(2)
-            violations.append(block.violations(image, candidate.cone_slacks[rows]))
-            sizes.append(np.sqrt(block.pooled(entries @ (x * x) + block.offset**2)))
-            pull_size += np.abs(block.gradient(x)) + np.sqrt(z[rows] ** 2 @ entries)
-            gap += np.abs(np.bincount(block.labels, z[rows] * image)).sum()
-        violation = np.maximum(np.concatenate(violations) - composite.row_rounding, 0)
-        row_size = np.concatenate(sizes)
-
-        # The prox gives a subgradient of h at a nearby point; the gap pays for the distance.
-        steps = scales.columns / np.maximum(slope_scale, pull_size)
-        steps *= INTERIOR_STRETCH if self.interior or candidate.interior else 1.0
-        h_value, value = prox.value(x), composite.value(point)  # first, while the prox has x cached
-        near, subgradient = prox.nearby_subgradient(x, pull, steps, from_prox=not self.interior)
-        dual = pull + subgradient
-        gap += abs(h_value - prox.value(near) - subgradient @ (x - near)) + abs(dual @ x)
-        details = Details(violation, row_size, float(gap + np.linalg.norm(dual * x)), pull_size)
-        dual = np.abs(dual)
-        if self.newton:
-            dual = np.maximum(dual - GRADIENT_ROUNDING * curvature * np.abs(x), 0)
-        gap += np.linalg.norm(dual * x)
-
-        if self.interior:  # such a solver is accurate only relative to its largest number
-            slope_scale = slope_scale * max(largest(pull_size / slope_scale), 1.0)
-        slope_size = pull_size + np.abs(subgradient)
-        for group in prox.implicit:
-            slope_size[group.columns] += np.sqrt(np.mean(slope_size[group.columns] ** 2))
-        value_scale = min(scales.objective, self.value_scale) + point.magnitude + abs(h_value)
-        tests = (
-            (violation, FEASIBILITY_FACTOR * row_size, np.append(scales.rows, scales.cone_rows)),
-            (dual, slope_size, slope_scale),
-            (np.array([gap]), np.array([abs(value)]), np.array([value_scale])),
+        h_value, value = (
+            composite.prox.value(x),
+            composite.value(point),
+        )  # while the prox has x cached
+        primal, slackness = _primal(composite, candidate)
+        slopes = self._slope_sizes(composite, candidate)
+        dual = (
+            self._in_conic_form(candidate, slopes)
+            if conic
+            else self._dual(composite, candidate, slopes, h_value)
         )
+        details = Details(*primal, gap + slackness + dual.gap + dual.rounding, slopes)
+        tests = (
+            Sums(primal.errors, FEASIBILITY_FACTOR * primal.sizes),
+            dual.residuals,
+            Sums(np.array([gap + slackness + dual.gap]), np.array([abs(value)])),
+        )
+        value_scale = min(scales.objective, self.value_scale) + point.magnitude + abs(h_value)
+        units = np.append(scales.rows, scales.cone_rows), dual.units, np.array([value_scale])
 
-        def ratios(relative: float, absolute: float) -> list[float]:
+        def ratios(relative: float, floors: Iterable[Array]) -> list[float]:
+            pairs = zip(tests, floors, strict=True)
             return [
-                worst_ratio(error, relative * size + absolute * unit) for error, size, unit in tests
+                worst_ratio(errors, relative * sizes + floor) for (errors, sizes), floor in pairs
             ]
 
-        residuals = Residuals(*ratios(1, REPORTED_FLOOR))
-        excess, sharp = (max(ratios(self.eps_rel, k * self.eps_abs)) for k in (1, SHARP_FLOOR))
-        multipliers = Multipliers.with_normal(y, z, prox.normal_part(near, subgradient))
-        x = composite.original(x)
+        residuals = Residuals(*ratios(1, (REPORTED_FLOOR * unit for unit in units)))
+        allowed = Allowances(
+            composite,
+            self.view,
+            candidate.point,
+            np.append(y, z),
+            primal.sizes,
+            slopes,
+            self.eps_abs,
+        )
+
+        def excess_with(absolute: float) -> float:
+            """The scales may lower an absolute tolerance, and never raise it."""
+            found = max(ratios(self.eps_rel, (absolute * unit for unit in units)))
+            if found > INACCURATE_EXCESS:
+                return found
+            plain = max(ratios(self.eps_rel, (absolute * np.minimum(unit, 1) for unit in units)))
+            if plain <= max(found, 1):
+                return plain
+            dust = allowed.rows, allowed.columns(candidate.whole if conic else None), allowed.value
+            floors = (
+                np.minimum(absolute * u, absolute + d) for u, d in zip(units, dust, strict=True)
+            )
+            return max(ratios(self.eps_rel, floors))
+
+        excess = excess_with(self.eps_abs)
+        sharp = excess_with(SHARP_FLOOR * self.eps_abs) if excess <= 1 else excess / SHARP_FLOOR
+        multipliers, x = Multipliers.with_normal(y, z, dual.normal), composite.original(x)
         return Measurement(
             candidate, value, residuals, max(residuals), excess, sharp, multipliers, x, details
         )
+
+    def _slope_sizes(self, composite: Composite, candidate: Candidate) -> Array:
+        """Of the terms of the Lagrangian's gradient."""
+        point, scales = candidate.point, self.view.scales
+        sizes = np.abs(point.gradient) + np.sqrt(composite.A.column_squares(candidate.y**2))
+        # Where f's own terms cancel, this stands for their size.
+        curved = np.sqrt(self.view.curvature * max(point.magnitude - abs(composite.f.constant), 0))
+        sizes += np.minimum(curved, scales.objective / scales.columns)
+        for block, rows in composite.constraints:
+            squares = candidate.cone_multipliers[rows] ** 2 @ block.matrix.power(2)
+            sizes += np.abs(block.gradient(point.x)) + np.sqrt(squares)
+        return sizes
+
+    def _dual(
+        self, composite: Composite, candidate: Candidate, slopes: Array, h_value: float
+    ) -> _Dual:
+        x, prox, scales = candidate.point.x, composite.prox, self.view.scales
+        units = scales.objective / scales.columns
+        pull = composite.lagrangian_gradient(
+            candidate.point, candidate.y, candidate.cone_multipliers
+        )
+        # The prox gives a subgradient of h at a nearby point; the gap pays for the distance.
+        steps = scales.columns / np.maximum(units, slopes)
+        steps *= INTERIOR_STRETCH if self.interior or candidate.interior else 1.0
+        near, subgradient = prox.nearby_subgradient(x, pull, steps, from_prox=not self.interior)
+        dual = pull + subgradient
+        gap = abs(h_value - prox.value(near) - subgradient @ (x - near)) + abs(dual @ x)
+        errors, sizes = np.abs(dual), slopes + np.abs(subgradient)
+        if self.newton:
+            errors = np.maximum(errors - GRADIENT_ROUNDING * self.view.curvature * np.abs(x), 0)
+        if self.interior:  # such a solver is accurate only relative to its largest number
+            units = units * max(largest(slopes / units), 1.0)
+        for group in prox.implicit:
+            sizes[group.columns] += np.sqrt(np.mean(sizes[group.columns] ** 2))
+        worth, unrounded = (float(np.linalg.norm(each * x)) for each in (errors, dual))
+        normal = prox.normal_part(near, subgradient)
+        return _Dual(Sums(errors, sizes), units, float(gap + worth), unrounded - worth, normal)
+
+    def _in_conic_form(self, candidate: Candidate, slopes: Array) -> _Dual:
+        """There every term has multipliers, so none need have a gradient, or an accurate one."""
+        found = candidate.whole
+        assert found
+        errors, sizes = dual_residuals(found.point)
+        gap = found.scales.objective * duality_gap(found.point, errors)
+        gap += float(np.linalg.norm(slopes * (candidate.point.x - found.x)))
+        given, units = found.slope_units(found.scales), found.slope_units(self.view.scales)
+        residuals = Sums(np.abs(errors) * given, sizes * given)
+        units *= max(largest(residuals.sizes / units), 1.0)
+        return _Dual(residuals, units, gap, 0.0, found.normal)
 
     def leeway(self, measured: Measurement, eps_abs: float, eps_rel: float) -> Leeway:
         assert measured.details

@@ -6,9 +6,7 @@ import cvxpy as cp
 
 from ..functions.composite import Multipliers
 from ..linalg.arrays import Array
-from .residuals import Measurement
-
-INACCURATE_EXCESS = 100.0  # times the tolerances
+from .residuals import INACCURATE_EXCESS, Measurement
 
 
 @dataclass(eq=False)

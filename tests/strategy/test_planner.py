@@ -32,7 +32,8 @@ def model(algorithm):
 @pytest.mark.parametrize("algorithm", MODELS)
 @pytest.mark.usefixtures("no_fallbacks")
 def test_the_result_and_the_log_say_what_ran(algorithm, capsys):
-    result = cb.solve(model(algorithm), verbose=True)
+    method = "BMM-D" if algorithm == "exact subproblems" else "bundle"
+    result = cb.solve(model(algorithm), method, verbose=True)
     assert (result.status, result.algorithm) == ("optimal", algorithm)
     assert (result.interior_point_steps > 0) == ("interior" in algorithm)
     assert (result.newton_steps > 0) == (
