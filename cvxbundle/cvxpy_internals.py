@@ -2,9 +2,10 @@
 
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from contextvars import ContextVar
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -61,14 +62,27 @@ HIDDEN_ARGUMENTS = ("f", "f_recession", "alpha", "M", "p")
 
 
 _COMPILE_LOCK = threading.RLock()
+_holds_lock = ContextVar("holds_lock", default=False)
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Build or compile a problem of ours: one thread at a time, and without CVXPY's advice."""
+    """Build, analyse or compile a problem: one thread at a time, and without CVXPY's advice.
+
+    CVXPY 1.8 keeps in a global whether Parameters count as constants, and compiling changes it.
+    """
     with _COMPILE_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="cvx(py|bundle)")
-        yield
+        token = _holds_lock.set(True)
+        try:
+            yield
+        finally:
+            _holds_lock.reset(token)
+
+
+def is_compiling() -> bool:
+    """If so, this thread must not wait for another that may compile."""
+    return _holds_lock.get()
 
 
 def exponent(atom: Any) -> float:
@@ -95,6 +109,12 @@ def set_unchecked(leaf: Any, value: Any) -> None:
 def stored_value(variable: cp.Variable) -> Any:
     """The value of a variable or parameter, sparse if it has a sparsity pattern."""
     return variable.value if variable.sparse_idx is None else variable.value_sparse
+
+
+def _run_clarabel(data: dict[str, Any], settings: dict[str, Any]) -> SimpleNamespace:
+    raw = CLARABEL().solve_via_data(data, False, settings.pop("verbose", False), settings)
+    fields = "x", "z", "s", "obj_val", "solve_time", "iterations"
+    return SimpleNamespace(status=str(raw.status), **{name: getattr(raw, name) for name in fields})
 
 
 class Compiled:
@@ -137,6 +157,11 @@ class Compiled:
         verbose = options.pop("verbose", False)
         return self._chain.solve_via_data(self.problem, self.data, warm, verbose, options)
 
+    def portable(self, settings: Mapping[str, Any]) -> Callable[[], Any]:
+        """The same run of Clarabel, in a form that can be pickled."""
+        data = {key: self.data[key] for key in ("P", "c", "A", "b", "dims") if key in self.data}
+        return partial(_run_clarabel, data, dict(settings))
+
     def reusable_clarabel(self, settings: Mapping[str, Any]) -> Any:
         """A Clarabel solver for this data, whose vectors may be updated."""
         data = self.data
@@ -149,6 +174,10 @@ class Compiled:
     def invert(self, raw: Any) -> Any:
         """The status, and the values and duals by id."""
         return self._chain.invert(raw, self._inverse)
+
+    def unpack(self, raw: Any) -> None:
+        """Give the problem its status, values and duals."""
+        self.problem.unpack_results(raw, self._chain, self._inverse)
 
     def as_solved(self, x: Array, z: Array) -> Any:
         """The same for any variables and multipliers of Clarabel's form, such as a certificate."""

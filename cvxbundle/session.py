@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from .accelerators.equilibration import DRIFT
+from .cvxpy_internals import compiling
 from .functions.composite import Composite
 from .linalg.arrays import Array, largest
 from .linalg.equilibration import Equilibration
@@ -76,18 +77,22 @@ class Session:
             self._policy, self._reader = None, Reader(self.inventory, self.layout)
         if policy != self._policy:
             self._policy = None
-            self._read = self.inventory, self.layout
-            if policy.nonsmooth or needs_cuts(self.inventory, self._reader.extractor):
-                replaced = with_stand_ins(self.inventory, self.layout)
-                self._read, reader = replaced[:2], Reader(replaced.inventory, replaced.layout)
-                # Only the full form takes such oracles, and it gains nothing from rewrites.
-                plain = decompose(reader, replace(policy, lift_wide=False, rewrite=False))
-                found = oracles_of(replaced, reader.extractor, plain.composite.size)
-                self.current = plain.with_oracles(found)
-            else:
-                self.current = decompose(self._reader, policy)
+            with compiling():
+                self._read_anew(policy)
             self._policy = policy
         return self.current.composite
+
+    def _read_anew(self, policy: Policy) -> None:
+        self._read = self.inventory, self.layout
+        if policy.nonsmooth or needs_cuts(self.inventory, self._reader.extractor):
+            replaced = with_stand_ins(self.inventory, self.layout)
+            self._read, reader = replaced[:2], Reader(replaced.inventory, replaced.layout)
+            # Only the full form takes such oracles, and it gains nothing from rewrites.
+            plain = decompose(reader, replace(policy, lift_wide=False, rewrite=False))
+            found = oracles_of(replaced, reader.extractor, plain.composite.size)
+            self.current = plain.with_oracles(found)
+        else:
+            self.current = decompose(self._reader, policy)
 
     def warm_start(self) -> tuple[Array | None, Array, Memory]:
         """Start from the values that the variables and the equalities hold."""

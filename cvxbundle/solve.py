@@ -70,9 +70,9 @@ def _solve(problem: cp.Problem, options: Options, started: float) -> Result:
         **(options.solver_options or {}),
         **({"verbose": True} if options.solver_verbose else {}),
     }
-    backend = choose_backend(options.solver, settings, started + options.time_limit)
+    backend = choose_backend(options.solver, settings)
     options = replace(options, solver=backend.solver)
-    with readable_depth():
+    with readable_depth(), internals.compiling():
         check_problem(problem, options.enforce_dpp)
         session = session_of(problem)
         session.decompose(Policy.of(options))
@@ -105,7 +105,7 @@ def decompose(problem: cp.Problem) -> Split:
     object
         Prints as a table, and displays as one in Jupyter.
     """
-    with np.errstate(all="ignore"), readable_depth():
+    with np.errstate(all="ignore"), readable_depth(), internals.compiling():
         check_problem(problem)
         return Session(problem).decompose(Policy()).split
 

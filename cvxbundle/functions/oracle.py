@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from cvxpy.error import SolverError
 
+from ..interrupts import TimeUp
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, dense
 from ..process import reraise_interruption
@@ -24,6 +25,8 @@ def call_named(function: Callable[[Array], Any], name: str, array: Array) -> Any
     """Call a user's function, and put its name on any error."""
     try:
         return function(array.copy())
+    except TimeUp:
+        raise
     except Exception as error:
         reraise_interruption(error)
         if isinstance(error, SolverError):  # from a check further in, as on a shard

@@ -5,7 +5,7 @@ The Jacobian of that prox is a Hadamard product in the same basis, so nothing ha
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy.linalg import LinAlgError, eigh, svd
 from ..conic.cones import ConeSizes
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector
+from ..interrupts import in_thread
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
 from .blocks import Ability, ConicSize
 from .groups import Balls, Groups, SelfDualCones
@@ -21,6 +22,8 @@ from .spectra import Rule
 
 TIED = 1e-9  # of the largest value: closer ones take the derivative for their divided difference
 SQUARABLE = 1e4  # the spread of singular values that a Gram matrix resolves to enough digits
+DECOMPOSITION_FLOPS = 10  # over the order cubed
+HOLDS_THE_GIL = 5e10  # flops, past which SciPy's routines would be deaf for too long
 LOW_RANK = 0.25  # the share of the values below which finding only those is faster
 
 
@@ -111,18 +114,20 @@ class Spectral(Groups):
         """Singular values below ``least`` may be left out."""
         if not np.isfinite(Z).all():
             raise LinAlgError("the matrix overflowed")
+        flops = DECOMPOSITION_FLOPS * Z.size * Z.shape[1]
         if self.rule.symmetric:
-            values, vectors = np.linalg.eigh(Z)
+            values, vectors = in_thread(partial(np.linalg.eigh, Z), flops)
             return vectors, values, vectors
         if least * SQUARABLE > np.linalg.norm(Z):
             few = not self._last or self._last[0].images.astype(bool).sum() < LOW_RANK * Z.shape[1]
             subset = (least**2, np.inf) if few else None
-            squares, right = eigh(
-                Z.T @ Z, subset_by_value=subset, driver="evr" if few else "evd", check_finite=False
-            )
+            find = partial(eigh, subset_by_value=subset, driver="evr" if few else "evd")
+            if flops > HOLDS_THE_GIL:
+                find = partial(np.linalg.eigh)
+            squares, right = in_thread(partial(find, Z.T @ Z), flops)
             values, right = np.sqrt(squares[squares > least**2]), right[:, squares > least**2]
             return Z @ right / values, values, right
-        left, values, right = svd(Z, full_matrices=False, check_finite=False)
+        left, values, right = in_thread(partial(np.linalg.svd, Z, full_matrices=False), flops)
         return left, values, right.T
 
     def _take(self, z: Array, step: float, *, whole: bool = False) -> _Step:

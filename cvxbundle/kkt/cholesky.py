@@ -1,11 +1,14 @@
 """Factors of dense symmetric matrices that tolerate rounding."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 
+from ..interrupts import LONG_FLOPS, in_thread
 from ..linalg.arrays import Array
 
 Inverse = Callable[[Array], Array]  # takes a right-hand side, or several as columns
@@ -20,6 +23,10 @@ def cholesky_factor(matrix: Array, jitters: Sequence[float] = JITTERS) -> Array:
     for jitter in jitters:
         attempt = matrix.T.copy(order="F")
         attempt[np.diag_indices(len(matrix))] *= 1 + jitter
+        if (flops := len(matrix) ** 3 / 3) > LONG_FLOPS:  # SciPy's routine holds the GIL
+            with suppress(LinAlgError):
+                return in_thread(partial(np.linalg.cholesky, attempt.T, upper=True), flops).T
+            continue
         factor, failed = dpotrf(attempt, lower=True, clean=False, overwrite_a=True)
         if not failed:
             return factor

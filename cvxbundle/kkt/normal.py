@@ -3,13 +3,13 @@
 M is ``A.T``, and P is diagonal. The entries of W are finite, and no caller needs y, which is empty.
 """
 
-from collections.abc import Callable
 from functools import cache, cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
+from ..interrupts import check_time
 from ..linalg.arrays import Array, DiagonalPlusLowRank, dense, nearly_all, scaled, transposed
 from ..linalg.flat import flat_transpose, flattened
 from ..linalg.gram import Gram
@@ -27,8 +27,8 @@ FEWEST_ITERATIONS, PAUSE_GROWTH = 20, 3  # worth a try; and after each failure, 
 
 
 class NormalKKT:
-    def __init__(self, A: LinearMap, check_time: Callable[[], None]) -> None:
-        self._A, self._check_time, height = A, check_time, A.shape[0]
+    def __init__(self, A: LinearMap) -> None:
+        self._A, height = A, A.shape[0]
         self._single_squares = scaled(A.sparse.power(2), columns=1.0 * (A.column_counts == 1))
         self._shared = np.flatnonzero(A.column_counts > 1)  # the others only add to the diagonal
         self.sparse = height > DENSE_ROWS and 10 * A.entries < height * len(self._shared)
@@ -59,7 +59,7 @@ class NormalKKT:
         self, d: Array, W: DiagonalPlusLowRank, sides: Array, limit: int, tolerance: float = ROUGH
     ) -> tuple[Array, bool]:
         def multiply(x: Array) -> Array:
-            self._check_time()
+            check_time()
             self.implicit_products += bool(W.blocks)
             return self._A @ (W @ self._A.adjoint(x)) + d * x
 
@@ -80,7 +80,7 @@ class NormalKKT:
             extra_weights = W.weights
         if len(d) > max(DENSE_ROWS, 2 * (int(np.count_nonzero(weights)) + len(extra_weights))):
             return self._woodbury(1 / d, W.diagonal, extra, extra_weights)
-        self._check_time()
+        check_time()
         rest = np.diag(d) + (extra * extra_weights) @ extra.T if len(extra_weights) else np.diag(d)
         try:
             return cholesky(self._gram(weights) + rest)

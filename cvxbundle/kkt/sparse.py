@@ -11,12 +11,15 @@ from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..linalg.arrays import Array, Sparse, entry_rows
+from ..interrupts import LONG_FLOPS, in_thread
+from ..linalg.arrays import Array, Sparse, entry_rows, largest
 from ..process import reraise_interruption
 from .cholesky import JITTERS, Inverse
 
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
+SUSPECT_RESIDUAL = 1e-3
+SPARSE_EFFORT = 25  # dense flops that take as long as one of QDLDL's
 
 
 def _pairs(B: Sparse) -> tuple[Array, Array]:
@@ -25,6 +28,20 @@ def _pairs(B: Sparse) -> tuple[Array, Array]:
     counts = B.indptr[1:][entry_rows(B)] - places
     first = np.repeat(places, counts)
     return first, first + np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _factored(triangle: Any, solver: Any) -> Any:
+    """QDLDL's constructor raises on a zero pivot, but ``update`` stops there in silence."""
+    if solver is None:
+        return qdldl.Solver(triangle, upper=True)
+    solver.update(triangle, upper=True)
+    # Reading the pivots copies the factor, so a residual first says whether that is needed.
+    diagonal = triangle.data[triangle.indptr[1:] - 1]
+    x = solver.solve(roots := np.sqrt(np.abs(diagonal)))
+    residual = triangle @ x + x @ triangle - diagonal * x - roots
+    if not (largest(residual / roots) < SUSPECT_RESIDUAL or solver.factors()[1].all()):
+        raise LinAlgError("a pivot is zero")
+    return solver
 
 
 class SparseCholesky:
@@ -94,14 +111,16 @@ class SparseCholesky:
 
     def _general(self, entries: Array) -> Inverse:
         entries[self._triangle.indptr[1:] - 1] *= 1 + JITTERS[1]
-        self._triangle.data[:] = np.where(entries == 0, 1e-300, entries)
+        triangle, solver, self._solver = self._triangle, self._solver, None
+        flops = SPARSE_EFFORT * (self.flops if solver else self.size**3 / 3)
+        triangle = (
+            triangle.copy() if flops >= LONG_FLOPS else triangle
+        )  # a thread may outlive this call
+        triangle.data[:] = np.where(entries == 0, 1e-300, entries)
         try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._triangle, upper=True)
-                self.flops = float((np.diff(self._solver.factors()[0].indptr) ** 2.0).sum())
-            else:
-                self._solver.update(self._triangle, upper=True)
+            self._solver = in_thread(partial(_factored, triangle, solver), flops, daemon=True)
         except (RuntimeError, ValueError) as error:
             reraise_interruption(error)
             raise LinAlgError(str(error)) from error
+        self.flops = self.flops or float((np.diff(self._solver.factors()[0].indptr) ** 2.0).sum())
         return partial(np.apply_along_axis, self._solver.solve, 0)

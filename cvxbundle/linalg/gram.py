@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..interrupts import check_time, in_thread
 from .arrays import (
     Array,
     Sparse,
@@ -44,7 +45,8 @@ def _syrk(array: Array, columns: Array, weights: Array) -> Array:
         else:
             block = array.T[key].take(rows, 1).T if gather and by_columns else array[rows, key]
         block = np.multiply(block, roots[rows, None], out=buffer[: len(block)])
-        total += block.T @ block
+        total += in_thread(partial(np.matmul, block.T, block), block.size * width)
+        check_time()
     return total
 
 
@@ -54,6 +56,7 @@ def _sandwich(first: Array, inner: Sparse, second: Array) -> Array:
     second = np.ascontiguousarray(second)  # or SciPy would copy it for each block
     for start in range(0, len(first), step):
         total += first[start : start + step].T @ (inner[start : start + step] @ second)
+        check_time()
     return total
 
 
@@ -65,22 +68,25 @@ class _UpdatedGram:
         self._gram, self._peak = np.zeros((2, 0))
 
     def __call__(self, weights: Array) -> Array:
-        old, self._weights = self._weights if self._gram.size else 0 * weights, weights
+        old = self._weights if self._gram.size else 0 * weights
         if old.any():
             factor = float(weights.sum() / old.sum())
             if (np.abs(weights - factor * old) <= PROPORTIONAL * weights).all():
-                self._weights = old
                 return factor * self._gram
-        change = weights - old
-        if 2 * np.count_nonzero(change) < np.count_nonzero(weights):
-            self._gram += self._form(np.maximum(change, 0))
-            self._peak = np.maximum(self._peak, self._gram.diagonal())
-            self._gram -= self._form(np.maximum(-change, 0))
-            if (MOST_CANCELLATION * self._gram.diagonal() >= self._peak).all():
-                return self._gram
-        self._gram = self._form(weights)
-        self._peak = self._gram.diagonal().copy()
+        gram, self._gram = self._gram, np.zeros(0)  # an interrupted update must not be kept
+        self._weights, self._gram = weights, self._updated(gram, weights - old, weights)
         return self._gram
+
+    def _updated(self, gram: Array, change: Array, weights: Array) -> Array:
+        if 2 * np.count_nonzero(change) < np.count_nonzero(weights):
+            gram += self._form(np.maximum(change, 0))
+            self._peak = np.maximum(self._peak, gram.diagonal())
+            gram -= self._form(np.maximum(-change, 0))
+            if (MOST_CANCELLATION * gram.diagonal() >= self._peak).all():
+                return gram
+        gram = self._form(weights)
+        self._peak = gram.diagonal().copy()
+        return gram
 
 
 class Placer:

@@ -66,6 +66,24 @@ class _Values:
             raise _Unknown from error
 
 
+def _exponential_violation(x: Array, y: Array, z: Array) -> float:
+    """Of ``y exp(x / y) <= z``: the least move to the cone in x, in z, or to its face y = 0."""
+    inside, positive = np.maximum(y, 1e-300), np.maximum(z, 1e-300)
+    in_z = inside * np.exp(np.minimum(x / inside, 700)) - z
+    in_x = np.maximum(x - inside * (np.log(positive) - np.log(inside)), -z)
+    to_face = np.max([x, np.abs(y), -z], axis=0)
+    return float(np.minimum(np.maximum(np.minimum(in_x, in_z), -y), to_face).max())
+
+
+def _power_violation(bases: Array, z: Array, alpha: Array) -> float:
+    """Of ``prod(bases ** alpha) >= |z|`` in each column: the least move of z, or of one base."""
+    logs, height = np.log(np.maximum(bases, 1e-300)), np.maximum(np.abs(z), 1e-300)
+    mean = (alpha * logs).sum(axis=0)
+    in_base = np.exp(np.minimum(logs + (np.log(height) - mean) / alpha, 700)) - np.exp(logs)
+    least = np.minimum(height - np.exp(mean), in_base.min(axis=0))
+    return float(np.maximum(least, -bases.min(axis=0)).max())
+
+
 def _violation(constraint: Any, sides: list[Array]) -> float:
     if isinstance(constraint, cp.SOC):
         return float(
@@ -83,6 +101,17 @@ def _violation(constraint: Any, sides: list[Array]) -> float:
         return largest(excess) if is_equality(constraint) else float(np.max(excess))
     if isinstance(constraint, cp.NonNeg):
         return -float(sides[0].min())
+    if isinstance(constraint, cp.ExpCone):
+        return _exponential_violation(*sides)
+    if isinstance(constraint, cp.PowCone3D):
+        x, y, z, alpha = map(np.ravel, np.broadcast_arrays(*sides, constraint.alpha.value))
+        return _power_violation(np.array([x, y]), z, np.array([alpha, 1 - alpha]))
+    if isinstance(constraint, cp.PowConeND):
+        bases, alpha = (np.reshape(a, (len(a), -1)) for a in (sides[0], constraint.alpha.value))
+        turned = constraint.axis == 1
+        return _power_violation(
+            bases.T if turned else bases, sides[1].ravel(), alpha.T if turned else alpha
+        )
     raise _Unknown
 
 

@@ -1,14 +1,64 @@
 """Terms whose gradients come from JAX or PyTorch. Neither is imported until it is used."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ..extras import require
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, largest
 from .external import named_oracle
+
+# Of the argument's size, tried in turn. The last moves a function in single precision.
+NUDGES = 1e-15, 1e-12, 1e-9, 1e-6
+
+
+@dataclass(frozen=True)
+class _Differentiated(ABC):
+    """A class, and not a closure, so that a problem can be pickled if ``fun`` can."""
+
+    fun: Callable[[Any], Any]
+
+    @abstractmethod
+    def value_and_gradient(self, array: Array) -> tuple[Any, Any]: ...
+
+    def __call__(self, array: Array) -> tuple[Any, Any]:
+        """Where the chain rule gives 0/0, as for a norm at zero, take a nearby point's cut."""
+        value, gradient = self.value_and_gradient(array)
+        if not (np.isfinite(value).all() and np.isnan(gradient).any()):
+            return value, gradient
+        direction = np.random.default_rng(0).uniform(1, 2, array.shape) * (largest(array) or 1.0)
+        for nudge in NUDGES:
+            near = array + nudge * direction
+            height, slope = self.value_and_gradient(near)
+            if np.isfinite(height).all() and np.isfinite(slope).all():
+                return np.minimum(value, height + np.sum(slope * (array - near))), slope
+        return value, gradient
+
+
+class _Jax(_Differentiated):
+    def value_and_gradient(self, array: Array) -> tuple[Array, Array]:
+        jax = require("jax", "jax", "from_jax")
+        with jax.enable_x64(True):
+            value, gradient = jax.value_and_grad(self.fun)(jax.numpy.asarray(array))
+            return np.asarray(value), np.asarray(gradient)
+
+
+class _Torch(_Differentiated):
+    def value_and_gradient(self, array: Array) -> tuple[Array | float, Array | None]:
+        torch = require("torch", "torch", "from_torch")
+        with torch.inference_mode(False), torch.enable_grad():
+            tensor = torch.tensor(array, dtype=torch.float64, requires_grad=True)
+            value = self.fun(tensor)
+            if torch.as_tensor(value).isposinf().all():
+                return np.inf, None
+            if not (torch.is_tensor(value) and value.requires_grad):
+                raise TypeError("the result must be a tensor computed from the argument by torch")
+            (gradient,) = torch.autograd.grad(value, tensor)
+        return value.detach().cpu().numpy(), gradient.numpy()
 
 
 def from_jax(fun: Callable[[Any], Any], x: Any, smooth: bool = True) -> cp.Expression:
@@ -29,14 +79,8 @@ def from_jax(fun: Callable[[Any], Any], x: Any, smooth: bool = True) -> cp.Expre
     cvxpy.Expression
         A convex scalar, for problems solved with ``method="bundle"``.
     """
-    jax = require("jax", "jax", "from_jax")
-
-    def value_and_gradient(array: Array) -> tuple[Array, Array]:
-        with jax.enable_x64(True):
-            value, gradient = jax.value_and_grad(fun)(jax.numpy.asarray(array))
-            return np.asarray(value), np.asarray(gradient)
-
-    return named_oracle("from_jax", fun, value_and_gradient, x, smooth)
+    require("jax", "jax", "from_jax")
+    return named_oracle("from_jax", fun, _Jax(fun), x, smooth)
 
 
 def from_torch(fun: Callable[[Any], Any], x: Any, smooth: bool = True) -> cp.Expression:
@@ -57,17 +101,5 @@ def from_torch(fun: Callable[[Any], Any], x: Any, smooth: bool = True) -> cp.Exp
     cvxpy.Expression
         A convex scalar, for problems solved with ``method="bundle"``.
     """
-    torch = require("torch", "torch", "from_torch")
-
-    def value_and_gradient(array: Array) -> tuple[Array | float, Array | None]:
-        with torch.inference_mode(False), torch.enable_grad():
-            tensor = torch.tensor(array, dtype=torch.float64, requires_grad=True)
-            value = fun(tensor)
-            if torch.as_tensor(value).isposinf().all():
-                return np.inf, None
-            if not (torch.is_tensor(value) and value.requires_grad):
-                raise TypeError("the result must be a tensor computed from the argument by torch")
-            (gradient,) = torch.autograd.grad(value, tensor)
-        return value.detach().cpu().numpy(), gradient.numpy()
-
-    return named_oracle("from_torch", fun, value_and_gradient, x, smooth)
+    require("torch", "torch", "from_torch")
+    return named_oracle("from_torch", fun, _Torch(fun), x, smooth)

@@ -11,7 +11,7 @@ from ..conic.canonical import Canonical, moved
 from ..cvxpy_internals import compiling, leaving_no_trace, stored_value
 from ..functions.cone_constraint import ConeConstraint
 from ..linalg.arrays import Array, concatenate
-from .inventory import walk
+from .inventory import walk, with_arguments
 from .layout import Layout
 from .validate import check_finite, check_not_nan
 
@@ -31,10 +31,7 @@ def _with_constants(node: Any) -> Any:
         return cp.Problem(
             _with_constants(node.objective), [*map(_with_constants, node.constraints)]
         )
-    arguments = [*map(_with_constants, node.args)]
-    return (
-        indicator(arguments, node.err_tol) if isinstance(node, indicator) else node.copy(arguments)
-    )
+    return with_arguments(node, [*map(_with_constants, node.args)])
 
 
 def _bound(atom: Any, top: cp.Variable) -> cp.Constraint:

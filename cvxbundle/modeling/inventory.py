@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import ParameterError
+from cvxpy.transforms import indicator
 
 from .. import cvxpy_internals as internals
 from ..linalg.arrays import dense
@@ -33,6 +34,13 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
             seen.add(id(node))
             yield node
             pending.extend(_children(node))
+
+
+def with_arguments(node: Any, arguments: list[Any]) -> Any:
+    """CVXPY cannot copy an indicator."""
+    return (
+        indicator(arguments, node.err_tol) if isinstance(node, indicator) else node.copy(arguments)
+    )
 
 
 def _dependents(leaves: list[Any], nodes: list[Any]) -> set[int]:

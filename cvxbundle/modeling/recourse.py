@@ -14,6 +14,7 @@ from cvxpy.error import SolverError
 from .. import cvxpy_internals as internals
 from ..cvxpy_internals import Compiled, compiling, leaving_no_trace, set_unchecked
 from ..linalg.arrays import Array, Sparse, largest
+from ..subproblems.backend import run
 from .inventory import walk
 from .layout import flat
 
@@ -166,7 +167,8 @@ class Recourse:
             return main.solve(values)
         with compiling():
             main.load(values)
-            main.problem.solve(solver=self.solver)
+            compiled = Compiled(main.problem, self.solver.upper(), constant=False)
+            compiled.unpack(run(compiled, {}, warm=True))
             slope = (
                 -flat(main.link.dual_value) if main.problem.status == cp.OPTIMAL else np.zeros(0)
             )

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.error import SolverError
 
 from ..functions.nonsmooth import Components, NonsmoothOracle
 from ..linalg.affine import Affine
 from .external import Oracle
 from .extract import Extractor
-from .inventory import Inventory, walk
+from .inventory import Inventory, walk, with_arguments
 from .layout import Layout
 from .validate import check_finite
 
@@ -25,19 +26,19 @@ class StandIns(NamedTuple):
     stand_ins: list[tuple[Oracle, cp.Variable]]
 
 
+def _oracles(roots: list[Any]) -> list[Oracle]:
+    return [node for node in walk(roots) if isinstance(node, Oracle) and not node.is_constant()]
+
+
 def needs_cuts(inventory: Inventory, extractor: Extractor) -> bool:
     """Whether a function is nonsmooth, or anything but a summand of the objective."""
-
-    def oracles(roots: list[Any]) -> list[Oracle]:
-        return [node for node in walk(roots) if isinstance(node, Oracle) and not node.is_constant()]
-
     if not inventory.volatile or not (
-        found := oracles([inventory.objective, *inventory.constraints])
+        found := _oracles([inventory.objective, *inventory.constraints])
     ):
         return False
     summands = (atom for atom, _ in extractor.flatten(inventory.objective.expr, np.ones(1)))
     nested = [atom for atom in summands if not isinstance(atom, Affine | Oracle)]
-    return bool(oracles([*nested, *inventory.constraints])) or not all(
+    return bool(_oracles([*nested, *inventory.constraints])) or not all(
         atom.smooth for atom in found
     )
 
@@ -52,15 +53,22 @@ def with_stand_ins(inventory: Inventory, layout: Layout) -> StandIns:
                 count = node.function.count if isinstance(node.function, Components) else 1
                 stand_ins.append((node, cp.Variable(count, name=node.title)))
                 copies[id(node)] = cp.sum(stand_ins[-1][1])
+            elif isinstance(node, cp.Problem):  # of partial_optimize
+                copies[id(node)] = node
             else:
                 arguments = [*map(substituted, node.args)]
                 same = all(new is old for new, old in zip(arguments, node.args, strict=True))
-                copies[id(node)] = node if same else node.copy(arguments)
+                copies[id(node)] = node if same else with_arguments(node, arguments)
         return copies[id(node)]
 
     result = copy(inventory)
     result.objective = substituted(inventory.objective)
     result.constraints = [*map(substituted, inventory.constraints)]
+    for atom in _oracles([result.objective, *result.constraints]):
+        raise SolverError(
+            f"{atom.title} sits inside partial_optimize or a perspective, which need a conic form. "
+            "Write the inner variables and constraints into the problem itself."
+        )
     return StandIns(
         result, Layout([*layout.variables, *(variable for _, variable in stand_ins)]), stand_ins
     )

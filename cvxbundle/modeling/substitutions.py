@@ -72,8 +72,10 @@ class NormBound(Substitution):
         image, (constraint,) = self._image(x), self.constraints
         norm = float(np.linalg.norm(image))
         size = (self.price + 2 * self.weight * norm / self.gain) / self.gain
-        whole = np.append(size, -size * image / (norm or 1))
-        return {constraint.id: whole if isinstance(constraint, cp.SOC) else size / self.factor}
+        if isinstance(constraint, cp.SOC):
+            return {constraint.id: np.append(size, -size * image / (norm or 1))}
+        dual = size / self.factor
+        return {constraint.id: np.full(constraint.shape, dual) if constraint.shape else dual}
 
     def _image(self, x: Array) -> Array:
         return self.argument(x[: self.argument.linear.shape[1]])

@@ -13,8 +13,9 @@ import numpy as np
 from cvxpy.error import DCPError
 
 from .. import cvxpy_internals as internals
-from ..cvxpy_internals import compiling
+from ..cvxpy_internals import compiling, is_compiling
 from ..functions.nonsmooth import Components, Reply
+from ..interrupts import result_of
 from ..linalg.arrays import Array, concatenate, selector
 from .cluster import current_client, wait_for
 from .external import Oracle, affine_argument
@@ -93,7 +94,13 @@ class _Stage(Components):
             batches = np.array_split(scenarios, 1 + len(scenarios) // LOCAL_BATCH)
             pool = ThreadPoolExecutor(min(os.cpu_count() or 1, len(batches)))
             try:
-                parts = list(pool.map(lambda rows: self.recourse.outcomes(*batch(rows)), batches))
+                if is_compiling():  # a constant term, while a problem is read
+                    parts = [self.recourse.outcomes(*batch(rows)) for rows in batches]
+                else:
+                    futures = [
+                        pool.submit(self.recourse.outcomes, *batch(rows)) for rows in batches
+                    ]
+                    parts = [*map(result_of, futures)]
             finally:
                 pool.shutdown(cancel_futures=True)
         outcomes = [outcome for part in parts for outcome in part]

@@ -8,10 +8,11 @@ from cvxpy.error import SolverError
 
 from ..accelerators.interior_point import FillsIn
 from ..functions.composite import Composite
+from ..interrupts import TimeUp, until
 from ..linalg.arrays import Array
 from ..methods.steps import LeftDomain
 from ..options import Options
-from ..subproblems.backend import Backend, SubproblemFailure, TimeUp
+from ..subproblems.backend import Backend, SubproblemFailure
 from ..verdicts.certificates import stop_if_bounds_cross
 from ..verdicts.criteria import Audit
 from ..verdicts.offsets import better_origin
@@ -52,7 +53,8 @@ class Driver:
     def run(self) -> Verdict:
         monitor = self.monitor
         try:
-            last = self._follow_fallbacks()
+            with until(monitor.started + self.options.time_limit):
+                last = self._follow_fallbacks()
         except Verdict as verdict:
             if isinstance(self._method, OneSubproblem):
                 self.source.prepared.solves = 0

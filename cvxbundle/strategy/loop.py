@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from math import inf
 from typing import TypeVar
 
 import numpy as np
 from cvxpy.error import SolverError
 
 from ..accelerators.base import Accelerator, Offer
+from ..interrupts import TimeUp, check_time, until
 from ..process import reraise_interruption
-from ..subproblems.backend import TimeUp
 from ..verdicts.progress import WINDOW
 from ..verdicts.residuals import Candidate, Measurement
 from ..verdicts.status import at_limit
@@ -28,7 +29,6 @@ class Run:
         self.method, self.options, self.monitor = method, method.options, method.context.monitor
         self.view, self.criteria, self.watch, accelerators = method.assemble(start)
         self.iteration, self.accelerators = self.view.iteration, list(accelerators)
-        self._check_time = method.context.backend.check_time
         zeros = np.zeros(method.composite.cone_rows)
         self._draft: Candidate | None = Candidate(start.point, start.v, zeros, zeros)
         self._latest: Measurement | None = None
@@ -45,17 +45,18 @@ class Run:
                 self._iterate()
         except (TimeUp, KeyboardInterrupt):
             if self._draft:
-                self.monitor.offer(self._measure(self._draft))
+                with until(inf):
+                    self.monitor.offer(self._measure(self._draft))
             raise
         finally:
             self._remember()
 
     def _iterate(self) -> None:
-        self._check_time()
+        check_time()
         for accelerator in self.accelerators:
             for offer in self._guarded(accelerator, accelerator.before_step):
                 self._take(offer)
-                self._check_time()
+                check_time()
         if candidate := self.watch.advance():
             for accelerator in self.accelerators:
                 for offer in self._guarded(
@@ -157,7 +158,7 @@ class Run:
             assert self._latest
             best, misses = self._latest, 0
             for point, y in self._guarded(accelerator, accelerator.points):
-                self._check_time()
+                check_time()
                 measured = self._measure(Candidate(point, y, interior=accelerator.interior))
                 closer = measured.error < CLEARLY_CLOSER * min(
                     best.error, self.criteria.progress.least

@@ -1,10 +1,10 @@
 """Hand a CVXPY problem to OSQP or Clarabel, within the time limit, and recover from failures."""
 
 import threading
-from collections.abc import Callable, Mapping
-from concurrent.futures import Future, wait
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -14,7 +14,8 @@ import numpy as np
 import osqp
 from cvxpy.error import SolverError
 
-from ..cvxpy_internals import Compiled, compiling
+from ..cvxpy_internals import Compiled, compiling, is_compiling
+from ..interrupts import TimeUp, check_time, in_process, in_thread, seconds_left
 from ..process import reraise_interruption, silenced
 
 # Settings to try in order. Clarabel's first asks for more than it can often reach, and counts
@@ -51,14 +52,11 @@ SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
 # In matrix entries.
 BACKGROUND_ABOVE = 20_000
 SUPERNODAL_ABOVE = 200_000
+APART_ABOVE = 3_000_000  # Clarabel's set-up, which holds the GIL, then takes a second or more
 
 # OSQP swaps the process's Ctrl-C handler while it runs, so two runs must not overlap.
 _OSQP_LOCK = threading.Lock()
 _accepted: dict[str, str] = {}  # settings that a solver took, as trying them costs a solve
-
-
-class TimeUp(Exception):
-    """The time limit has passed."""
 
 
 class SubproblemFailure(SolverError):
@@ -74,17 +72,14 @@ class Program:
     problem: cp.Problem
     quadratic: bool = True  # whether OSQP can take it
     constant: bool = False
-    compiled_for: str | None = None
     # Let OSQP keep its factor and iterate. Clarabel would only keep stale settings and scaling.
     warm: bool = False
     tuning: Mapping[str, Any] = field(default_factory=dict)  # changes to the first settings
+    entries: int = 0  # of data, if each solve compiles it anew
 
     def compile(self, solver: str) -> Compiled:
-        fresh = self.constant or self.compiled_for != solver
-        with compiling() if fresh else nullcontext():
-            compiled = Compiled(self.problem, solver, constant=self.constant)
-        self.compiled_for = solver
-        return compiled
+        with compiling():
+            return Compiled(self.problem, solver, constant=self.constant)
 
 
 @dataclass(frozen=True)
@@ -125,20 +120,11 @@ class Answer:
 
 
 class Backend:
-    """The solvers, the clock and the count of subproblems for one solve."""
+    """The solvers and the count of subproblems for one solve."""
 
-    def __init__(
-        self,
-        solver: str | None = None,
-        options: Mapping[str, Any] | None = None,
-        deadline: float = np.inf,
-    ) -> None:
-        self.solver, self.options, self.deadline = solver, dict(options or {}), deadline
+    def __init__(self, solver: str | None = None, options: Mapping[str, Any] | None = None) -> None:
+        self.solver, self.options = solver, dict(options or {})
         self.count, self.seconds = 0, 0.0
-
-    def check_time(self) -> None:
-        if perf_counter() >= self.deadline:
-            raise TimeUp
 
     def solve(self, program: Program, *, or_certificate: bool = False) -> Answer:
         """Try each solver and its settings until one is accurate; else take an inaccurate one."""
@@ -149,8 +135,11 @@ class Backend:
         fallback = None
         try:
             for solver in solvers:
-                self.check_time()
-                compiled = program.compile(solver)
+                check_time()
+                slow = program.entries > SUPERNODAL_ABOVE and not is_compiling()
+                compiled = (
+                    in_thread(partial(program.compile, solver)) if slow else program.compile(solver)
+                )
                 for rank, settings in enumerate(SETTINGS[solver]):
                     program.warm &= rank == 0
                     settings = settings if rank else {**settings, **program.tuning}
@@ -166,7 +155,7 @@ class Backend:
                     fallback = fallback or (answer if near else None)
                 if fallback:
                     return fallback
-            self.check_time()
+            check_time()
         finally:
             self.seconds += perf_counter() - started
         report = "; ".join(f"{solver}: {reason}" for solver, reason in failures.items())
@@ -175,15 +164,14 @@ class Backend:
     def _attempt(
         self, compiled: Compiled, defaults: dict[str, Any], warm: bool
     ) -> tuple[Answer | None, str]:
-        self.check_time()
+        check_time()
         settings = {**defaults, **self.options}
         if compiled.solver == cp.CLARABEL and compiled.entries < SUPERNODAL_ABOVE:
             settings.setdefault("direct_solve_method", "qdldl")
-        if np.isfinite(self.deadline):
-            remaining = max(self.deadline - perf_counter(), 1e-3)
+        if np.isfinite(remaining := max(seconds_left(), 1e-3)):
             settings["time_limit"] = min(remaining, settings.get("time_limit", np.inf))
         try:
-            raw = self._run(compiled, settings, warm)
+            raw = run(compiled, settings, warm=warm)
             answer = Answer(compiled.invert(raw), raw, compiled)
         except TimeUp:
             raise
@@ -195,32 +183,20 @@ class Backend:
             return None, "its solution holds NaN or inf"
         return answer, f"status {answer.solution.status}"
 
-    def _run(self, compiled: Compiled, settings: dict[str, Any], warm: bool) -> Any:
-        if compiled.solver == cp.OSQP:
-            with _OSQP_LOCK, nullcontext() if settings.get("verbose") else silenced():
-                raw = compiled.run(settings, warm=warm)
-            if raw.info.status == "interrupted":
-                raise KeyboardInterrupt
-            return raw
-        if compiled.entries > BACKGROUND_ABOVE:
-            return self._wait_for(lambda: compiled.run(settings))
-        return compiled.run(settings)
 
-    def _wait_for(self, work: Callable[[], Any]) -> Any:
-        """Clarabel is deaf to Ctrl-C, so a long run goes to a thread that can be left behind."""
-        future: Future[Any] = Future()
-
-        def deliver() -> None:
-            try:
-                future.set_result(work())
-            except BaseException as error:
-                future.set_exception(error)
-
-        # Not a daemon: one that is still inside Clarabel when Python exits aborts the process.
-        threading.Thread(target=deliver).start()
-        while not wait([future], timeout=0.05).done:
-            self.check_time()
-        return future.result()
+def run(compiled: Compiled, settings: Mapping[str, Any], *, warm: bool = False) -> Any:
+    """Call the solver so that Ctrl-C and the time limit are heard."""
+    if compiled.solver == cp.OSQP:
+        with _OSQP_LOCK, nullcontext() if settings.get("verbose") else silenced():
+            raw = compiled.run(settings, warm=warm)
+        if raw.info.status == "interrupted":
+            raise KeyboardInterrupt
+        return raw
+    if compiled.solver == cp.CLARABEL and compiled.entries > APART_ABOVE:
+        return in_process(compiled.portable(settings))
+    if compiled.entries > BACKGROUND_ABOVE:
+        return in_thread(lambda: compiled.run(settings))
+    return compiled.run(settings)
 
 
 def knows_setting(solver: str, name: str) -> bool:
@@ -230,7 +206,7 @@ def knows_setting(solver: str, name: str) -> bool:
     return not name.startswith("_") and hasattr(settings, {"polish": "polishing"}.get(name, name))
 
 
-def choose_backend(solver: str | None, settings: Mapping[str, Any], deadline: float) -> Backend:
+def choose_backend(solver: str | None, settings: Mapping[str, Any]) -> Backend:
     """Settings without a solver select the one that knows them."""
     if set(settings) - {"verbose"} and (key := repr((solver, settings))) in _accepted:
         solver = _accepted[key]
@@ -241,7 +217,7 @@ def choose_backend(solver: str | None, settings: Mapping[str, Any], deadline: fl
             report = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
             raise ValueError(f"solver_options were refused ({report}). Check the solver's manual.")
         _accepted[key] = solver
-    return Backend(solver, settings, deadline)
+    return Backend(solver, settings)
 
 
 def _rejection(solver: str, options: Mapping[str, Any]) -> str | None:

@@ -19,6 +19,7 @@ from scipy.linalg import LinAlgError
 from ..functions.composite import Composite
 from ..functions.prox import Prox
 from ..functions.smooth import Point
+from ..interrupts import check_time
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
 from ..linalg.equilibration import Equilibration
 from .backend import Backend, SubproblemFailure
@@ -133,7 +134,7 @@ class _Subproblem:
         exact, slopes = exact[np.isfinite(clarity[exact])], self.estimate.subgradient
         undecided = len(exact) > 0
         for rounds_left in range(self.estimate.rounds)[::-1]:
-            self.form.backend.check_time()
+            check_time()
             if undecided:
                 slopes = self._choose_sides(exact, slopes)
             x, y, found = self._step(slopes)

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 
 from ..functions.composite import Composite
 from ..functions.prox import Prox
+from ..interrupts import check_time
 from ..kkt.interface import Scalings
 from ..kkt.normal import NormalKKT
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
@@ -49,7 +50,7 @@ class ReducedForm:
 
     @cached_property
     def kkt(self) -> NormalKKT:
-        return NormalKKT(self.composite.A, self.backend.check_time)
+        return NormalKKT(self.composite.A)
 
     def solve(self, request: Request) -> Proposal:
         try:
@@ -94,7 +95,7 @@ class _Newton:
         limit = MAX_NEWTON_STEPS if request.tolerance else MAX_EXACT_NEWTON_STEPS
         solved = False
         for effort in range(limit + 1):
-            self.form.backend.check_time()
+            check_time()
             # Heights matter only up to a constant, and centred slopes keep their digits.
             slopes = self.cuts.slopes - point.weights @ self.cuts.slopes
             step, shift = point.x - request.centre, point.y - request.v

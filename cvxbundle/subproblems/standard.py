@@ -131,7 +131,8 @@ class StandardProgram:
         tuning = (UNSYMMETRIC if unsymmetric else CENTRED) if self._centred else {}
         tuning = {} if sizes.polyhedral else tuning
         if self._varying is None:
-            return Program(problem, sizes.polyhedral, constant=True, tuning=tuning)
+            entries = form.matrix.nnz + hessian.nnz
+            return Program(problem, sizes.polyhedral, constant=True, tuning=tuning, entries=entries)
         only_vectors = not (self._entries or isinstance(self._squares, cp.Parameter))
         return _KeptProgram(problem, sizes.polyhedral, warm=only_vectors, tuning=tuning)
 

@@ -11,6 +11,7 @@ from ..accelerators.path_starts import feasibility_path
 from ..conic.program import ConeProgram, Solution
 from ..functions.composite import Composite, Multipliers
 from ..functions.groups import SelfDualCones
+from ..interrupts import check_time
 from ..linalg.arrays import Array, concatenate, largest
 from ..linalg.equilibration import Equilibration
 from ..subproblems.backend import Backend, SubproblemFailure
@@ -147,7 +148,7 @@ class Certificates:
 
     def _solve(self, workspace: Workspace, program: ConeProgram) -> Solution | None:
         # A certificate needs cones whenever h has them, whatever solves the subproblems.
-        backend = self.backend if program.polyhedral else Backend(deadline=self.backend.deadline)
+        backend = self.backend if program.polyhedral else Backend()
         try:
             return workspace.solve(program, backend, or_certificate=True)
         except SubproblemFailure:
@@ -202,7 +203,7 @@ class Certificates:
             return
         self._tried_phase_one, composite = True, self.composite
         for path in feasibility_path(composite, self.scales):
-            self.backend.check_time()
+            check_time()
             x = composite.prox.project(path.point.x)
             if largest(composite.residual(x) / self.scales.rows) <= FEASIBLE:
                 self.known_feasible = True

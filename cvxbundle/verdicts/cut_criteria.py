@@ -24,6 +24,7 @@ from .status import Verdict
 CHECK_EVERY = 5  # rounds between searches for a bound, while none has been found
 NONSMOOTH_FLOOR = 100  # times eps_abs; a subproblem resolves no finer
 CONFIDENT = 1e-2  # of the gap's estimate: a smaller predicted decrease is the proximal term's doing
+STUCK = 1e-3  # of the value: a predicted decrease from which the scales are questioned
 REACH = 2.0  # times the size of x: the box in which the cuts are searched
 PROBES = 3, 20  # null steps to its minimiser: so many, and one for each variable up to so many
 # On a curved constraint the multiplier has half the digits of the gap, so that is lowered further.
@@ -38,9 +39,7 @@ class CutCriteria(Criteria):
         self._iteration, self._steps, self._composite = iteration, steps, steps.composite
         self._eps_abs, self._eps_rel, self._bound = eps_abs, eps_rel, -inf
         self._probes = PROBES[0] + min(int(steps.model.read.sum()), PROBES[1])
-        self._sharpening = (
-            1.0 if self._composite.cost_only[steps.model.columns].all() else DUAL_DIGITS
-        )
+        self._sharpens = not self._composite.cost_only[steps.model.columns].all()
 
     def check(self, answer: Measurement) -> None:
         if answer.passes and (answer.sharp_excess <= 1 or self.progress.settled(DUAL_PATIENCE)):
@@ -71,24 +70,9 @@ class CutCriteria(Criteria):
             z = found.cone_multipliers[: len(z)]
             normal = model.prox.normal_part(*stationarity(model, found, scales)[2:])
         candidate, multipliers = Candidate(probe.point, y, z), Multipliers.with_normal(y, z, normal)
-        excesses = (
-            excess,
-            max(
-                excess,
-                max(steps.predicted, 0) / tolerance / self._sharpening * (self._sharpening < 1),
-            ),
-        )
-        return Measurement(
-            candidate,
-            value,
-            residuals,
-            error,
-            *excesses,
-            multipliers,
-            probe.point.x,
-            None,
-            self._bound,
-        )
+        sharp = max(excess, steps.predicted / tolerance / DUAL_DIGITS if self._sharpens else 0)
+        judged = residuals, error, excess, sharp
+        return Measurement(candidate, value, *judged, multipliers, probe.point.x, None, self._bound)
 
     def _gap(self, tolerance: float, unit: float) -> float:
         """The centre's value less the model's minimum. That takes a QP, so not in every round."""
@@ -97,9 +81,11 @@ class CutCriteria(Criteria):
             return inf
         merit, nearly = steps.merit(steps.centre), steps.predicted <= tolerance / CONFIDENT
         slopes, lengths = self._leftover(unit)
-        if steps.lengthen(lengths, slopes * lengths > max(tolerance, steps.predicted)):
+        promising = slopes * lengths > max(tolerance, steps.predicted)
+        # While the steps still gain, a small slope may be chance.
+        if steps.lengthen(lengths, promising & (steps.predicted < STUCK * abs(merit) or nearly)):
             return merit - self._bound
-        if merit - self._bound <= tolerance and self._sharpening < 1:
+        if merit - self._bound <= tolerance and self._sharpens:
             return merit - self._bound
         if not (nearly or self._bound > -inf or not len(self.progress) % CHECK_EVERY):
             return inf
@@ -108,9 +94,8 @@ class CutCriteria(Criteria):
         gap = min(estimate, proven)
         if gap <= tolerance < proven and self._probes > 0:
             steps.form.probing = True
-        elif (
-            estimate <= tolerance and self._sharpening == 1
-        ):  # these multipliers owe nothing to a proximal term
+        elif estimate <= tolerance and not self._sharpens:
+            # These multipliers owe nothing to a proximal term.
             steps.take_multipliers()
             self._iteration.v = steps.solved.proposal.y
         if steps.predicted <= min(CONFIDENT * gap, tolerance):

@@ -84,7 +84,7 @@ def test_normal_equations(name, low_rank, monkeypatch):
     monkeypatch.setattr(normal, "iterations_worth_a_factor", lambda _: 10**4 * ("grad" in name))
     rng = np.random.default_rng(0)
     A = NORMAL[name](rng)
-    kkt, (height, width), matrix = NormalKKT(A, lambda: None), A.shape, dense(A.to_matrix())
+    kkt, (height, width), matrix = NormalKKT(A), A.shape, dense(A.to_matrix())
     d, weights, sides = (
         rng.uniform(1, 2, height),
         rng.random(width),

@@ -26,3 +26,12 @@ def test_against_scipy(shape):
         assert ours.shape == expected.shape
         np.testing.assert_allclose(ours.toarray(), expected, atol=1e-12)
         np.testing.assert_allclose((ours.T @ ours).toarray(), expected.T @ expected, atol=1e-9)
+
+
+def test_the_unchecked_constructor_sets_what_scipys_does():
+    """It writes SciPy's private ``_shape``, and must follow any change in that class."""
+    parts = np.array([2.0, 3.0]), np.array([2, 0]), np.array([0, 1, 2])
+    ours, theirs = arrays.csr(*parts, (2, 3)), sp.csr_array(parts, shape=(2, 3))
+    assert vars(ours).keys() == vars(theirs).keys() and "_shape" in vars(theirs)
+    for name, value in vars(theirs).items():
+        np.testing.assert_array_equal(vars(ours)[name], value)

@@ -1,8 +1,12 @@
 """Python functions with kinks or in constraints, against the same model written out."""
 
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import partial_optimize
 from helpers import assert_close, solve_directly, solve_unfinished
 from scipy.special import expit
 
@@ -46,6 +50,7 @@ MODELS = {
     ),
     "kinked limit": lambda kinked, smooth, x: (C[0] @ x, [kinked(X @ x - Y) <= 30]),
     "smooth limit": lambda kinked, smooth, x: (cp.sum_squares(x - 1), [smooth(X @ x) + x[0] <= 23]),
+    "indicator": lambda kinked, smooth, x: (C[0] @ x + indicator([kinked(X @ x - Y) <= 30]), []),
     "idle limit": lambda kinked, smooth, x: (
         cp.sum_squares(x - 1),
         [kinked(x) <= 50, cp.sum(x) == 1],
@@ -72,7 +77,7 @@ def test_values_duals_and_bounds(name):
         assert_close(
             np.ravel(ours.dual_value[0] if isinstance(ours, cp.SOC) else ours.dual_value),
             np.ravel(theirs.dual_value[0] if isinstance(ours, cp.SOC) else theirs.dual_value),
-            1e-2,
+            1e-4,
         )
 
 
@@ -170,3 +175,26 @@ def test_automatic_subgradients(package):
     )
     best = solve_directly(build("alone", NATIVE)).value
     assert cp.Problem(cp.Minimize(term)).solve(method="bundle") == pytest.approx(best, rel=1e-5)
+
+
+def length(z):
+    return (z * z).sum() ** 0.5
+
+
+@pytest.mark.parametrize("package", ["jax", "torch"])
+@pytest.mark.parametrize("centre, weight", [(0, 1), (0, 9), (1e3, 1)])
+def test_a_norm_at_its_kink_after_pickling(package, centre, weight):
+    """The chain rule gives NaN there."""
+    pytest.importorskip(package)
+    x = cp.Variable(3, value=np.full(3, float(centre)))
+    term = getattr(cb, f"from_{package}")(length, x - centre, smooth=False)
+    problem = cp.Problem(cp.Minimize(weight * term + cp.sum_squares(x - centre - 1)))
+    best = 3 - max(3**0.5 - weight / 2, 0) ** 2
+    assert pickle.loads(pickle.dumps(problem)).solve(method="bundle") == pytest.approx(best, 1e-5)
+
+
+def test_a_function_inside_partial_optimize():
+    x, y = cp.Variable(2), cp.Variable(2)
+    inner = partial_optimize(cp.Problem(cp.Minimize(OURS[0](x - y)), [y >= 1]), [y])
+    with pytest.raises(cp.SolverError, match="inside partial_optimize"):
+        cb.solve(cp.Problem(cp.Minimize(inner + cp.sum_squares(x))))
