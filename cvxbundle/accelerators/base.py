@@ -10,7 +10,12 @@ from ..functions.smooth import Point
 from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
 from ..methods.iteration import Iteration
+from ..subproblems.backend import SubproblemFailure
 from ..subproblems.request import ActiveSetEstimate
+
+
+class OutOfSteps(SubproblemFailure):
+    """An accelerator that does most of a method's work would take longer than the next method."""
 
 
 @dataclass
@@ -24,6 +29,7 @@ class View:
     y: Array  # the multipliers of the best recent point
     steps: Counter[str]  # which they add theirs to: "interior point" or "newton"
     error: float = inf  # of the last step's point
+    passed: bool = False  # whether some point has met the tolerances
     count: int = 0
     work: float = 0.0
     left: float = inf  # an estimate of the work still to do

@@ -11,11 +11,12 @@ from scipy.linalg import LinAlgError
 from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
+from ..methods.costs import INTERIOR_STEPS
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.crossover import AMBIGUOUS
 from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
-from .base import Accelerator, Hints, Offer, View
+from .base import Accelerator, Hints, Offer, OutOfSteps, View
 from .central_path import Path
 from .path_starts import PathPoint, WarmStart, start_cold, start_warm
 
@@ -25,6 +26,8 @@ NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
 BLOCKED, BLOCKED_STEPS, BOLDER = 0.03, 4, 30  # so many steps this short call for a bolder start
 NOISY_STEPS = 3
+STEPS_PER_CROSSOVER = 2
+NEAR_THE_END = 1.6  # times the limit on its steps, once the error is small
 CLOSE = 1e-2  # an error from which crossover has found the active set, or nearly all of it
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
@@ -34,6 +37,13 @@ KEPT_GAPS = 1e-1, 3e-3, 1e-4  # the relative gaps at which a point is kept for t
 
 class FillsIn(SubproblemFailure):
     """The sparse factor of the KKT matrix is too dense to be worth making again."""
+
+
+class Limits(NamedTuple):
+    """Past these, one exact subproblem would be faster."""
+
+    flops: float = inf  # of a sparse factor
+    steps: float = inf  # in the whole solve
 
 
 class _Scaling(NamedTuple):
@@ -62,14 +72,14 @@ def known_active_set(
 
 
 class InteriorPoint(Accelerator):
-    """It raises ``FillsIn`` if a sparse factor takes over ``most_flops``."""
+    """It raises ``SubproblemFailure`` at its ``limits``."""
 
     note, interior = "The interior-point method's own point did better than crossover's.", True
 
-    def __init__(self, view: View, system: NewtonSystem, warm: WarmStart, most_flops: float):
+    def __init__(self, view: View, system: NewtonSystem, warm: WarmStart, limits: Limits):
         super().__init__(view)
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
-        self._warm, self._most_flops = warm, most_flops
+        self._warm, self._limits = warm, limits
         self._tolerance, self._error, self._exhausted, self._boldness = FIRST_GAP, inf, False, 1.0
         self._log: list[_Entry] = []
         self._scalings: list[_Scaling] = []
@@ -77,6 +87,7 @@ class InteriorPoint(Accelerator):
         self._repeating = self._on_old_path = False
 
     def before_step(self) -> Iterator[Offer]:
+        self._check_steps()
         crossed, self._crossed, last = self._crossed, None, self.iteration.steps.estimate
         self._repeating = bool(crossed and self.view.error < CLOSE)
         if crossed and last and self._repeating:
@@ -97,6 +108,8 @@ class InteriorPoint(Accelerator):
             yield from self._follow_path()
         except LinAlgError:
             self._exhausted = True
+        if self._exhausted and not self._error < CLOSE:
+            self._check_steps(needed=MOST_STEPS)
         self._tolerance = NEXT_GAP * min(self._tolerance, self._error)
         self._exhausted |= not self._error
         if self._scalings:
@@ -107,8 +120,9 @@ class InteriorPoint(Accelerator):
         if not self._log:
             self._start()
         while not (self._exhausted or self._error <= self._tolerance):
-            if path.system.kkt.saddle.sparse_flops > self._most_flops:
+            if path.system.kkt.saddle.sparse_flops > self._limits.flops:
                 raise FillsIn
+            self._check_steps()
             path.step()
             self.view.steps["interior point"] += 1
             self._record()
@@ -120,6 +134,12 @@ class InteriorPoint(Accelerator):
             # Towards the edge of a logarithm's domain, only a centering step is nearly linear.
             path.settle()
             self.view.steps["interior point"] += 1
+
+    def _check_steps(self, needed: int = 0) -> None:
+        spent = self.view.steps["interior point"] + STEPS_PER_CROSSOVER * self.view.count
+        allowed = self._limits.steps * (1 if self._error > CLOSE else NEAR_THE_END)
+        if spent + needed >= allowed and not self.view.passed:
+            raise OutOfSteps("The interior-point method made too little progress.")
 
     def after_step(self, point: Point) -> Iterator[Offer]:
         if self.path.cones and self._log and not self._repeating:
@@ -189,6 +209,7 @@ class InteriorPoint(Accelerator):
             self._start()
             return
         if blocked and self._boldness == 1 and self._error > KEPT_GAPS[0] and not self._hints():
+            self._check_steps(needed=INTERIOR_STEPS)
             self._boldness = BOLDER
             start_cold(self.path, BOLDER)
             self._log, self._scalings = self._log[-1:], [self._scaling()]

@@ -51,6 +51,20 @@ class ConeSizes(NamedTuple):
         lengths = concatenate([linear, *(np.array(k, int) for k in self.nonlinear_lengths())], int)
         return np.repeat(np.arange(len(lengths)), lengths)
 
+    def inner_point(self) -> Array:
+        """A point well inside each cone that has an inside."""
+        triangles = (_unpacking(order).T @ np.eye(order).ravel() for order in self.semidefinite)
+        return concatenate(
+            [
+                np.repeat([0.0, 1.0], [self.zero, self.nonnegative]),
+                *(np.eye(1, length)[0] for length in self.second_order),
+                *triangles,
+                np.tile([-1.0, 1.0, 1.0], self.exponential),
+                np.tile([1.0, 1.0, 0.0], len(self.power)),
+                *(np.append(np.ones(len(exponents)), 0) for exponents in self.general_power),
+            ]
+        )
+
     def constraints(self, take: Callable[[int], cp.Expression]) -> Iterator[cp.Constraint]:
         """The cones in CVXPY. ``take(count)`` gives the expression of the next rows."""
         if self.zero:

@@ -40,6 +40,7 @@ class Composite:
     b: Array
     slacks: Array
     rewritten: bool = False  # whether reading the model as it is written would give other blocks
+    needs_gradient: bool = False  # whether some duals are read from that of a norm, which has a tip
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
 

@@ -30,7 +30,8 @@ from ..linalg.equilibration import Equilibration
 from ..linalg.gram import Gram
 from ..linalg.linear import LinearMap
 from .blocks import Ability, Block, ConicSize
-from .losses import EuclideanNorm, Loss, Recession, Square
+from .losses import Loss, Recession, Square
+from .norms import EuclideanNorm
 
 
 class Term(Block):
@@ -238,7 +239,8 @@ class LossTerm(ClosedFormTerm):
 
     def epigraph_size(self) -> ConicSize:
         # An entry of the argument takes a variable and a row, and perhaps a cone of its own.
-        size, symmetric = self.argument.size, self.loss.piecewise_quadratic or self.homogeneous
+        size = self.argument.size
+        symmetric = self.loss.piecewise_quadratic or isinstance(self.loss, EuclideanNorm)
         return ConicSize(0, 2 * size, size * (not symmetric), compilations=self._by_expression)
 
     def conic(self, program: ConeProgram) -> None:

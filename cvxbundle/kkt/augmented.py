@@ -49,7 +49,7 @@ class AugmentedKKT:
         few = [linear.adjoint(one) for linear, count in short for one in np.eye(count)]
         every, self._d = weights.diagonal, scalings.primal.diagonal
         self._order: Array | slice = slice(None)
-        self._back = self._order
+        self._back: Array | slice = slice(None)
         if rows:
             last = [np.zeros(height), *(np.full(len(w), len(w) <= FEW_ROWS) for _, w in rows)]
             order = np.argsort(np.concatenate(last), kind="stable")

@@ -67,3 +67,6 @@ class Affine:
         if is_range(indices, self.size):
             return self
         return Affine(self.linear.rows(indices), self.offset[indices])
+
+    def repeated(self, indices: Array) -> Affine:
+        return Affine(self.linear.repeated(indices), self.offset[indices])

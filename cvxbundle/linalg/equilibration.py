@@ -18,4 +18,5 @@ class Equilibration:
 
     def as_given(self) -> "Equilibration":
         """The user's own units."""
-        return Equilibration(*map(np.ones_like, (self.columns, self.rows, self.cone_rows)), 1.0)
+        columns, rows, cone_rows = map(np.ones_like, (self.columns, self.rows, self.cone_rows))
+        return Equilibration(columns, rows, cone_rows, 1.0)

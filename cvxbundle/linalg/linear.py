@@ -34,6 +34,7 @@ from .cores import Core, DenseCore
 
 # Smaller dense matrices are held in the sparse part, where thousands of them merge into one.
 SMALL_ENTRIES = 2000
+MANY_COPIED, LEAST_SAVING = 50_000, 10  # entries in copies of rows, and over those of one copy
 FEW_SIDES = 3  # BLAS takes these faster one at a time
 
 
@@ -221,6 +222,18 @@ class LinearMap:
             return self
         products = (Product(taken_rows(p.left, indices), p.core, p.right) for p in self.products)
         return LinearMap.without_empty(taken_rows(self.sparse, indices), products)
+
+    def repeated(self, indices: Array) -> LinearMap:
+        """As ``rows``, but a long row that is taken many times, as a mean may be, is held once."""
+        lengths = sum((np.diff(p.left.indptr) for p in self.products), np.diff(self.sparse.indptr))
+        copied, height = lengths[indices].sum(), self.shape[0]
+        if copied < MANY_COPIED or not self.explicit:
+            return self.rows(indices)
+        used = np.flatnonzero(self.column_counts)
+        if copied < LEAST_SAVING * (height * len(used) + len(indices)):
+            return self.rows(indices)
+        core = DenseCore(dense(self.columns(used).to_matrix()))
+        return LinearMap(selector(used, self.shape[1])).through(core).rows(indices)
 
     def columns(self, indices: Array) -> LinearMap:
         """The indices must be sorted."""

@@ -7,6 +7,7 @@ import numpy as np
 from ..functions.blocks import Block
 from ..functions.composite import Composite
 from ..kkt.normal import DENSE_ROWS
+from ..subproblems.memory import fits
 
 FLOPS, ENTRIES_PER_SECOND, OVERHEAD_SECONDS = 5e10, 2e9, 2e-3  # the last is Python's, in a step
 READS_OF_A, READS_OF_X = 30, 300  # in one iteration
@@ -19,6 +20,7 @@ FILL_SECONDS = 0.5  # past which fill-in makes the time grow faster than the dat
 UNSYMMETRIC_EFFORT = 3  # Clarabel's iterations with exponential or power cones, over those without
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
+MANY_ROWS = 2  # for each entry of the matrix terms
 
 
 def pass_seconds(composite: Composite) -> float:
@@ -72,8 +74,11 @@ def slow_for_cuts(composite: Composite) -> bool:
     f, prox, height = composite.f, composite.prox, len(composite.b)
     if composite.nonlinear or prox.second_order:
         return True
-    if prox.implicit or composite.constraints or not composite.explicit:
+    if composite.constraints or not composite.explicit:
         return False
+    if prox.implicit:  # far more rows than entries make a subproblem's Newton steps degenerate
+        many = height > MANY_ROWS * sum(len(group.columns) for group in prox.implicit)
+        return many and fits(composite.conic_size(composite.blocks))
     own, lifted = composite.row_of < 0, np.count_nonzero(~f.curved[composite.slacks])
     flat = ~f.curved & own & (prox.lower < prox.upper)
     if not dense_entries(composite):

@@ -42,7 +42,7 @@ def positions(shape: tuple[int, ...]) -> Array:
 def broadcast(value: Affine, shape: tuple[int, ...], target: tuple[int, ...]) -> Affine:
     if value.size == prod(target):
         return value
-    return value.rows(np.broadcast_to(positions(shape), target).ravel(order="F"))
+    return value.repeated(np.broadcast_to(positions(shape), target).ravel(order="F"))
 
 
 def grouped_positions(shape: tuple[int, ...], axis: Any) -> Array:
@@ -103,7 +103,8 @@ def apply_atom(atom: Any, inputs: Sequence[Input]) -> Affine:
 def _rearrange(atom: Any, inputs: Sequence[Input]) -> Affine:
     parts, width = _all_affine(inputs)
     if len(parts) == 1 and atom.size and not isinstance(atom, internals.PADDING_ATOMS):
-        return parts[0].rows(flat(atom.numeric([positions(atom.args[0].shape)])).astype(int))
+        take = parts[0].repeated if atom.size > parts[0].size else parts[0].rows
+        return take(flat(atom.numeric([positions(atom.args[0].shape)])).astype(int))
     # Number the arguments' entries from 1, so that 0 marks the zeros that the atom fills in.
     starts = np.cumsum([1, *(part.size for part in parts)])
     numbered = [positions(arg.shape) + start for arg, start in zip(atom.args, starts, strict=False)]

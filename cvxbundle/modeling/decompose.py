@@ -20,7 +20,7 @@ from ..result import Split, SplitRow
 from ..strategy.attempt import Policy
 from .cache import Cache
 from .conic import ConicRest
-from .parts import Linear
+from .parts import Linear, Losses
 from .placement import Placement
 from .reader import Reader
 from .substitutions import Substitution
@@ -127,7 +127,9 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
     rewritten = bool(sorter.rewritten or substitutions or prox.implicit) or any(
         t.homogeneous for t in terms
     )
-    composite = Composite(f, prox, others, A, -residual.offset, slacks, rewritten)
+    parts = (found.part() for found in substitutions)
+    norms = any(isinstance(part, Losses) and part.loss.homogeneous for part in parts)
+    composite = Composite(f, prox, others, A, -residual.offset, slacks, rewritten, norms)
 
     if f.slope.any():
         sorter.rows["f", "affine terms", "smooth"] += 1

@@ -14,6 +14,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions import losses
 from ..functions.groups import EuclideanNorms, MaximumNorms
+from ..functions.norms import EuclideanNorm, PNorm
 from ..functions.terms import QuadraticFormTerm
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
@@ -82,7 +83,7 @@ def one_sided_norm(argument: Affine, weight: Array) -> Losses:
     """With no more rows than unknowns it is likely to vanish, and then it is not smooth."""
     if argument.size <= np.count_nonzero(argument.linear.column_counts) or not weight[0] > 0:
         raise Unrecognised
-    return Losses(argument, weight, losses.EuclideanNorm(argument.size, one_sided=True))
+    return Losses(argument, weight, EuclideanNorm(argument.size, one_sided=True))
 
 
 def shortfall_norm(atom: Any, weights: Array, read: Reader) -> Losses | None:
@@ -227,10 +228,13 @@ def _maximum(atom: Any, weights: Array, read: Reader) -> list[Part]:
 
 
 @recognise.register(internals.Pnorm)
-def _norm2(atom: Any, weights: Array, read: Reader) -> list[Part]:
-    if atom.p != 2:
-        raise Unrecognised("only the 1-, 2- and infinity-norms have a prox rule")
-    return [Grouped(by_group(atom, read), EuclideanNorms, weights)]
+def _pnorm(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    if atom.p < 1:
+        raise Unrecognised("a concave norm has no gradient or prox rule")
+    argument = by_group(atom, read)
+    if atom.p == 2:
+        return [Grouped(argument, EuclideanNorms, weights)]
+    return weighted(PNorm(float(atom.p), argument.size // atom.size), weights, argument)
 
 
 @recognise.register(atoms.NormInf)

@@ -10,7 +10,8 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions.determinants import MatrixTerm
 from ..functions.groups import Balls, EuclideanNorms, SecondOrderCones
-from ..functions.losses import EuclideanNorm, Loss
+from ..functions.losses import Loss
+from ..functions.norms import EuclideanNorm
 from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate
@@ -197,6 +198,10 @@ class Sorter:
         try:
             norm = shortfall_norm(atom, weights, self.read_affine) if smooth_norms else None
             parts: list[Part] = [norm] if norm else recognise(atom, weights, self.read)
+            if not smooth_norms and any(
+                isinstance(p, Losses) and p.loss.homogeneous for p in parts
+            ):
+                raise Unrecognised("only the 1-, 2- and infinity-norms have a prox rule")
         except Unrecognised:
             if not self.policy.rewrite:
                 raise

@@ -24,6 +24,7 @@ from .starts import Start
 
 # Python's overhead in a small solve, beyond compiling one subproblem.
 REDUCED_SECONDS, FULL_SECONDS = 0.008, 0.15
+SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, as they often take several
 USUAL_ITERATIONS, SLOW_ITERATIONS = 10, 2000  # with cuts
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
 CHEAP_ENTRIES = 500  # of data for each variable, in such an f
@@ -112,8 +113,8 @@ class FullCuts(_WithCuts):
         if self.options.subproblem == "full" and composite.can(ReducedCuts.needs):
             return self._iteration_cost(self.context.slow_for_cuts)  # it stands in for that method
         slow = self.context.slow_for_cuts and composite.can(Ability.HESSIAN | Ability.BARRIER)
-        subproblems = USUAL_ITERATIONS * costs.conic_seconds(composite, composite.h, self.cuts)
-        return FULL_SECONDS + self._iteration_cost(slow) + subproblems
+        each = SUBPROBLEM_SECONDS + costs.conic_seconds(composite, composite.h, self.cuts)
+        return FULL_SECONDS + self._iteration_cost(slow) + USUAL_ITERATIONS * each
 
     def simplified(self) -> Method | None:
         """A solver is inaccurate on nearly equal cuts."""

@@ -40,16 +40,16 @@ class Memory:
 class Prepared:
     """What a small problem keeps whatever its start, as CVXPY keeps a compiled problem."""
 
-    workspace: Workspace = field(default_factory=lambda: Workspace(centred=True))
+    workspace: Workspace = field(default_factory=lambda: Workspace(centred=True, first_try=True))
     fit: Fit | None = None
     start: Array | None = None  # inside the domain of f, which takes a search to find
     filled: bool = False  # whether the sparse factor of the KKT matrix was seen to fill in
-    solves: int = 0  # since one exact subproblem last gave a verdict
+    misses: int = 0  # solves since one exact subproblem failed, if it has not succeeded since
 
     def worth_a_try(self) -> bool:
         """Count a solve. After each miss, that method is left untried for twice as long."""
-        self.solves += 1
-        return self.solves.bit_count() == 1
+        self.misses += bool(self.misses)
+        return self.misses.bit_count() <= 1
 
 
 @dataclass

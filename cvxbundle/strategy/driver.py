@@ -1,6 +1,7 @@
 """Run the planned methods, and then the fallbacks, until there is a verdict."""
 
 from dataclasses import replace
+from math import inf
 from typing import Protocol
 
 import numpy as np
@@ -29,6 +30,7 @@ from .planner import plan
 from .starts import NoStart, Start, later_start
 from .watch import Leave
 
+WORTH_A_MOVE = 0.1  # of the error before: what a move of the origin must reach to earn another
 NEARLY_DONE = 1e-3  # an error from which a failed subproblem is no reason to lose the answer
 
 
@@ -57,7 +59,7 @@ class Driver:
                 last = self._follow_fallbacks()
         except Verdict as verdict:
             if isinstance(self._method, OneSubproblem):
-                self.source.prepared.solves = 0
+                self.source.prepared.misses = 0
             return verdict
         except TimeUp:
             return at_limit(f"Stopped at time_limit={self.options.time_limit:g} seconds.")
@@ -141,9 +143,15 @@ class Driver:
         finally:
             monitor.evaluations += f.rounds or f.evaluations
             monitor.gradient_seconds += f.seconds
-        if not failed.excess and monitor.answer and not monitor.ran_away:
+        if not (failed.excess or monitor.ran_away) and failed.origin is None and monitor.answer:
             failed = FailedVerification(better_origin(composite, monitor.answer, *tolerances))
-        return StageResult(attempt, composite, options, warm_started, self._method, failed, failure)
+        if isinstance(self._method, OneSubproblem):
+            self.source.prepared.misses = self.source.prepared.misses or 1
+            warm_started &= attempt.only_whole  # it takes no start itself
+        error = monitor.answer.error if monitor.answer else inf
+        gained = attempt.origin is None or last is None or error < WORTH_A_MOVE * last.error
+        ending = self._method, failed, failure, error, gained
+        return StageResult(attempt, composite, options, warm_started, *ending)
 
     def _run_plan(self, guess: Array | None, v: Array) -> None:
         context, composite, monitor = self.context, self.context.composite, self.monitor

@@ -7,19 +7,23 @@ from typing import Any, NamedTuple
 
 from cvxpy.error import SolverError
 
+from ..accelerators.base import OutOfSteps
 from ..accelerators.interior_point import FillsIn
+from ..functions.blocks import Ability
 from ..functions.composite import Composite
+from ..linalg.arrays import Array
 from ..methods.costs import conic_seconds
 from ..options import Options
 from ..subproblems.memory import fits
 from ..verdicts.status import FailedVerification
 from .attempt import Attempt
-from .interior_methods import OneSubproblem
+from .bundle_methods import ReducedCuts
+from .interior_methods import AFFORDABLE_SECONDS, InteriorPointMethod, OneSubproblem
 from .method import Method
 from .nonsmooth import allows_nonsmooth
 
+TAKING_OVER = "That did not settle it, so one exact subproblem took over."
 TIGHTER = 0.03  # the tolerances, after the last check has objected
-AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other fallbacks are left
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,16 @@ class StageResult:
     method: Method | None  # the last one that was planned
     failed: FailedVerification
     failure: SolverError | None
+    error: float  # of its best point
+    gained: bool  # by the move of the origin, if there was one
+
+    @property
+    def moves_origin(self) -> bool:
+        return self.failed.origin is not None and bool(self.failed.excess or self.gained)
+
+    @property
+    def origin(self) -> Array | None:
+        return self.failed.origin if self.moves_origin else self.attempt.origin
 
     @property
     def whole(self) -> bool:
@@ -54,6 +68,11 @@ class StageResult:
     def resumed(self, **changes: Any) -> Attempt:
         return replace(self.attempt, warm=False, resume=True, **changes)
 
+    def as_a_whole(self) -> Attempt:
+        if self.composite.needs_gradient:  # which may be why it stalled
+            return replace(self.reading(cones=True), only_whole=True)
+        return self.resumed(only_whole=True, origin=self.origin)
+
 
 class Fallback(NamedTuple):
     note: str
@@ -70,9 +89,18 @@ def _may_read_as_written(last: StageResult) -> bool:
 def _may_go_whole(last: StageResult) -> bool:
     composite = last.composite
     untried = last.method and not last.whole and OneSubproblem(last.method.context).is_allowed()
-    if not (untried and composite.explicit and composite.can(OneSubproblem.needs)):
+    if last.too_large or not (untried and composite.explicit and composite.can(Ability.CONIC)):
         return False
     return conic_seconds(composite, composite.blocks) < AFFORDABLE_SECONDS
+
+
+def _may_take_another_route(last: StageResult) -> bool:
+    """Other cone programs, and steps with a matrix prox, wait until it was read as written."""
+    if not last.whole or last.moves_origin or last.attempt.only_whole:
+        return False
+    composite = last.composite
+    cheap = composite.can(InteriorPointMethod.needs) or composite.can(ReducedCuts.needs)
+    return (cheap and not composite.prox.implicit) or not last.attempt.policy.rewrite
 
 
 def _may_keep_terms_in_h(last: StageResult) -> bool:
@@ -87,8 +115,8 @@ def _may_keep_terms_in_h(last: StageResult) -> bool:
 REFINEMENTS = (
     Fallback(
         "The data have a large offset, so the origin was moved there.",
-        lambda last: last.failed.origin is not None,
-        lambda last: last.resumed(reread=False, origin=last.failed.origin),
+        lambda last: last.moves_origin,
+        lambda last: last.resumed(reread=False, origin=last.origin),
         times=3,  # each gains about seven digits
     ),
     Fallback(
@@ -101,7 +129,7 @@ REFINEMENTS = (
 FALLBACKS = (
     Fallback(
         "Keeping f exact did not settle it, so the solve began again by another route.",
-        lambda last: last.whole and last.failed.origin is None,
+        _may_take_another_route,
         lambda last: replace(last.attempt, whole=False, only_whole=False),
         times=2,  # once for each reading
     ),
@@ -110,11 +138,16 @@ FALLBACKS = (
         lambda last: isinstance(last.failure, FillsIn),
         lambda last: last.attempt,  # the costs have changed
     ),
+    Fallback(
+        TAKING_OVER,
+        lambda last: isinstance(last.failure, OutOfSteps),
+        StageResult.as_a_whole,
+    ),
     *REFINEMENTS,
     Fallback(
-        "That did not settle it, so one exact subproblem took over.",
+        TAKING_OVER,
         _may_go_whole,
-        lambda last: last.resumed(only_whole=True),
+        StageResult.as_a_whole,
         times=2,
     ),
     Fallback(
@@ -125,7 +158,7 @@ FALLBACKS = (
     Fallback(
         "The warm start led nowhere, so the solve began again without it.",
         lambda last: last.warm_started and last.options.adaptive and not last.budgeted,
-        lambda last: last.reading(),
+        lambda last: replace(last.reading(), whole=last.attempt.whole and not last.whole),
     ),
     Fallback(
         "Cuts made too little progress, so the interior-point method took over.",

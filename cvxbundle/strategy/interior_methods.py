@@ -4,7 +4,7 @@ from functools import cached_property
 from math import inf
 
 from ..accelerators.crossover_polishing import CrossoverPolishing
-from ..accelerators.interior_point import InteriorPoint
+from ..accelerators.interior_point import InteriorPoint, Limits
 from ..functions.blocks import Ability
 from ..linalg.arrays import Array
 from ..methods import costs
@@ -18,10 +18,13 @@ from .context import Context
 from .method import Method, Parts
 from .starts import Start, small_start
 
-INTERIOR_SECONDS = 0.06  # Python's overhead in a small solve
+# Python's overhead in a step, and what any cones and each nonlinear constraint add to it.
+STEP_SECONDS, CONES_SECONDS, NONLINEAR_SECONDS = 4e-3, 5e-3, 3e-3
+FEWEST_STEPS = 25  # that it is allowed; nineteen solves in twenty take fewer
 SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
 CONE_EFFORT = 1.5  # by which nonlinear constraints and cones slow Clarabel more than they slow us
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
+AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are left
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
 
 
@@ -98,12 +101,20 @@ class InteriorPointMethod(Method):
             )
         return None
 
-    def cost(self) -> float:
+    @cached_property
+    def _step_seconds(self) -> tuple[float, float]:
+        """Of Python's overhead, and of the algebra."""
         composite, cones = self.composite, self.composite.prox.second_order
-        conic = composite.nonlinear or cones
-        step = costs.pass_seconds(composite) + costs.factor_seconds(composite)
-        step += SECONDS_PER_CONE * len(cones.lengths) if cones else 0
-        return INTERIOR_SECONDS / (CONE_EFFORT if conic else 1) + costs.INTERIOR_STEPS * step
+        overhead = STEP_SECONDS + NONLINEAR_SECONDS * len(composite.nonlinear.terms)
+        algebra = costs.pass_seconds(composite) + costs.factor_seconds(composite)
+        if cones:
+            return overhead + CONES_SECONDS, algebra + SECONDS_PER_CONE * len(cones.lengths)
+        return overhead, algebra
+
+    def cost(self) -> float:
+        conic = self.composite.nonlinear or self.composite.prox.second_order
+        overhead, algebra = self._step_seconds
+        return costs.INTERIOR_STEPS * (overhead / (CONE_EFFORT if conic else 1) + algebra)
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context
@@ -114,9 +125,15 @@ class InteriorPointMethod(Method):
         iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form, bundle)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.test.newton = True
-        may_leave = (
-            OneSubproblem(context).is_possible() and costs.dense_entries(composite) < MUCH_DENSE
-        )
-        most_flops = FILLED_FLOPS if may_leave else inf
-        interior = InteriorPoint(view, context.system, context.memory.path, most_flops)
+        interior = InteriorPoint(view, context.system, context.memory.path, self._limits())
         return Parts(view, criteria, watch, [interior])
+
+    def _limits(self) -> Limits:
+        composite, whole = self.composite, OneSubproblem(self.context)
+        if not whole.is_possible():
+            return Limits()
+        flops = FILLED_FLOPS if costs.dense_entries(composite) < MUCH_DENSE else inf
+        if whole.cost() >= AFFORDABLE_SECONDS:
+            return Limits(flops)
+        steps = max(FEWEST_STEPS, whole.cost() / sum(self._step_seconds))
+        return Limits(flops, steps * (1 if composite.origin is None else 2))

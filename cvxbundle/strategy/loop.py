@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from cvxpy.error import SolverError
 
-from ..accelerators.base import Accelerator, Offer
+from ..accelerators.base import Accelerator, Offer, OutOfSteps
 from ..interrupts import TimeUp, check_time, until
 from ..process import reraise_interruption
 from ..verdicts.progress import WINDOW
@@ -43,7 +43,7 @@ class Run:
             self._iterate()
             while not self._gives_way():
                 self._iterate()
-        except (TimeUp, KeyboardInterrupt):
+        except (TimeUp, KeyboardInterrupt, OutOfSteps):
             if self._draft:
                 with until(inf):
                     self.monitor.offer(self._measure(self._draft))
@@ -143,6 +143,7 @@ class Run:
         progress.add(measured, work)
         view.count, view.work, view.y = len(progress), progress.work, measured.candidate.y
         view.left = progress.iterations_left(self.options.eps_rel)
+        view.passed |= measured.passes
         self.watch.certificates.see(measured)
         asked_to_stop = monitor.record(measured)
         monotone = self.method.monotone and not (monitor.answer and monitor.answer.passes)

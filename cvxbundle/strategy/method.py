@@ -127,8 +127,6 @@ class Method(ABC):
         tolerances = self.options.eps_abs, self.options.eps_rel
         test = KKTTest(view, *tolerances, context.value_scale, interior=self.form == "full")
         criteria = KKTCriteria(test, context.audit, newton, exact=self.is_exact)
-        return (
-            view,
-            criteria,
-            Watch(context, iteration, Certificates(self.composite, start.scales, context.backend)),
-        )
+        movable = self.options.adaptive
+        certificates = Certificates(self.composite, start.scales, context.backend, movable=movable)
+        return view, criteria, Watch(context, iteration, certificates)

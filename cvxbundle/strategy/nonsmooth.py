@@ -155,8 +155,11 @@ class _OracleWatch(Watch):
         """The cuts are a relaxation, so what they rule out is ruled out."""
         composite, form = self._method.composite, self._steps.form
         relaxed = replace(form.model.modelled(), prox=composite.prox)
+        point = self._steps.centre.point
+        fitted = equilibrate(relaxed, point, composite.f.typical_curvature(point))
         try:
-            Certificates(relaxed, form.scales_of(relaxed), form.backend).stop_if_infeasible()
+            for scales in (form.scales_of(relaxed), fitted):
+                Certificates(relaxed, scales, form.backend).stop_if_infeasible()
         except Verdict as verdict:
             if proof := verdict.certificate:
                 verdict.certificate = replace(proof, cones=proof.cones[: composite.cone_rows])

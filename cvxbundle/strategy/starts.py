@@ -12,7 +12,7 @@ from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
 from ..linalg.equilibration import Equilibration
 from ..verdicts.residuals import Measurement
-from .context import Context, Memory
+from .context import Context, Memory, Prepared
 
 FAR = 1e5  # equilibrated units; a guess beyond this is worse than none
 
@@ -59,7 +59,8 @@ def first_start(context: Context, guess: Array | None, v: Array) -> Start:
 
 def small_start(context: Context) -> Start:
     """A guess is of no use to an interior-point solver, but the last solve's scales may be."""
-    composite, prepared = context.composite, context.prepared
+    composite = context.composite
+    prepared = context.prepared if composite.origin is None else Prepared()
     last = prepared.start
     point = None if last is None or len(last) != composite.size else usable_point(composite, last)
     if (point := point or starting_point(composite)) is None:

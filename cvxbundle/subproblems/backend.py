@@ -75,6 +75,7 @@ class Program:
     # Let OSQP keep its factor and iterate. Clarabel would only keep stale settings and scaling.
     warm: bool = False
     tuning: Mapping[str, Any] = field(default_factory=dict)  # changes to the first settings
+    retried: bool = True  # with the later settings, after a failure
     entries: int = 0  # of data, if each solve compiles it anew
 
     def compile(self, solver: str) -> Compiled:
@@ -130,7 +131,9 @@ class Backend:
         """Try each solver and its settings until one is accurate; else take an inaccurate one."""
         started = perf_counter()
         self.count += 1
-        solvers = [self.solver] if self.solver else [cp.CLARABEL, cp.OSQP][: 1 + program.quadratic]
+        # Where there may be no solution, OSQP takes long to say nothing.
+        second = program.quadratic and not or_certificate
+        solvers = [self.solver] if self.solver else [cp.CLARABEL, cp.OSQP][: 1 + second]
         failures: dict[str, str] = {}
         fallback = None
         try:
@@ -140,7 +143,7 @@ class Backend:
                 compiled = (
                     in_thread(partial(program.compile, solver)) if slow else program.compile(solver)
                 )
-                for rank, settings in enumerate(SETTINGS[solver]):
+                for rank, settings in enumerate(SETTINGS[solver][: None if program.retried else 1]):
                     program.warm &= rank == 0
                     settings = settings if rank else {**settings, **program.tuning}
                     answer, failures[solver] = self._attempt(compiled, settings, program.warm)

@@ -5,14 +5,16 @@ from math import inf
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
+from ..conic.cones import ConicPoint, StandardForm
 from ..conic.entries import Entries
 from ..conic.program import ConeProgram, Solution
 from ..conic.vector import Vector
 from ..functions.blocks import Block
 from ..functions.composite import Composite
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, diagonal
 from ..linalg.equilibration import Equilibration
 from .backend import Backend, SubproblemFailure
 from .memory import check_fits
@@ -20,6 +22,7 @@ from .request import Cuts, Proposal, Request
 from .standard import StandardProgram
 
 ON_BREAKPOINT = 1e-9  # equilibrated: what an interior-point solver leaves of an active distance
+NO_CONFLICT = 1e-9  # equilibrated: what it leaves of a violation
 FAR_IN_A_LOOP = 1e3  # scaling nearer bounds would change a small problem's matrix with its vectors
 
 
@@ -34,8 +37,8 @@ class NoSolution(SubproblemFailure):
 class Workspace:
     """Writes and solves cone programs. Each leaves its matrices for the next, as CVXPY does."""
 
-    def __init__(self, *, centred: bool = False) -> None:
-        self._standard = StandardProgram(centred=centred)
+    def __init__(self, *, centred: bool = False, first_try: bool = False) -> None:
+        self._standard = StandardProgram(centred=centred, first_try=first_try)
         self._far = FAR_IN_A_LOOP if centred else 1.0
         self._entries: Entries | None = None
 
@@ -54,6 +57,22 @@ class Workspace:
         form, squares = program.standard_form(self._far)
         point = self._standard.solve(form, squares, backend, or_certificate=or_certificate)
         return program.solution(point)
+
+    def solve_phase_one(self, program: ConeProgram, backend: Backend) -> Solution:
+        """Minimise ``t + t**2 / 2``, where t moves every row towards the inside of its cone.
+
+        This has a solution however narrowly the rows conflict. If t is positive there, the
+        multipliers are a certificate.
+        """
+        form, squares = program.standard_form(self._far)
+        inner, last = form.sizes.inner_point(), np.append(0 * squares, 1.0)
+        matrix = sp.hstack([form.matrix, sp.csr_array(inner[:, None])], format="csr")
+        relaxed = StandardForm(matrix, form.offset, form.sizes, last, diagonal(last))
+        found = self._standard.solve(relaxed, 0 * last, backend, or_certificate=True)
+        t = found.u[-1]
+        status = cp.INFEASIBLE if t > NO_CONFLICT else found.status
+        slacks = found.slacks - min(t, 0) * inner
+        return program.solution(ConicPoint(status, form, squares, found.u[:-1], found.z, slacks))
 
 
 def substituted(composite: Composite) -> Array:

@@ -22,19 +22,22 @@ from ..linalg.arrays import (
 )
 from .backend import Backend, Program
 
-# CVXPY allocates (variables) x (parameter entries). Past this, compiling anew is cheaper.
+# CVXPY allocates (parameter entries) x (variables), and the square of the matrix's varying entries.
+# Past this, compiling anew is cheaper.
 MOST_PARAMETRISED = 5 * 10**6
 TOLERANCES = "tol_gap_abs", "tol_gap_rel", "tol_feas"
 # Off the central path, a point on a cone has half the digits of the gap. Shorter steps stay on it.
 CENTRED = {
     **dict.fromkeys(TOLERANCES, 1e-11),
     **dict.fromkeys(("iterative_refinement_reltol", "iterative_refinement_abstol"), 1e-15),
-    "static_regularization_constant": 1e-10,
     "max_step_fraction": 0.9,
+    # Wherever it ends, the verdicts judge its point.
+    **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-4),
 }
-# Exponential and power cones need more digits still. On others, Clarabel breaks down before that.
-# An earlier switch of its scaling saves iterations on a few cones, but fails on hundreds.
-UNSYMMETRIC = CENTRED | dict.fromkeys(TOLERANCES, 1e-13)
+# Exponential and power cones need more digits still, which take twice the iterations.
+UNSYMMETRIC, FEW_ENTRIES = CENTRED | dict.fromkeys(TOLERANCES, 1e-13), 5000
+# Clarabel's own scaling undoes ours, and with ours its factor bears more regularisation.
+EQUILIBRATED = {"equilibrate_enable": False, "static_regularization_constant": 1e-7}
 
 
 class _KeptProgram(Program):
@@ -51,10 +54,13 @@ class _KeptProgram(Program):
 
 
 class StandardProgram:
-    """With ``centred``, Clarabel takes more care than pays on a large problem."""
+    """With ``centred``, Clarabel takes more care than pays on a large problem.
 
-    def __init__(self, *, centred: bool = False) -> None:
-        self._centred = centred
+    A ``first_try`` trusts our equilibration, and leaves a failure to the next reading of the model.
+    """
+
+    def __init__(self, *, centred: bool = False, first_try: bool = False) -> None:
+        self._centred, self._first_try = centred, first_try
         self._compiled: StandardForm | None = None
         self._varying: Array | None = None  # mask of the matrix's entries; None if all is constant
 
@@ -96,7 +102,8 @@ class StandardProgram:
                 if moving_squares == parametrised and not (varying & ~self._varying).any():
                     return
                 varying[:], moving_squares = True, True  # it would not be the last surprise
-            if (sum(new.matrix.shape) + varying.sum()) * len(new.cost) > MOST_PARAMETRISED:
+            count = int(varying.sum())
+            if (sum(new.matrix.shape) + count) * len(new.cost) + count**2 > MOST_PARAMETRISED:
                 varying, moving_squares = None, False
         self._compiled, self._varying = None, varying  # in case the build is interrupted
         with compiling():
@@ -127,14 +134,20 @@ class StandardProgram:
         if hessian.nnz:
             cost += QuadForm(x, cp.psd_wrap(hessian / 2))
         problem = cp.Problem(cp.Minimize(cost), constraints)
-        unsymmetric = sizes.exponential or sizes.power
-        tuning = (UNSYMMETRIC if unsymmetric else CENTRED) if self._centred else {}
-        tuning = {} if sizes.polyhedral else tuning
+        program = Program(problem, sizes.polyhedral, constant=True)
         if self._varying is None:
-            entries = form.matrix.nnz + hessian.nnz
-            return Program(problem, sizes.polyhedral, constant=True, tuning=tuning, entries=entries)
-        only_vectors = not (self._entries or isinstance(self._squares, cp.Parameter))
-        return _KeptProgram(problem, sizes.polyhedral, warm=only_vectors, tuning=tuning)
+            program.entries = form.matrix.nnz + hessian.nnz
+        else:
+            only_vectors = not (self._entries or isinstance(self._squares, cp.Parameter))
+            program = _KeptProgram(problem, sizes.polyhedral, warm=only_vectors)
+        if self._centred and not sizes.polyhedral:
+            small = form.matrix.nnz < FEW_ENTRIES
+            program.tuning = (
+                UNSYMMETRIC if small and (sizes.exponential or sizes.power) else CENTRED
+            )
+            if self._first_try and not small:
+                program.tuning, program.retried = CENTRED | EQUILIBRATED, False
+        return program
 
     def _rows(self, form: StandardForm, rows: slice) -> Any:
         x, matrix = self._variable, taken_rows(form.matrix, np.arange(rows.start, rows.stop))

@@ -26,9 +26,9 @@ from .conic import (
     leftover_margin,
     primal_residuals,
 )
-from .rays import LEAST_FALL, is_ray
+from .rays import LEAST_FALL, cleaned, is_ray
 from .residuals import FEASIBLE, ROUNDING, Measurement
-from .status import Verdict
+from .status import FailedVerification, Verdict
 
 INFEASIBLE = "A certificate shows that the constraints conflict."
 UNBOUNDED = "The objective improves without limit along a feasible ray."
@@ -43,11 +43,25 @@ def stop_if_bounds_cross(composite: Composite) -> None:
         raise Verdict(cp.INFEASIBLE, "A lower bound lies above an upper bound.", proof)
 
 
+def _is_feasible(found: Solution) -> bool:
+    errors, sizes = primal_residuals(found.point)
+    return found.point.status == cp.OPTIMAL and bool((errors <= FEASIBLE * (1 + sizes)).all())
+
+
 class Certificates:
     """Each search solves one auxiliary problem, at most once. Neither involves the iterate."""
 
-    def __init__(self, composite: Composite, scales: Equilibration, backend: Backend) -> None:
+    def __init__(
+        self,
+        composite: Composite,
+        scales: Equilibration,
+        backend: Backend,
+        *,
+        movable: bool = False,
+    ) -> None:
+        """If the origin is ``movable``, a search may raise ``FailedVerification`` to move it."""
         self.composite, self.scales, self.backend = composite, scales, backend
+        self._movable = movable and composite.origin is None
         self.known_feasible = self._tried_phase_one = False
 
     @property
@@ -120,20 +134,35 @@ class Certificates:
 
     def stop_if_confirmed(self, found: Solution) -> None:
         """Check a solver's word that the whole problem has no solution."""
-        last: Solution | None = found
+        proof = self._proof(found)
         if found.point.status == cp.UNBOUNDED and is_conic_ray(found.point):
             workspace, program = self._begin(self.composite, with_f=True)
             for term in self.composite.f.terms:
                 if term.positive_domain:
                     term.conic(program)
-            program.drop_costs()
-            last = self._solve(workspace, program)
-            if last and last.point.status == cp.OPTIMAL:
-                errors, sizes = primal_residuals(last.point)
-                if (errors <= FEASIBLE * (1 + sizes)).all():
-                    raise Verdict(cp.UNBOUNDED, UNBOUNDED)
-        if proof := self._proof(last):
+            last, proof = self._settle_feasibility(workspace, program)
+            if last and _is_feasible(last):
+                raise Verdict(cp.UNBOUNDED, UNBOUNDED)
+        if proof:
             raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
+
+    def _settle_feasibility(
+        self, workspace: Workspace, program: ConeProgram
+    ) -> tuple[Solution | None, Multipliers | None]:
+        """The solver's best answer on the constraints alone, and any proof that they conflict."""
+        program.drop_costs()
+        best = None
+        for elastic in (False, True) if program.polyhedral else (True, False):
+            if not (found := self._solve(workspace, program, elastic=elastic)):
+                continue
+            if (proof := self._proof(found)) or _is_feasible(found):
+                return found, proof
+            if found.point.status == cp.OPTIMAL:
+                best = found
+            elif elastic and self._movable:
+                # Large offsets make a conflict look narrow. Near this point they are small.
+                raise FailedVerification(found.x)
+        return best, None
 
     def _begin(self, composite: Composite, *, with_f: bool) -> tuple[Workspace, ConeProgram]:
         """A program with h and the equalities. It can read the arguments of f."""
@@ -146,10 +175,14 @@ class Certificates:
             block.conic(program)
         return workspace, program
 
-    def _solve(self, workspace: Workspace, program: ConeProgram) -> Solution | None:
+    def _solve(
+        self, workspace: Workspace, program: ConeProgram, *, elastic: bool = False
+    ) -> Solution | None:
         # A certificate needs cones whenever h has them, whatever solves the subproblems.
         backend = self.backend if program.polyhedral else Backend()
         try:
+            if elastic:
+                return workspace.solve_phase_one(program, backend)
             return workspace.solve(program, backend, or_certificate=True)
         except SubproblemFailure:
             return None
@@ -160,11 +193,10 @@ class Certificates:
             return None, None
         prox = self.composite.prox
         workspace, program = self._begin(replace(self.composite, prox=prox.domain()), with_f=False)
-        program.drop_costs()
-        found = self._solve(workspace, program)
+        found, proof = self._settle_feasibility(workspace, program)
         if found and found.point.status == cp.OPTIMAL:
             return prox.project(found.x), None
-        return None, self._proof(found)
+        return None, proof
 
     def feasible_point(self) -> Array | None:
         return self._feasibility[0]
@@ -184,7 +216,8 @@ class Certificates:
         self._stop_if_one_proves(x, hints.multipliers)
         if hints.multipliers and composite.nonlinear:  # their cuts prove it only at the right x
             self._phase_one()
-        if any(is_ray(composite, self.scales, ray) for ray in hints.rays):
+        rays = (ray for step in hints.rays for ray in cleaned(composite, self.scales, step))
+        if any(is_ray(composite, self.scales, ray) for ray in rays):
             self._phase_one()
             if self.known_feasible:
                 raise Verdict(cp.UNBOUNDED, UNBOUNDED)

@@ -87,8 +87,10 @@ class KKTCriteria(Criteria):
         return measured
 
     def in_conic_form(self, candidate: Candidate) -> Measurement | None:
-        measured = self.test.measure(candidate, conic=True) if candidate.whole else None
-        return measured if measured and measured.passes else None
+        if not candidate.whole or self._composite.needs_gradient:
+            return None
+        measured = self.test.measure(candidate, conic=True)
+        return measured if measured.passes else None
 
     def _hidden_gain(self, candidate: Candidate) -> float:
         """The Newton decrement, which a tiny gradient may hide. It is skipped if it is costly."""

@@ -1,6 +1,6 @@
 """Check a guess at a ray along which the objective falls for ever."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import cvxpy as cp
@@ -12,7 +12,18 @@ from ..linalg.equilibration import Equilibration
 
 RAY_RADIUS = 1e8  # the fall must outweigh any violation of the ray's conditions by this much
 LEAST_FALL = 1e-7  # in equilibrated units
+STEP_NOISE = 1e-3  # of a step along a ray: the moves of the entries that are settling
 RAY_DUST, ROW_SHARE = (0.0, 1e-10, 1e-8, 1e-6), 1e-4
+
+
+def cleaned(composite: Composite, scales: Equilibration, step: Array) -> Iterator[Array]:
+    """Guesses at the ray in a long step: itself, and itself without its small entries."""
+    yield step
+    sizes = np.abs(step / scales.columns)
+    ray = step * (sizes > STEP_NOISE * largest(sizes))
+    for _ in range(composite.depth):
+        ray[composite.slacks] += (composite.A @ ray)[composite.slack_rows]
+    yield ray
 
 
 def is_ray(
@@ -20,7 +31,7 @@ def is_ray(
 ) -> bool:
     """``slacks`` are points of the cone constraints' cones, near the direction's image."""
     f, prox, size = composite.f, composite.prox, largest(direction / scales.columns)
-    if composite.nonlinear or prox.implicit or not (composite.explicit and size):
+    if prox.implicit or not (composite.explicit and size):
         return False
     limits = (np.where(np.isfinite(limit), 0.0, limit) for limit in (prox.lower, prox.upper))
     groups = (
@@ -35,6 +46,9 @@ def is_ray(
         slope, conditions = term.recession(cp.Constant(term.argument.linear @ ray), scales)
         fall += slope.value if isinstance(slope, cp.Expression) else slope
         violations += [np.asarray(condition.violation()) for condition in conditions]
+    for argument in composite.nonlinear.arguments:  # it must stay as it is
+        sizes = np.sqrt(argument.linear.row_squares(scales.columns**2))
+        violations.append(argument.linear @ ray / np.where(sizes > 0, sizes, 1))
     for block, rows in composite.constraints:
         fall += block.cost @ ray / scales.objective
         violations.append(
@@ -42,12 +56,12 @@ def is_ray(
         )
         violations.append(block.hessian @ ray * scales.columns / scales.objective)
 
-    def rows(scaled: Array) -> tuple[Array, Array]:
+    def broken(scaled: Array) -> tuple[Array, Array]:
         x = scaled * scales.columns
         return np.abs(composite.A @ x), np.sqrt(composite.A.row_squares(x * x))
 
     least = max(RAY_RADIUS * max(map(largest, violations)), LEAST_FALL)
-    return bool(fall < -least) and holds_entrywise(ray / scales.columns, rows)
+    return bool(fall < -least) and holds_entrywise(ray / scales.columns, broken)
 
 
 def holds_entrywise(ray: Array, rows: Callable[[Array], tuple[Array, Array]]) -> bool:

@@ -1,0 +1,114 @@
+"""Norms as losses. Each is smooth except at zero."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from ..conic.cones import ConeSizes
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
+from ..linalg.arrays import Array, DiagonalPlusLowRank
+from .losses import Loss, Recession
+
+
+@dataclass(frozen=True)
+class EuclideanNorm(Loss):
+    """The norm of each group of ``width`` entries, or of their positive parts when one-sided."""
+
+    width: int
+    one_sided: bool = False
+    homogeneous = True
+
+    def _base(self, z: Array) -> Array:
+        return np.maximum(z, 0) if self.one_sided else z
+
+    def norms(self, z: Array) -> Array:
+        return np.linalg.norm(z.reshape(-1, self.width), axis=1)
+
+    def _inverse(self, z: Array) -> Array:
+        return np.repeat(1 / np.maximum(self.norms(z), 1e-100), self.width)
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        base = self._base(z)
+        return self.norms(base), base * self._inverse(base)
+
+    def curvature(self, z: Array) -> Array:
+        return self._inverse(self._base(z)) * (z > 0 if self.one_sided else 1)
+
+    def typical_curvature(self, z: Array) -> Array:
+        return self._inverse(z) * np.repeat(self.norms(z) > 0, self.width)  # a tip has none
+
+    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
+        curvature = self.curvature(z)
+        radial = weights * curvature.reshape(-1, self.width).max(axis=1)
+        diagonal = np.repeat(weights, self.width) * curvature
+        return DiagonalPlusLowRank(diagonal, self._row_vectors(z * curvature), -radial)
+
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        norms = self.norms(sizes)
+        z, top = z.times(1 / np.repeat(norms, self.width)), program.new(len(norms))
+        tails = program.above(z) if self.one_sided else z
+        program.add_norms(top, tails, np.full(len(norms), self.width))
+        return top.times(norms)
+
+    def recession(self, direction: cp.Expression, weights: Array) -> Recession:
+        base = cp.pos(direction) if self.one_sided else direction
+        return weights @ cp.norm(self._columns(base), 2, axis=0), []
+
+
+@dataclass(frozen=True)
+class PNorm(Loss):
+    """The p-norm of ``width`` entries, for p > 1."""
+
+    exponent: float
+    width: int
+    homogeneous = True
+
+    def _split(self, z: Array) -> tuple[Array, Array]:
+        """The norms, and each entry's size as a share of its norm."""
+        sizes = np.abs(z).reshape(-1, self.width)
+        peaks = np.maximum(sizes.max(axis=1, keepdims=True), 1e-100)  # so that no power overflows
+        norms = peaks * np.linalg.norm(sizes / peaks, self.exponent, axis=1, keepdims=True)
+        return norms.ravel(), (sizes / np.maximum(norms, 1e-100)).ravel()
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        norms, shares = self._split(z)
+        return norms, np.sign(z) * shares ** (self.exponent - 1)
+
+    def _factors(self, norms: Array) -> Array:
+        return (self.exponent - 1) / np.where(norms > 0, norms, np.inf)
+
+    def curvature(self, z: Array) -> Array:
+        norms, shares = self._split(z)
+        powers = np.power(shares, self.exponent - 2, out=np.zeros(len(z)), where=shares > 0)
+        return np.repeat(self._factors(norms), self.width) * powers
+
+    def typical_curvature(self, z: Array) -> Array:
+        factors = self._factors(self._split(z)[0])
+        return np.repeat(factors * self.width ** (2 / self.exponent - 1), self.width)
+
+    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
+        norms, slopes = self.evaluate(z)
+        diagonal = np.repeat(weights, self.width) * self.curvature(z)
+        radial = weights * self._factors(norms)
+        return DiagonalPlusLowRank(diagonal, self._row_vectors(slopes), -radial)
+
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        """With |z|^p <= r t^(p - 1) for each entry, and the r of a norm summing to its t."""
+        norms = self._split(sizes)[0]
+        top, parts = program.new(len(norms)), program.new(z.size)
+        tops, unit = (
+            Vector.of(np.repeat(top.entries, self.width)),
+            self.width ** (-1 / self.exponent),
+        )
+        cones = ConeSizes(power=(1 / self.exponent,) * z.size)
+        program.add_triples(parts, tops, z.times(1 / np.repeat(unit * norms, self.width)), cones)
+        program.zero(
+            top.minus(parts.premultiplied(self._row_vectors(np.full(z.size, 1 / self.width))))
+        )
+        return top.times(norms)
+
+    def recession(self, direction: cp.Expression, weights: Array) -> Recession:
+        columns = self._columns(direction)
+        return sum(w * cp.pnorm(columns[:, k], self.exponent) for k, w in enumerate(weights)), []

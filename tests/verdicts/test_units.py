@@ -1,0 +1,94 @@
+"""A verdict and a value do not depend on the units in which a problem is written."""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import solve_directly, solve_unfinished
+
+import cvxbundle as cb
+
+SIZE, HEIGHT = 5, 24
+
+
+class Units(NamedTuple):
+    variable: float = 1.0  # of the first entry
+    row: float = 1.0  # of the first inequality
+    objective: float = 1.0
+    shift: float = 0.0
+    negligible: float = 0.0  # in place of the zeros of the data
+    start: float | None = None
+
+
+CHANGES = [
+    *(Units(**{name: size}) for name in ("variable", "row", "objective") for size in (1e-8, 1e8)),
+    Units(shift=1e6),
+    Units(negligible=1e-18),
+    Units(start=1e-9),
+    Units(start=1e4),
+]
+
+
+def absolute_sum(z):
+    return np.abs(z).sum(), np.sign(z)
+
+
+LOSSES = {
+    "linear": lambda r: cp.sum(r),
+    "least absolute": cp.norm1,
+    "squares": cp.sum_squares,
+    "norm": cp.norm2,
+    "kinked oracle": lambda r: cb.oracle(absolute_sum, r, smooth=False),
+}
+
+
+def build(loss, fate, units):
+    rng = np.random.default_rng(list(fate.encode()))
+    data = rng.standard_normal((2, HEIGHT, SIZE))
+    kept = rng.random(data.shape) < 0.7
+    F, G = np.where(kept, data, units.negligible * rng.random(data.shape) ** 4)
+    target, room = rng.standard_normal(HEIGHT), 0.1 + rng.random(HEIGHT)
+    x, extra = cp.Variable(SIZE), cp.Variable()
+    u = cp.multiply(np.append(1 / units.variable, np.ones(SIZE - 1)), x - units.shift)
+    rows = np.append(units.row, np.ones(HEIGHT - 1))
+    constraints = [rows[:, None] * G @ u <= rows * room, extra >= u[0]]
+    if fate == "infeasible":
+        constraints.append(G[:3].sum(axis=0) @ u >= room[:3].sum() + 0.01)
+    cost = LOSSES[loss](F @ u - target) + (-0.1 if fate == "unbounded" else 0.1) * extra
+    if units.start is not None:
+        x.value, extra.value = np.full(SIZE, units.start), units.start
+    return cp.Problem(cp.Minimize(units.objective * cost), constraints)
+
+
+def name_of(units):
+    changed = units._asdict().items() - Units()._asdict().items()
+    return "{}={:g}".format(*changed.pop())
+
+
+@pytest.mark.usefixtures("either_size")
+@pytest.mark.parametrize("units", CHANGES, ids=name_of)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_value(loss, units):
+    plain = "least absolute" if loss == "kinked oracle" else loss
+    best = solve_directly(build(plain, "optimal", Units())).value
+    result = cb.solve(build(loss, "optimal", units), warm_start=True)
+    assert result.status == "optimal"
+    assert result.value / units.objective == pytest.approx(best, rel=1e-5)
+    assert result.bound / units.objective <= best + 1e-7 * abs(best)
+
+
+@pytest.mark.usefixtures("either_size")
+@pytest.mark.parametrize("units", CHANGES, ids=name_of)
+@pytest.mark.parametrize("fate", ["infeasible", "unbounded"])
+@pytest.mark.parametrize("loss", ["least absolute", "squares"])
+def test_no_solution(loss, fate, units):
+    assert cb.solve(build(loss, fate, units), warm_start=True).status == fate
+
+
+@pytest.mark.parametrize("units", CHANGES, ids=name_of)
+def test_no_solution_with_a_kinked_oracle(units):
+    options = {"warm_start": True, "max_iter": 40}
+    assert cb.solve(build("kinked oracle", "infeasible", units), **options).status == "infeasible"
+    unbounded = solve_unfinished(build("kinked oracle", "unbounded", units), **options)
+    assert unbounded.status in ("unbounded", "user_limit") and unbounded.bound == -np.inf
