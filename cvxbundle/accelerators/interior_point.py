@@ -176,7 +176,8 @@ class InteriorPoint(Accelerator):
     def _hints(self) -> Hints | None:
         path, (x_grew, y_grew) = self.path, self._sizes() > RUNAWAY * self._first_sizes
         dx, dy = path.last
-        return Hints([path.y, dy] * int(y_grew), [dx] * int(x_grew)) if x_grew or y_grew else None
+        hints = Hints([path.y, dy] * int(y_grew), [path.point.x, dx] * int(x_grew))
+        return hints if x_grew or y_grew else None
 
     def _record(self) -> None:
         path, gap, kept = self.path, self.path.gap, self._warm.points

@@ -152,7 +152,7 @@ class ClosedFormTerm(Term):
         """The equilibrated slope at infinity along a direction in z, and where that is finite."""
         return 0.0, [direction == 0]
 
-    def _argument_sizes(self, scales: Equilibration) -> Array:
+    def argument_sizes(self, scales: Equilibration) -> Array:
         sizes = np.sqrt(self.argument.linear.row_squares(scales.columns**2))
         return np.where(sizes > 0, sizes, 1)
 
@@ -256,7 +256,7 @@ class LossTerm(ClosedFormTerm):
 
     def recession(self, direction: cp.Expression, scales: Equilibration) -> Recession:
         slope = self.loss.recession(direction, self.weights / scales.objective)[0]
-        return slope, self.loss.recession(direction / self._argument_sizes(scales), self.weights)[1]
+        return slope, self.loss.recession(direction / self.argument_sizes(scales), self.weights)[1]
 
 
 class QuadraticFormTerm(ClosedFormTerm):
@@ -357,5 +357,5 @@ class QuadraticFormTerm(ClosedFormTerm):
         return ConicSize(self.matrix.size / 2)
 
     def recession(self, direction: cp.Expression, scales: Equilibration) -> Recession:
-        norms = abs(self.matrix) @ self._argument_sizes(scales)
+        norms = abs(self.matrix) @ self.argument_sizes(scales)
         return 0.0, [scaled(self.matrix, 1 / np.where(norms > 0, norms, 1)) @ direction == 0]

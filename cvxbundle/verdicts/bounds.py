@@ -17,7 +17,7 @@ from ..functions.smooth import Point
 from ..linalg.arrays import Array, concatenate, diagonal, identity, scaled, selector, to_sparse
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import Proposal
-from .residuals import INTERIOR_STRETCH, ROUNDING, Measurement
+from .residuals import INTERIOR_STRETCH, ROUNDING, Measurement, slope_sizes
 
 SOLVER_ERROR = 1e-8  # of the terms of the value: what the cuts from an inner solver may be off by
 IDLE = 1e-9  # in equilibrated units: a smaller multiplier is taken as zero
@@ -76,14 +76,6 @@ def without_dust(model: Composite, found: Proposal, scales: Equilibration) -> tu
     large = np.abs(z) * scales.cone_rows > least
     used = concatenate([block.pooled(large[rows]) > 0 for block, rows in model.constraints])
     return found.y * (np.abs(found.y) * scales.rows > least), z * used
-
-
-def slope_sizes(model: Composite, point: Point, y: Array, z: Array) -> Array:
-    """Of the terms of the Lagrangian's gradient."""
-    sizes = np.abs(point.gradient) + np.sqrt(model.A.column_squares(y * y))
-    for block, rows in model.constraints:
-        sizes += np.abs(block.gradient(point.x)) + np.sqrt(z[rows] ** 2 @ block.matrix.power(2))
-    return sizes
 
 
 def model_bound(model: Composite, found: Proposal, scales: Equilibration) -> float:

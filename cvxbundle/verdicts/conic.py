@@ -87,8 +87,7 @@ def is_conic_ray(point: ConicPoint) -> bool:
 
     def rows(u: Array) -> tuple[Array, Array]:
         linear = slice(form.sizes.inequalities.stop)
-        return form.violations(form.matrix @ u, point.slacks)[linear], np.sqrt(squares @ u**2)[
-            linear
-        ]
+        violations, sizes = form.violations(form.matrix @ u, point.slacks), np.sqrt(squares @ u**2)
+        return violations[linear], sizes[linear]
 
-    return bool(form.cost @ point.u < -least) and holds_entrywise(point.u, rows)
+    return bool(form.cost @ point.u < -least) and holds_entrywise(point.u, form.cost.dot, rows)

@@ -16,9 +16,16 @@ from ..methods.iteration import Iteration
 from ..methods.proximal import MOST_FALL, ProximalSteps
 from ..methods.steps import C_P_RANGE
 from ..subproblems.backend import SubproblemFailure
-from .bounds import lagrangian, model_bound, slope_sizes, stationarity, without_dust
+from .bounds import lagrangian, model_bound, stationarity, without_dust
 from .criteria import Criteria
-from .residuals import FEASIBILITY_FACTOR, Candidate, Measurement, Residuals, worst_ratio
+from .residuals import (
+    FEASIBILITY_FACTOR,
+    Candidate,
+    Measurement,
+    Residuals,
+    slope_sizes,
+    worst_ratio,
+)
 from .status import Verdict
 
 CHECK_EVERY = 5  # rounds between searches for a bound, while none has been found

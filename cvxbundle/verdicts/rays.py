@@ -13,7 +13,7 @@ from ..linalg.equilibration import Equilibration
 RAY_RADIUS = 1e8  # the fall must outweigh any violation of the ray's conditions by this much
 LEAST_FALL = 1e-7  # in equilibrated units
 STEP_NOISE = 1e-3  # of a step along a ray: the moves of the entries that are settling
-RAY_DUST, ROW_SHARE = (0.0, 1e-10, 1e-8, 1e-6), 1e-4
+RAY_DUST, ROW_SHARE = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2), 1e-4
 
 
 def cleaned(composite: Composite, scales: Equilibration, step: Array) -> Iterator[Array]:
@@ -40,17 +40,26 @@ def is_ray(
     far = replace(prox.with_bounds(*limits), kink=np.zeros(len(direction)), groups=tuple(groups))
     ray = far.project(direction / size)
     slacks = 0 * scales.cone_rows if slacks is None else slacks / size
-    fall = (f.slope @ ray + far.value(ray)) / scales.objective
+
+    def fall(x: Array) -> float:
+        slopes = (
+            t.recession(cp.Constant(t.argument.linear @ x), scales)[0] for t in f.closed_forms
+        )
+        costs = sum((block.cost for block, _ in composite.constraints), f.slope)
+        curved = sum(s.value if isinstance(s, cp.Expression) else s for s in slopes)
+        return float((costs @ x + far.value(x)) / scales.objective + curved)
+
     violations = [composite.A @ ray / scales.rows]
     for term in f.closed_forms:
-        slope, conditions = term.recession(cp.Constant(term.argument.linear @ ray), scales)
-        fall += slope.value if isinstance(slope, cp.Expression) else slope
+        conditions = term.recession(cp.Constant(term.argument.linear @ ray), scales)[1]
         violations += [np.asarray(condition.violation()) for condition in conditions]
-    for argument in composite.nonlinear.arguments:  # it must stay as it is
-        sizes = np.sqrt(argument.linear.row_squares(scales.columns**2))
-        violations.append(argument.linear @ ray / np.where(sizes > 0, sizes, 1))
+    for term in composite.nonlinear.terms:  # no summand may rise
+        image = cp.Constant(term.argument.linear @ ray)
+        slope, conditions = term.recession(image, scales)
+        if isinstance(slope, cp.Expression):  # it is of their sum, which tells nothing of each
+            conditions = [image / term.argument_sizes(scales) == 0]
+        violations += [np.asarray(condition.violation()) for condition in conditions]
     for block, rows in composite.constraints:
-        fall += block.cost @ ray / scales.objective
         violations.append(
             block.violations(block.matrix @ ray, slacks[rows]) / scales.cone_rows[rows]
         )
@@ -61,16 +70,20 @@ def is_ray(
         return np.abs(composite.A @ x), np.sqrt(composite.A.row_squares(x * x))
 
     least = max(RAY_RADIUS * max(map(largest, violations)), LEAST_FALL)
-    return bool(fall < -least) and holds_entrywise(ray / scales.columns, broken)
+    return bool(fall(ray) < -least) and holds_entrywise(
+        ray / scales.columns, lambda scaled: fall(scaled * scales.columns), broken
+    )
 
 
-def holds_entrywise(ray: Array, rows: Callable[[Array], tuple[Array, Array]]) -> bool:
-    """Whether, without its dust, it breaks no row by more than a small share of that row's terms.
+def holds_entrywise(
+    ray: Array, fall: Callable[[Array], float], rows: Callable[[Array], tuple[Array, Array]]
+) -> bool:
+    """Whether, without its dust, it still falls and breaks no row by much of that row's terms.
 
     ``rows`` gives those violations and sizes. No choice of scales can make this pass.
     """
     for dust in RAY_DUST:
-        violations, sizes = rows(ray * (np.abs(ray) > dust * largest(ray)))
-        if (violations <= ROW_SHARE * sizes).all():
+        violations, sizes = rows(kept := ray * (np.abs(ray) > dust * largest(ray)))
+        if (violations <= ROW_SHARE * sizes).all() and fall(kept) < fall(ray) / 2:
             return True
     return False

@@ -91,6 +91,14 @@ def worst_ratio(sizes: Array, tolerances: Array) -> float:
     return np.inf if np.isnan(ratio) else ratio
 
 
+def slope_sizes(model: Composite, point: Point, y: Array, z: Array) -> Array:
+    """Of the terms of the Lagrangian's gradient."""
+    sizes = np.abs(point.gradient) + np.sqrt(model.A.column_squares(y * y))
+    for block, rows in model.constraints:
+        sizes += np.abs(block.gradient(point.x)) + np.sqrt(z[rows] ** 2 @ block.matrix.power(2))
+    return sizes
+
+
 class _Dual(NamedTuple):
     residuals: Sums
     units: Array
@@ -138,10 +146,8 @@ class KKTTest:
         """
         point, y, z, x = candidate.point, candidate.y, candidate.cone_multipliers, candidate.point.x
         composite, scales = self.view.iteration.composite.tangent(x), self.view.scales
-        h_value, value = (
-            composite.prox.value(x),
-            composite.value(point),
-        )  # while the prox has x cached
+        # While the prox has x cached.
+        h_value, value = composite.prox.value(x), composite.value(point)
         primal, slackness = _primal(composite, candidate)
         slopes = self._slope_sizes(composite, candidate)
         dual = (
@@ -199,14 +205,10 @@ class KKTTest:
     def _slope_sizes(self, composite: Composite, candidate: Candidate) -> Array:
         """Of the terms of the Lagrangian's gradient."""
         point, scales = candidate.point, self.view.scales
-        sizes = np.abs(point.gradient) + np.sqrt(composite.A.column_squares(candidate.y**2))
         # Where f's own terms cancel, this stands for their size.
         curved = np.sqrt(self.view.curvature * max(point.magnitude - abs(composite.f.constant), 0))
-        sizes += np.minimum(curved, scales.objective / scales.columns)
-        for block, rows in composite.constraints:
-            squares = candidate.cone_multipliers[rows] ** 2 @ block.matrix.power(2)
-            sizes += np.abs(block.gradient(point.x)) + np.sqrt(squares)
-        return sizes
+        sizes = slope_sizes(composite, point, candidate.y, candidate.cone_multipliers)
+        return sizes + np.minimum(curved, scales.objective / scales.columns)
 
     def _dual(
         self, composite: Composite, candidate: Candidate, slopes: Array, h_value: float
