@@ -69,7 +69,8 @@ class _Equations:
             weighted.data *= weights[weighted.indices]
             solution = _solve_normal(weighted @ design, -(weighted @ logs), solution)
             misfit = (logs + design @ solution) / OUTLIER
-            if not (np.abs(misfit) > 1.5).any():
+            # A small datum that has a small weight already needs no other pass.
+            if not ((misfit > 1.5) | ((misfit < -1.5) & (prior == 1))).any():
                 break
             weights = prior / (1 + misfit**2) ** np.where(misfit < 0, 2, 1)
         result[self._kept] = np.exp(np.clip(solution, -150, 150))
