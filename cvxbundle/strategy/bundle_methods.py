@@ -24,7 +24,7 @@ from .starts import Start
 
 # Python's overhead in a small solve, beyond compiling one subproblem.
 REDUCED_SECONDS, FULL_SECONDS = 0.008, 0.15
-SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, as they often take several
+SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, in full form
 USUAL_ITERATIONS, SLOW_ITERATIONS = 10, 2000  # with cuts
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
 CHEAP_ENTRIES = 500  # of data for each variable, in such an f
@@ -51,7 +51,8 @@ class ExactF(Method):
         return self.options.exact_primal or (free and not self.context.attempt.policy.cones)
 
     def cost(self) -> float:
-        return FULL_SECONDS + costs.conic_seconds(self.composite, self.composite.blocks)
+        overhead = FULL_SECONDS + USUAL_ITERATIONS * SUBPROBLEM_SECONDS
+        return overhead + costs.conic_seconds(self.composite, self.composite.blocks)
 
     def assemble(self, start: Start) -> Parts:
         form = FullForm(self.composite, start.scales, self.context.backend)
