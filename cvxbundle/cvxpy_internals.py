@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property, partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import clarabel
 import cvxpy as cp
@@ -117,6 +117,16 @@ def _run_clarabel(data: dict[str, Any], settings: dict[str, Any]) -> SimpleNames
     return SimpleNamespace(status=str(raw.status), **{name: getattr(raw, name) for name in fields})
 
 
+class LinearEntries(NamedTuple):
+    """A sparse matrix whose entries are ``base + moves @ values``, for the Parameters' values."""
+
+    rows: Array
+    columns: Array
+    base: Array
+    moves: Any
+    shape: tuple[int, int]
+
+
 class Compiled:
     """A problem in one solver's standard form, with the way back."""
 
@@ -150,6 +160,42 @@ class Compiled:
         for constraint in self._inverse[-1]["eq_constr"]:
             yield constraint.id, slice(start, start + constraint.size)
             start += constraint.size
+
+    def linear_maps(self, parameters: list[cp.Parameter]) -> list[LinearEntries] | None:
+        """``[G h]``, the row ``[c' constant]`` and P, for cones that hold ``G u + h``.
+
+        None unless CVXPY has kept those Parameters as they are, and no others.
+        """
+        data, width = self.data, len(self.data["c"])
+        if not parameters:
+            rows = sp.hstack([-data["A"], sp.csc_array(data["b"][:, None])])
+            costs, hessian = np.append(data["c"], self.offset)[None], data.get("P", (width, width))
+            found = (sp.coo_array(matrix) for matrix in (rows, costs, hessian))
+            return [
+                LinearEntries(m.row, m.col, m.data, sp.csr_array((m.nnz, 0)), m.shape)
+                for m in found
+            ]
+        program = data["param_prob"]
+        if {item.id for item in parameters} != set(program.id_to_param):
+            return None
+        starts = [program.param_id_to_col[item.id] for item in parameters]
+        order = np.concatenate(
+            [k + np.arange(p.size) for k, p in zip(starts, parameters, strict=True)]
+        )
+
+        def entries(tensor: Any, rows: Array, starts: Array, shape: Any) -> LinearEntries:
+            tensor, columns = sp.csr_array(tensor), np.repeat(np.arange(shape[1]), np.diff(starts))
+            moves = tensor[:, order]
+            moves.eliminate_zeros()
+            return LinearEntries(rows, columns, tensor[:, [-1]].toarray().ravel(), moves, shape)
+
+        A, P, none = program.reduced_A, program.reduced_P, np.zeros(width + 1, int)
+        no_hessian = sp.csr_array((0, program.q.shape[1])), none[:0], none, (width, width)
+        return [
+            entries(A.reduced_mat, *A.problem_data_index),
+            entries(program.q, none, np.arange(width + 2), (1, width + 1)),
+            entries(P.reduced_mat, *P.problem_data_index) if "P" in data else entries(*no_hessian),
+        ]
 
     def run(self, settings: Mapping[str, Any], *, warm: bool = False) -> Any:
         """Call the solver through CVXPY's interface, and return the solver's own result."""

@@ -5,7 +5,9 @@ import os
 import sys
 import threading
 import traceback
+from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
+from contextvars import ContextVar
 from functools import cache
 from math import inf
 from pathlib import Path
@@ -16,6 +18,11 @@ import numpy as np
 CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 HEAP_HINT_BYTES = 30 * 2**20  # just below the most that glibc adapts to
+
+# Hears how many scenarios of a round are done, and how many there are.
+scenario_progress: ContextVar[Callable[[int, int], None]] = ContextVar(
+    "scenario_progress", default=lambda done, total: None
+)
 
 
 def reraise_interruption(error: BaseException) -> None:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from .blocks import Ability, Block
@@ -17,13 +19,21 @@ class Reply(NamedTuple):
     """Each component's value and slope. Outside the domain a value is inf.
 
     A feasibility cut is a slope and a height: the domain lies where that plane, which passes
-    through the height at this point, is at most zero.
+    through the height at this point, is at most zero. After an inexact solve the cuts pass
+    through ``lower_values``. The ``payload`` stays with them, for whoever can read it.
     """
 
     values: Array
     slopes: Array
     feasibility_cuts: tuple[tuple[Array, float], ...] = ()
     exact: bool = True  # or else from a minorant
+    lower_values: Array | None = None
+    payload: Any = None
+
+    @property
+    def heights(self) -> Array:
+        """Of the cuts. A component that has none is not finite there."""
+        return self.values if self.lower_values is None else self.lower_values
 
     def total(self, shape: tuple[int, ...]) -> tuple[float, Array | None]:
         value = float(self.values.sum())
@@ -42,6 +52,7 @@ class Components(ABC):
 
     count: int
     errors = ROUNDING_ERRORS
+    has_sample = False
 
     @abstractmethod
     def reply(self, array: Array) -> Reply: ...
@@ -49,6 +60,10 @@ class Components(ABC):
     def estimate(self, array: Array) -> Reply | None:
         """The same for a minorant, if there is one that costs far less."""
         return None
+
+    def write_sample(self, program: ConeProgram, argument: Vector, weight: float) -> None:
+        """Charge that multiple of a small conic approximation of the sum, if it ``has_sample``."""
+        raise NotImplementedError
 
     def __call__(self, array: Array) -> tuple[float, Array | None]:
         return self.reply(array).total(array.shape)
@@ -87,3 +102,33 @@ class NonsmoothOracle(Block):
         if isinstance(self.function, Components):
             return call_named(self.function.reply, self.name, array)
         return Reply.of([call_checked(self.function, self.name, array)], array.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Block):
+    """``weight`` times the conic approximation of an oracle's components."""
+
+    function: Components
+    argument: Affine
+    weight: float
+
+    @staticmethod
+    def of(oracle: NonsmoothOracle, weight: float) -> "Sample | None":
+        function = oracle.function
+        if isinstance(function, Components) and function.has_sample:
+            return Sample(function, oracle.argument, weight)
+        return None
+
+    @property
+    def abilities(self) -> Ability:
+        return Ability.CONIC
+
+    @property
+    def arguments(self) -> tuple[Affine]:
+        return (self.argument,)
+
+    def shifted(self, origin: Array) -> Self:
+        return replace(self, argument=Affine(self.argument.linear, self.argument(origin)))
+
+    def conic(self, program: ConeProgram) -> None:
+        self.function.write_sample(program, program.argument(self.argument)[0], self.weight)

@@ -16,7 +16,7 @@ class Equilibration:
     cone_rows: Array
     objective: float
 
-    def as_given(self) -> "Equilibration":
+    @staticmethod
+    def none(columns: int, rows: int, cone_rows: int) -> "Equilibration":
         """The user's own units."""
-        columns, rows, cone_rows = map(np.ones_like, (self.columns, self.rows, self.cone_rows))
-        return Equilibration(columns, rows, cone_rows, 1.0)
+        return Equilibration(np.ones(columns), np.ones(rows), np.ones(cone_rows), 1.0)

@@ -1,6 +1,8 @@
 """The store of cuts, for every model: of f, of the dual function -q, and of an oracle."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +59,7 @@ class Bundle:
         # Oldest first, except that the cut at the centre is always last.
         self.slopes, (self.levels, self.weights) = np.zeros((0, width)), np.zeros((2, 0))
         self.components, self._idle = np.zeros((2, 0), int)
+        self.payloads = np.zeros(0, object)
 
     def cuts(self) -> Cuts:
         if self.model.floor is None:
@@ -85,10 +88,18 @@ class Bundle:
             self._make_room(len(self.levels) - 1)
             self.extend(slope[None], np.array([rise - slope @ step]), np.zeros(1, int), before=1)
 
-    def extend(self, slopes: Array, levels: Array, components: Array, before: int = 0) -> None:
+    def extend(
+        self,
+        slopes: Array,
+        levels: Array,
+        components: Array,
+        before: int = 0,
+        payloads: Sequence[Any] | None = None,
+    ) -> None:
         """Add cuts ahead of the last so many. They take the weight that is missing."""
         at, missing = len(self.levels) - before, max(1 - self._floor_weight - self.weights.sum(), 0)
-        new = slopes, levels, np.full(len(levels), missing), components, 0 * components
+        held = np.fromiter(payloads or [None] * len(levels), object)
+        new = slopes, levels, np.full(len(levels), missing), components, 0 * components, held
         self._set(
             [np.concatenate([a[:at], b, a[at:]]) for a, b in zip(self._arrays(), new, strict=True)]
         )
@@ -124,10 +135,10 @@ class Bundle:
         self._keep(np.arange(len(self.levels)) != dropped)
 
     def _arrays(self) -> tuple[Array, ...]:
-        return self.slopes, self.levels, self.weights, self.components, self._idle
+        return self.slopes, self.levels, self.weights, self.components, self._idle, self.payloads
 
     def _set(self, arrays: list[Array]) -> None:
-        self.slopes, self.levels, self.weights, self.components, self._idle = arrays
+        self.slopes, self.levels, self.weights, self.components, self._idle, self.payloads = arrays
 
     def _keep(self, key: Array | slice) -> None:
         self._set([array[key] for array in self._arrays()])

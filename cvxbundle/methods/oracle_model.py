@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +17,13 @@ from .bundle import FEASIBILITY, Bundle, Model
 
 SPARE_CUTS, MOST_CUTS = 30, 300  # a component keeps twice its dimension and some more, up to this
 FULL_COMPONENTS, FEWEST_CUTS = 4, 12  # with more components than that, each keeps at least so many
+
+
+class Payload(NamedTuple):
+    """A reply's, with the cut's component; or with -1 - k for its k-th feasibility cut."""
+
+    content: Any
+    number: int
 
 
 def _bundle(oracle: NonsmoothOracle) -> Bundle:
@@ -49,17 +57,19 @@ class OracleModel:
         for (oracle, bundle), reply in zip(self.bundles, replies, strict=True):
             if reply is None:
                 continue
-            z, known = oracle.argument(x), np.flatnonzero(np.isfinite(reply.values))
+            z, known = oracle.argument(x), np.flatnonzero(np.isfinite(reply.heights))
             if reply.exact:
                 self._check(oracle, bundle, z, reply.values)
             slopes = np.vstack(
                 [reply.slopes[known], *(slope for slope, _ in reply.feasibility_cuts)]
             )
             heights = np.append(
-                reply.values[known], [height for _, height in reply.feasibility_cuts]
+                reply.heights[known], [height for _, height in reply.feasibility_cuts]
             )
             components = np.append(known, np.full(len(reply.feasibility_cuts), FEASIBILITY))
-            bundle.extend(slopes, heights - slopes @ z, components)
+            numbers = [*known.tolist(), *range(-1, -1 - len(reply.feasibility_cuts), -1)]
+            payloads = reply.payload and [Payload(reply.payload, number) for number in numbers]
+            bundle.extend(slopes, heights - slopes @ z, components, payloads=payloads)
 
     def _check(self, oracle: NonsmoothOracle, bundle: Bundle, z: Array, values: Array) -> None:
         cuts, finite = bundle.components != FEASIBILITY, values[np.isfinite(values)]
@@ -87,6 +97,10 @@ class OracleModel:
         lower[uncut] = upper[uncut] = np.clip(0, lower[uncut], upper[uncut])
         others = (*(block for block in composite.others if block not in composite.oracles), cuts)
         return replace(composite, prox=composite.prox.with_bounds(lower, upper), others=others)
+
+    def payloads(self) -> Array:
+        """Those of the cuts in ``modelled()``."""
+        return np.concatenate([bundle.payloads for _, bundle in self.bundles])
 
     def weigh(self, cone_multipliers: Array) -> Array:
         """Take the multipliers of ``modelled()``, and return each component's."""

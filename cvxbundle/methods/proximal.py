@@ -49,6 +49,7 @@ class Solved(NamedTuple):
     proposal: Proposal
     scales: Equilibration
     counts: list[int]
+    payloads: Array
 
 
 class CutForm:
@@ -85,7 +86,8 @@ class CutForm:
         form = FullForm(bounded, scales, self.backend)
         proposal = form.solve(replace(request, centre=0 * request.centre))
         counts = [len(bundle.levels) for _, bundle in self.model.bundles]
-        self.last, self.last_bounded = Solved(modelled, proposal, scales, counts), bounded
+        self.last = Solved(modelled, proposal, scales, counts, self.model.payloads())
+        self.last_bounded = bounded
         return self._from(request.centre)
 
     def _from(self, centre: Array) -> Proposal:
@@ -233,7 +235,7 @@ def ask(composite: Composite, x: Array) -> Probe:
 def answered(probe: Probe) -> bool:
     """Whether the round taught anything: outside a domain, that takes a feasibility cut."""
     return probe.point.finite and all(
-        np.isfinite(r.values).all() or r.feasibility_cuts for r in probe.replies
+        np.isfinite(r.heights).all() or r.feasibility_cuts for r in probe.replies
     )
 
 

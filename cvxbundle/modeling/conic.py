@@ -11,7 +11,7 @@ from ..conic.canonical import Canonical, moved
 from ..cvxpy_internals import compiling, leaving_no_trace, stored_value
 from ..functions.cone_constraint import ConeConstraint
 from ..linalg.arrays import Array, concatenate
-from .inventory import walk, with_arguments
+from .inventory import substituted, walk
 from .layout import Layout
 from .validate import check_finite, check_not_nan
 
@@ -20,18 +20,6 @@ WHERE = "a nonsmooth term or a constraint"
 
 def is_semidefinite(variable: cp.Variable) -> bool:
     return bool(variable.attributes["PSD"] or variable.attributes["NSD"])
-
-
-def _with_constants(node: Any) -> Any:
-    if isinstance(node, cp.Parameter):
-        return cp.Constant(stored_value(node))
-    if not node.parameters():
-        return node
-    if isinstance(node, cp.Problem):
-        return cp.Problem(
-            _with_constants(node.objective), [*map(_with_constants, node.constraints)]
-        )
-    return with_arguments(node, [*map(_with_constants, node.args)])
 
 
 def _bound(atom: Any, top: cp.Variable) -> cp.Constraint:
@@ -59,7 +47,9 @@ class ConicRest:
         nodes = list(walk([cost, *constraints, *layout.variables]))
         # CVXPY cannot put values for Parameters inside an indicator or a partial problem.
         if nested := any(isinstance(node, cp.Problem | indicator) for node in nodes):
-            cost, *constraints = map(_with_constants, (cost, *constraints))
+            parameters = (node for node in nodes if isinstance(node, cp.Parameter))
+            values = {id(item): cp.Constant(stored_value(item)) for item in parameters}
+            cost, *constraints = (substituted(item, values) for item in (cost, *constraints))
         for leaf in nodes:
             if isinstance(leaf, cp.Constant | cp.Parameter):
                 check_not_nan(stored_value(leaf), WHERE)

@@ -1,7 +1,7 @@
 """What a problem is made of, including what CVXPY's own lists leave out."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from hashlib import blake2b
 from typing import Any
 
@@ -21,8 +21,12 @@ def _children(node: Any) -> list[Any]:
         return [bound for bound in node.bounds or () if isinstance(bound, cp.Expression)]
     if isinstance(node, cp.Problem):
         return [node.objective, *node.constraints]
+    return [*node.args, *hidden_arguments(node)]
+
+
+def hidden_arguments(node: Any) -> list[Any]:
     hidden = (getattr(node, name, None) for name in internals.HIDDEN_ARGUMENTS)
-    return [*node.args, *(item for item in hidden if isinstance(item, cp.Expression))]
+    return [item for item in hidden if isinstance(item, cp.Expression)]
 
 
 def walk(roots: Iterable[Any]) -> Iterator[Any]:
@@ -41,6 +45,25 @@ def with_arguments(node: Any, arguments: list[Any]) -> Any:
     return (
         indicator(arguments, node.err_tol) if isinstance(node, indicator) else node.copy(arguments)
     )
+
+
+def substituted(node: Any, leaves: Mapping[int, Any]) -> Any:
+    """A copy with other leaves, by ``id()``, also where an atom holds them as data."""
+
+    def copied(item: Any) -> Any:
+        return substituted(item, leaves) if isinstance(item, cp.Expression) else item
+
+    if isinstance(node, cp.Problem):
+        constraints = [substituted(item, leaves) for item in node.constraints]
+        return cp.Problem(substituted(node.objective, leaves), constraints)
+    if not node.args:
+        return leaves.get(id(node), node)
+    arguments = [substituted(item, leaves) for item in node.args]
+    if hasattr(node, "f"):  # "f" marks a perspective
+        return cp.perspective(copied(node.f), arguments[0], copied(node.f_recession))
+    if any(item.parameters() for item in hidden_arguments(node)):
+        return type(node)(*arguments, *map(copied, node.get_data()))
+    return with_arguments(node, arguments)
 
 
 def _dependents(leaves: list[Any], nodes: list[Any]) -> set[int]:

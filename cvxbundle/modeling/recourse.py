@@ -1,130 +1,55 @@
-"""Solve the inner problem of a value function, for many scenarios, from one compilation."""
+"""Compile the inner problem of a value function to families of scenarios, and read answers back."""
 
-import threading
-from collections.abc import Sequence
-from copy import copy
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.error import SolverError
 
 from .. import cvxpy_internals as internals
+from ..conic.cones import ConeSizes
 from ..cvxpy_internals import Compiled, compiling, leaving_no_trace, set_unchecked
-from ..linalg.arrays import Array, Sparse, largest
-from ..subproblems.backend import run
-from .inventory import walk
-from .layout import flat
-
-ACCURATE = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9) | {
-    "direct_solve_method": "qdldl"
-}
-ON_THE_EDGE = 1e-7  # of the size of the point: this close to the domain counts as in it
+from ..decomposition.family import Family, Matrices, Varying
+from ..decomposition.grouping import tabulated
+from ..interrupts import check_time
+from ..linalg.arrays import Array, Sparse
+from .inventory import hidden_arguments, substituted, walk
 
 
-class Outcome(NamedTuple):
-    """The optimal value and its slope; or, if not ``feasible``, the distance to the domain's.
+@dataclass(frozen=True, eq=False)
+class Compilation:
+    """Some scenarios of the table, as a family. ``readings`` give each variable from its y."""
 
-    The slope is in the point, and goes on in the data if the value is convex in those too.
-    """
+    family: Family
+    scenarios: Array
+    compiled: Compiled
+    readings: dict[int, Sparse]
+    kept: Array  # mask of CVXPY's rows that the family has
 
-    value: float
-    slope: Array
-    feasible: bool = True
-
-
-class _Parametric:
-    """A problem in Clarabel's form, as a function of a point and of a scenario's data.
-
-    Where those only move the vectors of that form, they are applied by two sparse products.
-    """
-
-    def __init__(
-        self, problem: cp.Problem, inputs: list[cp.Parameter], link: cp.Constraint
-    ) -> None:
-        self.problem, self.inputs, self.link = problem, inputs, link
-        self._lock, self._size = threading.Lock(), sum(item.size for item in inputs)
-        self._local = threading.local()
-        self._base = self._compile(np.zeros(self._size))
-        self._rows = dict(self._base.equality_rows())[link.id]
-        self._moves = self._probe() if problem.is_dpp() else None
-        # Data that only move the right-hand side could be variables.
-        height = len(self._base.data["b"])
-        self._joint = self._moves is not None and not self._moves[height:-1].nnz
-
-    def load(self, values: Array) -> None:
-        parts = np.split(values, np.cumsum([item.size for item in self.inputs])[:-1])
-        for item, part in zip(self.inputs, parts, strict=True):
-            set_unchecked(item, part.reshape(item.shape, order="F"))
-
-    def _compile(self, values: Array) -> Compiled:
-        with compiling():
-            self.load(values)
-            return Compiled(self.problem, cp.CLARABEL, constant=not self.problem.is_dpp())
-
-    @staticmethod
-    def _vectors(compiled: Compiled) -> Array:
-        return np.concatenate([compiled.data["b"], compiled.data["c"], [compiled.offset]])
-
-    def _probe(self) -> Sparse | None:
-        self._origin, data = self._vectors(self._base), self._base.data
-        other = self._compile(np.random.default_rng(0).uniform(1, 2, self._size)).data
-        if (
-            any((other[key] != data[key]).nnz for key in "AP" if key in data)
-            or not np.isfinite(self._origin).all()
-        ):
-            return None
-        units = (np.eye(1, self._size, k)[0] for k in range(self._size))
-        return sp.vstack(
-            [
-                sp.csr_array((self._vectors(self._compile(unit)) - self._origin)[None])
-                for unit in units
-            ]
-        ).T.tocsr()
-
-    def _quickly(self, b: Array, c: Array) -> Any:
-        """Each thread keeps a solver, with its ordering, and leaves out the refinement."""
-        if not hasattr(self._local, "solver"):
-            self._local.solver = self._base.reusable_clarabel(
-                ACCURATE | {"iterative_refinement_enable": False}
-            )
-        self._local.solver.update(b=b.tolist(), **({} if self._joint else {"q": c.tolist()}))
-        return self._local.solver.solve()
-
-    def solve(self, values: Array) -> tuple[str, float, Array]:
-        """The status, the value, and its slope in the point."""
-        if self._moves is None:
-            with self._lock:
-                compiled = self._compile(values)
-                offset = compiled.offset
-        else:
-            vectors, compiled = self._origin + self._moves @ values, copy(self._base)
-            b, c, (offset,) = np.split(vectors, [len(compiled.data["b"]), -1])
-            compiled.data = compiled.data | {"b": b, "c": c}
-        for settings in ((None,) if self._moves is not None else ()) + (ACCURATE, {}):
-            raw = self._quickly(b, c) if settings is None else compiled.run(settings)
-            if (status := CLARABEL_STATUSES.get(str(raw.status))) is not None:
-                z = np.asarray(raw.z)
-                slope = (
-                    np.concatenate([-z, 0 * c, [1]]) @ self._moves
-                    if self._joint
-                    else -z[self._rows]
-                )
-                return status, raw.obj_val + offset, slope
-        return str(raw.status), np.nan, np.zeros(0)
-
-
-CLARABEL_STATUSES = {
-    "Solved": cp.OPTIMAL,
-    "PrimalInfeasible": cp.INFEASIBLE,
-    "DualInfeasible": cp.UNBOUNDED,
-}
+    def duals(self, constraint: cp.Constraint, z: Array) -> list[Array]:
+        """The parts of its ``dual_value``, scenarios first. Each entry is a multiple of one of z."""
+        probes = []
+        for probe in (np.ones(z.shape[1]), np.arange(z.shape[1])):
+            every = np.zeros(len(self.kept))
+            every[self.kept] = probe
+            constraint.save_dual_value(self.compiled.duals_by_id(every)[constraint.id])
+            probes.append([np.asarray(dual.value, float) for dual in constraint.dual_variables])
+        return [
+            factors * z[:, np.round(places / np.where(factors, factors, 1)).astype(int)]
+            for factors, places in zip(*probes, strict=True)
+        ]
 
 
 class Recourse:
-    """``minimize cost`` over ``constraints`` and ``copy == point``. It can travel to a worker."""
+    """``minimize cost`` over ``constraints``, with the first stage in place of ``copies``.
+
+    ``data`` are Parameters. ``twins`` map the ids of the user's variables and constraints to ours.
+    """
+
+    twins: Mapping[int, Any] = {}  # for those that were pickled without it
 
     def __init__(
         self,
@@ -133,75 +58,128 @@ class Recourse:
         copies: Any,
         data: list[cp.Parameter],
         solver: str | None,
+        twins: Mapping[int, Any],
     ) -> None:
-        self._parts, self.solver = (cost, constraints, copies, data), solver
+        self._parts, self.solver, self.twins = (cost, constraints, copies, data), solver, twins
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_parts": self._parts, "solver": self.solver}
-
-    def _parametric(self, elastic: bool) -> _Parametric:
+    def compile(self, table: Array, shared: Array) -> list[Compilation]:
+        """The data are a row of the table and then ``shared``. A DPP problem is compiled once."""
         cost, constraints, copies, data = self._parts
+        ends = np.cumsum([0, *(item.size for item in data)])
+        first_shared = int(np.searchsorted(ends, table.shape[1]))
+
+        def constants(row: Array, first: int) -> dict[int, Any]:
+            values = np.split(np.append(row, shared), ends[1:-1])
+            pairs = list(zip(data, values, strict=False))[first:]
+            return {id(p): cp.Constant(v.reshape(p.shape, order="F")) for p, v in pairs}
+
         with compiling():
             nodes = list(walk([cost, *constraints, copies]))
             internals.reserve_ids(node.id for node in nodes if hasattr(node, "id"))
-            point, gap = cp.Parameter(copies.size), cp.Variable(copies.size)
-            link = (copies + gap if elastic else copies) == point
-            domain = cost.domain if elastic else []
-            problem = cp.Problem(
-                cp.Minimize(cp.norm1(gap) if elastic else cost), [link, *constraints, *domain]
-            )
-            with leaving_no_trace(nodes):
-                return _Parametric(problem, [point, *data], link)
+            varying, leaves = data[:first_shared], constants(table[0], first_shared)
+            for parameter, value in zip(varying, constants(table[0], 0).values(), strict=False):
+                set_unchecked(parameter, value.value)
+            hidden = walk(item for node in nodes for item in hidden_arguments(node))
+            in_atoms = not set(map(id, varying)).isdisjoint(map(id, hidden))
+            if not in_atoms and (whole := self._compiled(leaves, varying, table)):
+                return [whole]
+        alike = defaultdict(list)
+        for number, row in enumerate(table):
+            check_time()
+            with compiling():
+                one = self._compiled(constants(row, 0), [], np.zeros((1, 0)))
+            assert one
+            matrices = one.family.G, one.family.T, one.family.P
+            patterns = (part.tobytes() for m in matrices for part in (m.rows, m.columns))
+            alike[one.family.sizes, one.kept.tobytes(), *patterns].append((number, one))
+        return [_together(*zip(*members, strict=True)) for members in alike.values()]
 
-    @cached_property
-    def main(self) -> _Parametric:
-        return self._parametric(elastic=False)
+    def _compiled(
+        self, leaves: dict[int, Any], varying: list[cp.Parameter], table: Array
+    ) -> Compilation | None:
+        """None if CVXPY has no linear map from those Parameters to its data."""
+        cost, constraints, copies, _ = self._parts
+        cost, *constraints = (substituted(item, leaves) for item in (cost, *constraints))
+        # CVXPY renames and reorders variables. One marker row for each entry shows its columns.
+        variables = {key: v for key, v in self.twins.items() if isinstance(v, cp.Variable)}
+        markers = {key: cp.Zero(cp.vec(v, order="F")) for key, v in variables.items() if v.size}
+        link = cp.Zero(copies)
+        problem = cp.Problem(cp.Minimize(cost), [link, *constraints, *markers.values()])
+        if varying and not problem.is_dpp():
+            return None
+        with leaving_no_trace(list(walk([problem]))):
+            compiled = Compiled(problem, cp.CLARABEL, constant=not varying)
+        if (maps := compiled.linear_maps(varying)) is None:
+            return None
+        return _without_markers(compiled, maps, table, link, markers)
 
-    @cached_property
-    def _distance(self) -> _Parametric:
-        return self._parametric(elastic=True)
 
-    def _solve(self, values: Array) -> tuple[str, float, Array]:
-        main = self.main
-        if self.solver is None:
-            return main.solve(values)
-        with compiling():
-            main.load(values)
-            compiled = Compiled(main.problem, self.solver.upper(), constant=False)
-            compiled.unpack(run(compiled, {}, warm=True))
-            slope = (
-                -flat(main.link.dual_value) if main.problem.status == cp.OPTIMAL else np.zeros(0)
-            )
-            return main.problem.status, main.problem.value, slope
+def _without_markers(
+    compiled: Compiled,
+    maps: list[internals.LinearEntries],
+    table: Array,
+    link: cp.Constraint,
+    markers: dict[int, cp.Constraint],
+) -> Compilation:
+    rows, costs, P = (
+        Matrices(each.rows, each.columns, Varying(each.base, each.moves), each.shape)
+        for each in maps
+    )
+    height, width = rows.shape[0], rows.shape[1] - 1
+    matrix, rows_of = rows.of(rows.entries.base)[:, :width], dict(compiled.equality_rows())
+    kept, inner, copies = np.ones(height, bool), np.ones(width, bool), matrix[rows_of[link.id]]
+    for marker in markers.values():
+        kept[rows_of[marker.id]] = False
+    cost = _column(costs.transposed, 0)
 
-    def outcome(self, point: Array, data: Array, scenario: int | None) -> Outcome:
-        where = "the inner problem" if scenario is None else f"scenario {scenario}"
-        status, value, slope = self._solve(np.append(point, data))
-        if status == cp.OPTIMAL:
-            return Outcome(value, slope)
-        if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
-            raise SolverError(f"{where} is unbounded. Bound its variables, or check its costs.")
-        verdict, distance, normal = self._distance.solve(np.append(point, data))
-        normal = normal[: len(point)]
-        if verdict == cp.INFEASIBLE:  # at every point
-            return Outcome(1.0, np.zeros(len(point)), False)
-        nudge = ON_THE_EDGE * max(largest(point), 1.0)
-        if verdict == cp.OPTIMAL and distance <= nudge:
-            # Its cut, taken just inside, holds here too.
-            step = -2 * nudge * normal / max(float(normal @ normal), 1e-300)
-            status, value, slope = self._solve(np.append(point + step, data))
-            if status == cp.OPTIMAL:
-                return Outcome(value - float(slope[: len(step)] @ step), slope)
-        if verdict == cp.OPTIMAL and distance > 0:
-            return Outcome(distance, normal, False)
-        raise SolverError(
-            f"{where} could not be solved (status {status}). Rescale it, or name another solver."
-        )
+    # The first stage takes the place of its copies, unless they have a cost or share entries.
+    moving = (cost.base != 0) | (np.diff(cost.moves.indptr) > 0)
+    costly = moving[copies.indices].any() or np.isin(P.rows, copies.indices).any()
+    plain = len(set(copies.indices)) == copies.nnz == link.size < width and not costly
+    if plain:
+        kept[rows_of[link.id]] = inner[copies.indices] = False
+        T = rows.part(kept, np.append(~inner, False))
+        T = replace(T, columns=np.argsort(copies.indices)[T.columns])
+    else:
+        every, none = np.arange(link.size), sp.csr_array((link.size, table.shape[1]))
+        places = (np.cumsum(kept) - 1)[rows_of[link.id]], every
+        T = Matrices(*places, Varying(-np.ones(link.size), none), (int(kept.sum()), link.size))
 
-    def outcomes(
-        self, point: Array, table: Array, scenarios: Sequence[int | None]
-    ) -> list[Outcome]:
-        return [
-            self.outcome(point, row, scenario)
-            for row, scenario in zip(table, scenarios, strict=True)
-        ]
+    sizes = ConeSizes(*compiled.cone_sizes)
+    family = Family(
+        table,
+        sizes._replace(zero=sizes.zero - int((~kept).sum())),
+        rows.part(kept, np.append(inner, False)),
+        T,
+        P.part(inner, inner),
+        _column(rows, width).take(np.flatnonzero(kept)),
+        cost.take(np.flatnonzero(inner)),
+        cost.take(np.array([width])),
+        *np.full((2, inner.sum()), [[-np.inf], [np.inf]]),
+    )
+    readings = {key: matrix[rows_of[marker.id]][:, inner] for key, marker in markers.items()}
+    return Compilation(family, np.arange(len(table)), compiled, readings, kept)
+
+
+def _column(matrices: Matrices, column: int) -> Varying:
+    at = np.flatnonzero(matrices.columns == column)
+    spread = sp.csr_array(
+        (np.ones(len(at)), (matrices.rows[at], at)), (matrices.shape[0], len(matrices.rows))
+    )
+    return Varying(spread @ matrices.entries.base, sp.csr_array(spread @ matrices.entries.moves))
+
+
+def _numbers(family: Family) -> Iterator[Array]:
+    yield from (matrix.entries.base for matrix in (family.G, family.T, family.P))
+    yield from (vector.base for vector in (family.offset, family.cost, family.constant))
+
+
+def _together(numbers: tuple[int, ...], members: tuple[Compilation, ...]) -> Compilation:
+    """Scenarios of one pattern, which were compiled one at a time."""
+    first = members[0].family
+    each = zip(*(_numbers(member.family) for member in members), strict=True)
+    table, (G, T, P, offset, cost, constant) = tabulated([*map(np.array, each)])
+    pairs = zip((first.G, first.T, first.P), (G, T, P), strict=True)
+    matrices = (replace(matrix, entries=entries) for matrix, entries in pairs)
+    family = Family(table, first.sizes, *matrices, offset, cost, constant, first.lower, first.upper)  # type: ignore[call-arg, arg-type]
+    return replace(members[0], family=family, scenarios=np.array(numbers))

@@ -9,11 +9,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
+from ..decomposition.cluster import wait_for
 from ..extras import require
 from ..functions.nonsmooth import Components, Reply
 from ..functions.oracle import call_checked
 from ..linalg.arrays import Array
-from .cluster import wait_for
 from .external import named_oracle
 
 FAN_IN = 16  # partial sums that one task adds up

@@ -1,11 +1,8 @@
 """The optimal value of a CVXPY problem, as a term of another."""
 
-import os
-import pickle
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from itertools import cycle
+from numbers import Real
 from typing import Any
 
 import cvxpy as cp
@@ -13,25 +10,26 @@ import numpy as np
 from cvxpy.error import DCPError
 
 from .. import cvxpy_internals as internals
-from ..cvxpy_internals import compiling, is_compiling
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
+from ..cvxpy_internals import compiling
+from ..decomposition.part import Part, Solved
+from ..decomposition.scenarios import MOST_GROUPS, Scenarios
 from ..functions.nonsmooth import Components, Reply
-from ..interrupts import result_of
-from ..linalg.arrays import Array, concatenate, selector
-from .cluster import current_client, wait_for
+from ..linalg.arrays import Array, concatenate, dense
 from .external import Oracle, affine_argument
+from .inventory import substituted, walk
 from .layout import flat
-from .recourse import Outcome, Recourse
-from .scenario_cuts import ScenarioCuts
+from .recourse import Compilation, Recourse
 from .validate import check_problem
-
-MOST_GROUPS = 50  # of scenarios, each with cuts of its own; more make the QP the larger cost
-BATCHES_PER_THREAD = 3  # on a cluster, so that none waits long for the last
-LOCAL_BATCH = 25  # scenarios; Ctrl-C is heard between batches
-MOST_FEASIBILITY_CUTS = 5  # from the scenarios that are furthest from feasible
 
 
 class _Stage(Components):
-    errors = 1e-6, 1e-7  # its values come from a solver
+    """The scenarios, compiled for the present values of the inner problem's ``others``."""
+
+    errors, has_sample = Scenarios.errors, True
+    _compiled: tuple[Array, list[Compilation], Scenarios] | None = None
+    _solved: tuple[Array, Scenarios, list[Solved]] | None = None
 
     def __init__(
         self,
@@ -39,101 +37,154 @@ class _Stage(Components):
         table: Array,
         weights: Array,
         others: list[cp.Parameter],
-        numbers: Array,
+        cvar: float | None,
     ) -> None:
-        self.recourse, self.table, self.others = recourse, table, others
-        self.count = min(len(table), MOST_GROUPS)
-        self._numbers = numbers  # of the scenarios in errors; None if there is no table
-        self._sums = selector(np.arange(len(table)) % self.count, self.count, weights).T
-        self._memory = ScenarioCuts(table)
-        if recourse.solver:  # its accuracy is the user's choice, and may be low
-            self.errors = 1e-3, 1e-3
-        self._placed: tuple[Any, Any] | None = None
+        self.recourse, self.table, self.weights = recourse, table, weights
+        self.others, self.cvar = others, cvar
+        self.count = 1 if cvar else min(len(table), MOST_GROUPS)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_placed": None}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    def _shared_values(self) -> Array:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases kept the weights as a matrix that sums the groups."""
+        weights = state["weights"] if "weights" in state else np.ravel(state["_sums"].sum(axis=0))
+        data = state["recourse"], state["table"], weights, state["others"], state.get("cvar")
+        self.__init__(*data)  # type: ignore[misc]
+
+    @property
+    def scenarios(self) -> Scenarios:
         for parameter in self.others:
             if parameter.value is None:
                 raise ValueError(
                     f"the Parameter {parameter.name()} of the inner problem has no value"
                 )
-        return concatenate([flat(parameter.value) for parameter in self.others])
+        shared, old = (
+            concatenate([flat(parameter.value) for parameter in self.others]),
+            self._compiled,
+        )
+        if old and np.array_equal(old[0], shared):
+            return old[2]
+        found, solver = self.recourse.compile(self.table, shared), self.recourse.solver
+        parts = [Part(each.family, self.weights[each.scenarios], solver) for each in found]
+        names = [each.scenarios for each in found] if self.table.size else None
+        scenarios = Scenarios(parts, names, cvar=self.cvar, count=self.count)
+        if old:
+            scenarios.inherit(old[2])
+        self._compiled = shared, found, scenarios
+        return scenarios
 
     def reply(self, array: Array) -> Reply:
-        shared, scenarios = self._shared_values(), np.arange(len(self.table))
-
-        def batch(rows: Array) -> tuple[Array, Array, list[int | None]]:
-            table = np.hstack([self.table[rows], np.broadcast_to(shared, (len(rows), len(shared)))])
-            return array, table, self._numbers[rows].tolist()
-
-        if client := current_client() if len(scenarios) > 1 else None:
-            # Left alone, Dask queues every batch on the worker that holds the inner problem.
-            homes = [name for name, threads in client.nthreads().items() for _ in range(threads)]
-            count = min(BATCHES_PER_THREAD * max(len(homes), 1), len(scenarios))
-            if not (self._placed and self._placed[0] is client):  # a task, so that Dask can redo it
-                self._placed = (
-                    client,
-                    client.submit(pickle.loads, pickle.dumps(self.recourse), pure=False),
-                )
-            futures = [
-                client.submit(
-                    Recourse.outcomes,
-                    self._placed[1],
-                    *batch(rows),
-                    pure=False,
-                    workers=home,
-                    allow_other_workers=bool(home),
-                )
-                for rows, home in zip(np.array_split(scenarios, count), cycle(homes or [None]))
-            ]
-            parts = [wait_for(client, future) for future in futures]
-        else:
-            self.recourse.main  # noqa: B018 (compiled before the threads share it)
-            batches = np.array_split(scenarios, 1 + len(scenarios) // LOCAL_BATCH)
-            pool = ThreadPoolExecutor(min(os.cpu_count() or 1, len(batches)))
-            try:
-                if is_compiling():  # a constant term, while a problem is read
-                    parts = [self.recourse.outcomes(*batch(rows)) for rows in batches]
-                else:
-                    futures = [
-                        pool.submit(self.recourse.outcomes, *batch(rows)) for rows in batches
-                    ]
-                    parts = [*map(result_of, futures)]
-            finally:
-                pool.shutdown(cancel_futures=True)
-        outcomes = [outcome for part in parts for outcome in part]
-        self._memory.learn(array, outcomes, shared)
-        return self._summed(
-            [outcome._replace(slope=outcome.slope[: len(array)]) for outcome in outcomes]
-        )
+        return self.scenarios.reply(array)
 
     def estimate(self, array: Array) -> Reply | None:
-        if len(self.table) < 2 or not self._memory.holds_for(self._shared_values()):
-            return None
-        values, slopes = self._memory.highest(array)
-        return Reply(self._sums @ values, self._sums @ slopes, exact=False)
+        return self.scenarios.estimate(array)
 
-    def _summed(self, outcomes: list[Outcome]) -> Reply:
-        values, slopes, feasible = map(np.array, zip(*outcomes, strict=True))
-        sums = self._sums
-        totals = np.where(
-            np.bincount(np.arange(len(values)) % self.count, ~feasible) > 0, np.inf, sums @ values
-        )
-        worst = np.argsort(np.where(feasible, np.inf, -values))[
-            : min(MOST_FEASIBILITY_CUTS, (~feasible).sum())
-        ]
-        return Reply(totals, sums @ slopes, tuple((slopes[k], float(values[k])) for k in worst))
+    def write_sample(self, program: ConeProgram, argument: Vector, weight: float) -> None:
+        self.scenarios.write_sample(program, argument, weight)
+
+    def solutions(self, x: Array) -> Iterator[tuple[Compilation, Part, Solved]]:
+        scenarios, last = self.scenarios, self._solved
+        if not (last and last[1] is scenarios and np.array_equal(last[0], x)):
+            with np.errstate(all="ignore"):
+                self._solved = last = x, scenarios, scenarios.solve(x, primal=True, every=True)
+        assert self._compiled
+        return zip(self._compiled[1], scenarios.parts, last[2], strict=True)
 
 
-def _check_keys(problem: cp.Problem, given: Mapping[Any, Any], what: str) -> None:
+class _ByScenario:
+    """What the term of a value function tells of each scenario, at the variables' values."""
+
+    args: list[Any]
+
+    def _solutions(self) -> Iterator[tuple[Compilation, Part, Solved]]:
+        if (x := self._oracle.args[0].value) is None:
+            raise ValueError("The term's arguments have no value yet. Solve the problem first.")
+        return self._oracle.function.solutions(flat(x))
+
+    @property
+    def _oracle(self) -> Any:
+        return self if isinstance(self, Oracle) else self.args[0]
+
+    def _twin(self, item: Any, kind: type, what: str) -> Any:
+        twin = self._oracle.function.recourse.twins.get(item.id) if isinstance(item, kind) else None
+        if twin is None:
+            raise ValueError(f"That is not a {what} of the inner problem. Pass one of its own.")
+        return twin
+
+    def _table(self, shape: tuple[int, ...]) -> Array:
+        return np.zeros((len(self._oracle.function.table), *shape))
+
+    @property
+    def scenario_values(self) -> Array:
+        """Each scenario's optimal value, unweighted. It is infinite if that is infeasible."""
+        values = self._table(())
+        for found, part, solved in self._solutions():
+            values[found.scenarios] = solved.values[part.places]
+        return values if isinstance(self, Oracle) else -values
+
+    def scenario_solutions(self, variable: cp.Variable) -> Array:
+        """The values of an inner variable in each scenario.
+
+        Parameters
+        ----------
+        variable : cvxpy.Variable
+            A variable of the inner problem.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape ``(scenarios, *variable.shape)``, with NaN where a scenario is infeasible.
+        """
+        shape = self._twin(variable, cp.Variable, "Variable").shape
+        values = self._table(shape)
+        for found, part, solved in self._solutions() if variable.size else ():
+            assert solved.y is not None
+            y = np.where(np.isfinite(solved.values)[:, None], solved.y, np.nan)[part.places]
+            entries = y @ found.readings[variable.id].T
+            values[found.scenarios] = entries.reshape((len(y), *shape), order="F")
+        return values
+
+    def scenario_duals(self, constraint: cp.Constraint) -> Any:
+        """The duals of an inner constraint in each scenario, unweighted.
+
+        Parameters
+        ----------
+        constraint : cvxpy.Constraint
+            A constraint of the inner problem.
+
+        Returns
+        -------
+        numpy.ndarray or list of numpy.ndarray
+            As its ``dual_value`` after a solve of one scenario, with the scenarios as a first
+            axis. They are NaN where a scenario is infeasible.
+        """
+        twin, duals = self._twin(constraint, cp.Constraint, "constraint"), list[Array]()
+        for found, part, solved in self._solutions():
+            z = part.multipliers(solved.cuts.z[solved.cuts.vertices], solved.y)
+            z[~np.isfinite(solved.values)[part.places]] = np.nan
+            own = found.duals(twin, z)
+            duals = duals or [self._table(values.shape[1:]) for values in own]
+            for table, values in zip(duals, own, strict=True):
+                table[found.scenarios] = values
+        return duals[0] if len(duals) == 1 else duals
+
+
+class _Minimum(_ByScenario, Oracle):
+    pass
+
+
+class _Maximum(_ByScenario, internals.NegExpression):
+    pass
+
+
+def _check_keys(parameters: list[cp.Parameter], given: Mapping[Any, Any], what: str) -> None:
     if not isinstance(given, Mapping):
         raise TypeError(
             f"{what} must be a dict with Parameters as keys, not {type(given).__name__}."
         )
     for key in given:
-        if not any(key is parameter for parameter in problem.parameters()):
+        if not any(key is parameter for parameter in parameters):
             name = key.name() if isinstance(key, cp.Expression) else repr(key)
             raise ValueError(f"{name}, a key of {what}, is not a Parameter of the inner problem.")
 
@@ -173,17 +224,27 @@ def _weights(weights: Any, count: int) -> Array:
 
 
 def _twin(leaf: Any, kind: Any) -> Any:
-    """A new leaf with the same attributes."""
-    return kind(
-        leaf.shape,
-        name=leaf.name(),
-        **{k: v for k, v in leaf.attributes.items() if v is not None and v is not False},
-    )
+    """A new leaf with the same attributes, but for its bounds."""
+    given = {k: v for k, v in leaf.attributes.items() if v is not None and v is not False}
+    given.pop("bounds", None)
+    return kind(leaf.shape, name=leaf.name(), **given)
+
+
+def _bounds(variable: cp.Variable) -> Iterator[cp.Constraint]:
+    """As constraints, in which Parameters can be replaced."""
+    for sign, bound in zip((1, -1), variable.bounds or (), strict=False):
+        if isinstance(bound, cp.Expression):
+            yield sign * (variable - bound) >= 0
+        elif bound is not None:
+            limits = flat(np.broadcast_to(dense(bound), variable.shape))
+            if len(finite := np.flatnonzero(np.isfinite(limits))):
+                yield sign * (cp.vec(variable, order="F")[finite] - limits[finite]) >= 0
 
 
 def _replaced(problem: cp.Problem, leaves: dict[int, Any]) -> cp.Problem:
-    constraints = [internals.with_new_id(item.tree_copy(leaves)) for item in problem.constraints]
-    return cp.Problem(problem.objective.tree_copy(leaves), constraints)
+    bounds = [item for variable in problem.variables() for item in _bounds(variable)]
+    copies = (substituted(item, leaves) for item in (*problem.constraints, *bounds))
+    return cp.Problem(substituted(problem.objective, leaves), [*map(internals.with_new_id, copies)])
 
 
 def _as_variables(
@@ -194,7 +255,7 @@ def _as_variables(
         copies = [*map(make, parameters)]
         with suppress(ValueError, TypeError), compiling():
             joint = _replaced(problem, leaves | dict(zip(map(id, parameters), copies, strict=True)))
-            if joint.is_dcp() and not any(p is q for p in parameters for q in joint.parameters()):
+            if joint.is_dcp():
                 return joint, copies
     for parameter in parameters if len(parameters) > 1 else ():
         _as_variables(problem, [parameter], leaves)
@@ -212,6 +273,7 @@ def value_function(
     weights: Any = None,
     *,
     solver: str | None = None,
+    cvar: float | None = None,
 ) -> cp.Expression:
     """Make a term from the optimal value of another CVXPY problem.
 
@@ -227,25 +289,33 @@ def value_function(
     weights : array_like, optional
         A weight for each scenario. By default the term is their mean.
     solver : str, optional
-        Any CVXPY solver that gives duals. By default Clarabel.
+        Any CVXPY solver that gives duals. By default HiGHS takes linear scenarios, and Clarabel
+        all others.
+    cvar : float, optional
+        A level in [0, 1). The term is then the mean of the worst ``1 - cvar`` of the outcomes.
 
     Returns
     -------
     cvxpy.Expression
         A scalar: convex if the inner problem minimises, concave if it maximises. It is infinite
-        where a scenario is infeasible. For problems solved with ``method="bundle"``.
+        where a scenario is infeasible. For problems solved with ``method="bundle"``. After a
+        solve, ``scenario_values``, ``scenario_solutions(variable)`` and
+        ``scenario_duals(constraint)`` give each scenario's outcome.
 
     Raises
     ------
     cvxpy.error.DCPError
         If the inner problem is not jointly convex in its variables and the replaced Parameters.
     ValueError
-        For an argument, a table or weights of the wrong shape.
+        For an argument, a table or weights of the wrong shape, or a level outside [0, 1).
     """
     check_problem(problem)
     scenarios = {} if scenarios is None else scenarios
-    _check_keys(problem, arguments, "arguments")
-    _check_keys(problem, scenarios, "scenarios")
+    parameters = [node for node in walk([problem]) if isinstance(node, cp.Parameter)]
+    _check_keys(parameters, arguments, "arguments")
+    _check_keys(parameters, scenarios, "scenarios")
+    if cvar is not None and not (isinstance(cvar, Real) and 0 <= float(cvar) < 1):
+        raise ValueError(f"cvar must be a level in [0, 1), such as 0.95, not {cvar!r}.")
     if not arguments:
         raise ValueError("arguments is empty. Map at least one Parameter to an expression.")
     if solver is not None and solver.upper() not in cp.installed_solvers():
@@ -264,7 +334,7 @@ def value_function(
                 f"{parameter.name()} is in both arguments and scenarios. Keep it in one."
             )
     table, given = _table(scenarios), {*map(id, arguments), *map(id, scenarios)}
-    others = [parameter for parameter in problem.parameters() if id(parameter) not in given]
+    others = [parameter for parameter in parameters if id(parameter) not in given]
     data = [_twin(parameter, cp.Parameter) for parameter in (*scenarios, *others)]
     leaves = dict(zip(map(id, (*scenarios, *others)), data, strict=True))
     leaves |= {id(variable): _twin(variable, cp.Variable) for variable in problem.variables()}
@@ -272,17 +342,11 @@ def value_function(
 
     sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
     stacked = cp.hstack([cp.vec(item, order="F") for item in copies])
-    recourse = Recourse(
-        sign * joint.objective.expr, joint.constraints, stacked, data, solver and solver.upper()
-    )
-    stage = _Stage(
-        recourse,
-        table,
-        _weights(weights, len(table)),
-        others,
-        np.arange(len(table)) if scenarios else np.array([None]),
-    )
-    term = Oracle(
-        cp.hstack([cp.vec(item, order="F") for item in expressions]), stage, "value_function", False
-    )
-    return term if sign > 0 else -term
+    twins = {variable.id: leaves[id(variable)] for variable in problem.variables()}
+    twins |= {a.id: b for a, b in zip(problem.constraints, joint.constraints, strict=False)}
+    cost, solver = sign * joint.objective.expr, solver and solver.upper()
+    recourse = Recourse(cost, joint.constraints, stacked, data, solver, twins)
+    stage = _Stage(recourse, table, _weights(weights, len(table)), others, cvar)
+    argument = cp.hstack([cp.vec(item, order="F") for item in expressions])
+    term = (_Minimum if sign > 0 else Oracle)(argument, stage, "value_function", False)
+    return term if sign > 0 else _Maximum(term)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import chain
 from math import inf
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
@@ -11,13 +12,16 @@ from ..accelerators.equilibration import equilibrate
 from ..accelerators.start import candidates
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
+from ..functions.nonsmooth import Sample
 from ..linalg.arrays import Array, concatenate, largest
 from ..linalg.equilibration import Equilibration
 from ..methods.iteration import Iteration
 from ..methods.oracle_model import OracleModel
 from ..methods.proximal import CutForm, Probe, ProximalSteps, answered, ask, with_columns
 from ..options import Options
-from ..subproblems.backend import SubproblemFailure
+from ..subproblems.backend import Backend, SubproblemFailure
+from ..subproblems.full import FullForm
+from ..subproblems.request import Request
 from ..verdicts.certificates import Certificates
 from ..verdicts.cut_criteria import CutCriteria
 from ..verdicts.residuals import Candidate
@@ -44,6 +48,26 @@ def _first_probe(composite: Composite, guess: Array | None) -> Probe:
         if composite.f.evaluate(x).finite and answered(probe := ask(composite, x)):
             return probe
     raise NoStart(NO_START)
+
+
+def _sample_solution(composite: Composite, backend: Backend) -> Array | None:
+    """The minimiser, with a sample of its scenarios in place of each oracle."""
+    columns = concatenate([oracle.columns for oracle in composite.oracles], int)
+    samples = [Sample.of(o, float(composite.f.slope[o.columns[0]])) for o in composite.oracles]
+    if None in samples or not composite.cost_only[columns].all():
+        return None
+    lower, upper = composite.prox.lower.copy(), composite.prox.upper.copy()
+    lower[columns] = upper[columns] = 0
+    kept = (block for block in composite.others if block not in composite.oracles)
+    others = *kept, *filter(None, samples)
+    small = replace(composite, prox=composite.prox.with_bounds(lower, upper), others=others)
+    scales = Equilibration.none(composite.size, len(composite.b), composite.cone_rows)
+    origin, v = np.zeros(composite.size), np.zeros(len(composite.b))
+    try:
+        form = FullForm(small, scales, backend if backend.solver != cp.OSQP else Backend())
+        return form.solve(Request(origin, v, None, 0.0, inf, origin, v)).x
+    except SubproblemFailure:
+        return None
 
 
 def _equilibrate(model: OracleModel, start: Probe, shrink: float) -> Equilibration:
@@ -100,7 +124,13 @@ class ProximalBundle(Method):
         return PATIENCE[0] + PATIENCE[1] * int(self.steps.model.read.sum())
 
     def start(self, guess: Array | None, v: Array) -> Start:
-        return self.start_at(_first_probe(self.composite, guess), v)
+        sampled = _sample_solution(self.composite, self.context.backend) if guess is None else None
+        start = self.start_at(
+            _first_probe(self.composite, guess if sampled is None else sampled), v
+        )
+        # That solution meets the constraints, so values compare from the first step.
+        self.steps.settled |= sampled is not None and not self.first.excess.any()
+        return start
 
     def start_at(self, probe: Probe, v: Array) -> Start:
         model, self.first = OracleModel(self.composite), probe

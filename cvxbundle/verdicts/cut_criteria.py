@@ -118,7 +118,7 @@ class CutCriteria(Criteria):
         It comes from the cuts, so it follows the user's choice of units whatever the scales are.
         """
         assert self._steps.solved
-        model, found, scales, counts = self._steps.solved
+        model, found, scales, counts, _ = self._steps.solved
         point, pull, _, subgradient = stationarity(model, found, scales)
         (y, z), (cuts, rows) = without_dust(model, found, scales), model.constraints[-1]
         owners = np.repeat(np.arange(len(counts)), counts)

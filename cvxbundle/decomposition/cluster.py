@@ -2,10 +2,12 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from cvxpy.error import SolverError
 
+from ..interrupts import check_time, seconds_left
 from ..process import reraise_interruption
 
 POLL_SECONDS = 2.0
@@ -13,11 +15,18 @@ NO_WORKER_POLLS = 15
 
 
 def current_client() -> Any:
-    """None if there is none. Dask is not imported to find that out."""
-    try:
-        return sys.modules["distributed"].default_client() if "distributed" in sys.modules else None
-    except ValueError:
+    """None if there is none, or inside a task, which would wait for the thread that it holds.
+
+    Dask is not imported to find that out.
+    """
+    if not (distributed := sys.modules.get("distributed")):
         return None
+    with suppress(ValueError):
+        distributed.get_worker()
+        return None
+    with suppress(ValueError):
+        return distributed.default_client()
+    return None
 
 
 def wait_for(client: Any, future: Any, on_idle: Callable[[], None] = lambda: None) -> Any:
@@ -25,11 +34,12 @@ def wait_for(client: Any, future: Any, on_idle: Callable[[], None] = lambda: Non
     idle_polls = 0
     while idle_polls < NO_WORKER_POLLS:
         try:
-            return future.result(timeout=POLL_SECONDS)
+            return future.result(timeout=min(POLL_SECONDS, max(seconds_left(), 0.01)))
         except TimeoutError as error:
             reraise_interruption(error)
             if future.done():  # so the error may be the task's own
                 return future.result()
+            check_time()
             on_idle()
             idle_polls = 0 if client.nthreads() else idle_polls + 1
     raise SolverError("the cluster has no workers left. Start some, and solve again.")

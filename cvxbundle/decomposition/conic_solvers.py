@@ -1,0 +1,128 @@
+"""Solve one scenario of any kind: by Clarabel, updated in place, or by a solver that was named."""
+
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ..conic.cones import ConeSizes
+from ..cvxpy_internals import Compiled, QuadForm, compiling, set_unchecked
+from ..interrupts import seconds_left
+from ..linalg.arrays import Array
+from ..subproblems.backend import run
+from .evidence import Claim
+from .family import Family
+
+TOLERANCES = "tol_gap_abs", "tol_gap_rel", "tol_feas"
+# The first leaves out the refinement, which takes a third of the time.
+QUICK = dict.fromkeys(TOLERANCES, 1e-9) | {"iterative_refinement_enable": False}
+CAREFUL = dict.fromkeys(TOLERANCES, 1e-11) | {"max_step_fraction": 0.9}
+ACCURATE = {
+    cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "polishing": True},
+    cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9},
+}
+
+
+def _cones(sizes: ConeSizes, bounds: int) -> list[Any]:
+    return [
+        clarabel.ZeroConeT(sizes.zero),
+        clarabel.NonnegativeConeT(sizes.nonnegative),
+        *map(clarabel.SecondOrderConeT, sizes.second_order),
+        *map(clarabel.PSDTriangleConeT, sizes.semidefinite),
+        *(clarabel.ExponentialConeT() for _ in range(sizes.exponential)),
+        *map(clarabel.PowerConeT, sizes.power),
+        *(clarabel.GenPowerConeT(list(exponents), 1) for exponents in sizes.general_power),
+        clarabel.NonnegativeConeT(bounds),
+    ]
+
+
+def _by_columns(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Any, Array]:
+    """The pattern in compressed columns, zeros included, and the order of its entries."""
+    order = np.lexsort((rows, columns))
+    starts = np.searchsorted(columns[order], np.arange(shape[1] + 1))
+    return sp.csc_array((np.ones(len(rows)), rows[order], starts), shape), order
+
+
+class InPlace:
+    """Clarabel orders the family's pattern once."""
+
+    def __init__(self, family: Family, settings: dict[str, Any]) -> None:
+        self.family, self._settings, self._solver = family, settings, None
+        (height, width), G, P = family.G.shape, family.G, family.P
+        self._bounds, self._limits = family.bounds_as_rows()
+        rows = np.append(G.rows, height + np.arange(len(self._limits)))
+        columns = np.append(G.columns, self._bounds.indices)
+        self._A, self._A_order = _by_columns(rows, columns, (height + len(self._limits), width))
+        upper = np.flatnonzero(P.rows <= P.columns)
+        self._P, order = _by_columns(P.rows[upper], P.columns[upper], P.shape)
+        self._P_order = upper[order]
+
+    def solve(self, scenario: int, sides: Array) -> tuple[str, Claim]:
+        """Clarabel's status, and vectors that may be a certificate."""
+        family, row = self.family, self.family.table[scenario : scenario + 1]
+        data, first = {"b": np.append(sides, self._limits)}, self._solver is None
+        if first or not family.cost.fixed:
+            data["q"] = family.cost.at(row)[0]
+        if first or not family.G.entries.fixed:
+            data["A"] = -np.append(family.G.entries.at(row)[0], self._bounds.data)[self._A_order]
+        if first or not family.P.entries.fixed:
+            data["P"] = family.P.entries.at(row)[0][self._P_order]
+        if self._solver is None:
+            self._solver = self._built(data)
+        else:
+            self._solver.update(**{name: values.tolist() for name, values in data.items()})
+        raw, height = self._solver.solve(), len(sides)
+        slacks = np.array(raw.s[:height]) if not family.sizes.polyhedral else sides
+        return str(raw.status), Claim(np.array(raw.x), np.array(raw.z[:height]), slacks)
+
+    def _built(self, data: dict[str, Array]) -> Any:
+        settings = clarabel.DefaultSettings()
+        fixed = dict.fromkeys(("verbose", "presolve_enable", "chordal_decomposition_enable"), False)
+        for name, value in (fixed | {"direct_solve_method": "qdldl"} | self._settings).items():
+            setattr(settings, name, value)
+        self._A.data, self._P.data = data["A"], data["P"]
+        cones = _cones(self.family.sizes, len(self._limits))
+        return clarabel.DefaultSolver(self._P, data["q"], self._A, data["b"], cones, settings)
+
+
+class Named:
+    """Any solver that CVXPY has. The problem is built again only if more than its sides vary."""
+
+    def __init__(self, family: Family, solver: str) -> None:
+        self.family, self._solver = family, solver
+        self._problem: cp.Problem | None = None
+
+    def _build(self, row: Array) -> cp.Problem:
+        family, (height, width), start = self.family, self.family.G.shape, 0
+        self._y, self._slacks = y, slacks = cp.Variable(width), cp.Variable(height)
+        self._sides = cp.Parameter(height)
+        self._link = slacks == family.G.stacked(row) @ y + self._sides
+
+        def take(count: int) -> cp.Expression:
+            nonlocal start
+            start += count
+            return slacks[start - count : start]
+
+        constraints, (bounds, limits) = [*family.sizes.constraints(take)], family.bounds_as_rows()
+        constraints += [bounds @ y + limits >= 0] if len(limits) else []
+        cost = family.cost.at(row)[0] @ y
+        if len(family.P.rows):
+            cost += QuadForm(y, cp.psd_wrap(family.P.stacked(row) / 2))
+        return cp.Problem(cp.Minimize(cost), [self._link, *constraints])
+
+    def solve(self, scenario: int, sides: Array) -> tuple[str, Claim]:
+        settings = dict(ACCURATE.get(self._solver, {}))
+        if self._solver == cp.OSQP and seconds_left() < np.inf:
+            settings["time_limit"] = max(seconds_left(), 1e-3)
+        with compiling():
+            if self._problem is None or not self.family.fixed_recourse:
+                self._problem = self._build(self.family.table[scenario : scenario + 1])
+            set_unchecked(self._sides, sides)
+            compiled = Compiled(self._problem, self._solver, constant=False)
+            found = compiled.invert(run(compiled, settings, warm=True))
+        if not (found.primal_vars and found.dual_vars):
+            return found.status, Claim(np.full(self._y.size, np.nan), 0 * sides, sides)
+        y, slacks = (np.ravel(found.primal_vars[each.id]) for each in (self._y, self._slacks))
+        return found.status, Claim(y, np.ravel(found.dual_vars[self._link.id]), slacks)

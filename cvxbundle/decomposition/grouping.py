@@ -1,0 +1,193 @@
+"""Sort the independent pieces of one cone program into families."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..conic.cones import ConeSizes, StandardForm
+from ..linalg.arrays import Array, Sparse, entry_rows, from_triplets
+from .family import Family, Matrices, Varying
+
+FEWEST_ALIKE = 20  # pieces for each family, on average, for a finer sorting to be worth having
+MOST_PADDING = 3  # entries of a common pattern, for each that a piece really has
+ROUNDING = 1e-14  # numbers that differ by this share are the same
+
+
+class Members(NamedTuple):
+    """Piece ``pieces[k]`` is ``weights[k]`` times scenario k, in those rows and columns."""
+
+    family: Family
+    weights: Array
+    pieces: Array
+    rows: Array
+    columns: Array
+
+
+class _Sorted:
+    """Indices in the order of their labels. A label of -1 is no piece's."""
+
+    def __init__(self, labels: Array, count: int) -> None:
+        self.labels, self.order = labels, np.argsort(labels, kind="stable")
+        lengths = np.bincount(labels + 1, minlength=count + 1)
+        starts = np.cumsum(lengths) - lengths
+        self.lengths, self.starts, self.local = lengths[1:], starts[1:], np.empty(len(labels), int)
+        self.local[self.order] = np.arange(len(labels)) - np.repeat(starts, lengths)
+
+    def grid(self, pieces: Array) -> Array:
+        """For pieces of one length, a row with each one's indices."""
+        return self.order[self.starts[pieces, None] + np.arange(self.lengths[pieces[0]])]
+
+    def ragged(self, pieces: Array) -> tuple[Array, Array]:
+        """All their indices, and for each, the place of its piece."""
+        lengths = self.lengths[pieces]
+        places = np.repeat(np.arange(len(pieces)), lengths)
+        shifts = self.starts[pieces] - np.cumsum(lengths) + lengths
+        return self.order[np.arange(len(places)) + shifts[places]], places
+
+
+class _Entries(NamedTuple):
+    """Of one of the pieces' matrices, in the pieces' own numbering."""
+
+    owners: _Sorted
+    rows: Array
+    columns: Array
+    values: Array
+
+
+def _noise(size: int, seed: int) -> Array:
+    return np.random.default_rng(seed).uniform(1, 2, size)
+
+
+def _classes(*keys: Array) -> Array:
+    result = np.zeros(len(keys[0]), int)
+    for key in keys:
+        if np.ptp(key):
+            distinct, own = np.unique(key, return_inverse=True)
+            result = np.unique(result * len(distinct) + own, return_inverse=True)[1]
+    return result
+
+
+def _groups(classes: Array) -> list[Array]:
+    return np.split(np.argsort(classes, kind="stable"), np.cumsum(np.bincount(classes))[:-1])
+
+
+class Pieces:
+    """The labels give each row and column its piece. Those with -1 are the first stage's."""
+
+    def __init__(self, form: StandardForm, rows: Array, columns: Array, constants: Array) -> None:
+        self.form, self.count, self.constants = form, len(constants), constants
+        self.rows, self.columns = _Sorted(rows, self.count), _Sorted(columns, self.count)
+        self.width = int(np.count_nonzero(columns < 0))
+        inner = columns[form.matrix.indices] >= 0
+        self.G, self.T = (self._entries(form.matrix, self.rows, mask) for mask in (inner, ~inner))
+        self.P = self._entries(form.hessian, self.columns, np.ones(form.hessian.nnz, bool))
+        sizes = self._sums(columns, np.abs(form.cost))
+        sizes += self._sums(self.P.owners.labels, np.abs(self.P.values))
+        self.weights = np.where(sizes > 0, sizes, 1.0)
+        self._cones = list(self._each_cone(form.sizes))
+
+    def _entries(self, matrix: Sparse, rows: _Sorted, mask: Array) -> _Entries:
+        at = entry_rows(matrix)
+        mask = mask & (rows.labels[at] >= 0) & (matrix.data != 0)
+        at, columns = at[mask], self.columns.local[matrix.indices[mask]]
+        owners = _Sorted(rows.labels[at], self.count)
+        return _Entries(owners, rows.local[at], columns, matrix.data[mask])
+
+    def _sums(self, labels: Array, values: Array) -> Array:
+        return np.bincount(labels + 1, values, self.count + 1)[1:].astype(float)
+
+    @staticmethod
+    def _each_cone(sizes: ConeSizes) -> Iterator[tuple[int, object]]:
+        """For each nonlinear cone, its field of ``ConeSizes`` and its entry there."""
+        for field, cones in enumerate(sizes[2:], 2):
+            yield from (
+                (field, cone) for cone in ([0] * cones if isinstance(cones, int) else cones)
+            )
+
+    def sizes_of(self, rows: Array) -> ConeSizes:
+        """The cones of some rows, which are in order."""
+        signs, fields = self.form.sizes.inequalities, list[list[object]]([[] for _ in range(7)])
+        for label in np.unique(self.form.labels[rows[rows >= signs.stop]]).tolist():
+            field, cone = self._cones[label - signs.stop]
+            fields[field].append(cone)
+        zero, linear = np.searchsorted(rows, [signs.start, signs.stop]).tolist()
+        sizes = ConeSizes(zero, linear - zero, *map(tuple, fields[2:]))  # type: ignore[arg-type]
+        return sizes._replace(exponential=len(fields[4]))
+
+    def _shapes(self) -> Array:
+        """Pieces of one class have as many variables, and the same cones."""
+        signs, kinds = self.form.sizes.inequalities, dict[object, int]()
+        cones = np.array([kinds.setdefault(cone, 2 + len(kinds)) for cone in self._cones], int)
+        kind = np.append(np.arange(signs.stop) >= signs.start, cones)[self.form.labels]
+        marks = _noise(2 + len(kinds), 0)[kind] * _noise(len(kind), 1)[self.rows.local]
+        return _classes(self.columns.lengths, self._sums(self.rows.labels, marks))
+
+    def _fingerprints(self) -> tuple[Array, Array]:
+        """Of each piece's pattern; and of the numbers on which its dual's feasibility depends."""
+        longest = max(self.rows.lengths.max(), self.columns.lengths.max(), self.width)
+        by_row, by_column, pattern = _noise(longest, 2), _noise(longest, 3), np.zeros(self.count)
+        for factor, part in enumerate((self.P, self.T, self.G), 1):
+            marks = np.sin(factor * by_row[part.rows] * by_column[part.columns])
+            pattern += self._sums(part.owners.labels, marks)
+        costs = self._sums(self.columns.labels, self.form.cost * by_column.take(self.columns.local))
+        numbers = self._sums(self.G.owners.labels, marks * self.G.values) + costs / self.weights
+        return pattern, numbers.astype(np.float32)
+
+    def families(self) -> Iterator[Members]:
+        """The finest sorting that leaves many pieces in each family."""
+        pattern, numbers = self._fingerprints()
+        for pieces in _groups(self._shapes()):
+            by_pattern = _classes(pattern[pieces])
+            for classes in (_classes(by_pattern, numbers[pieces]), by_pattern):
+                if (classes.max() + 1) * FEWEST_ALIKE <= len(pieces):
+                    break
+            else:
+                classes = 0 * classes if self._share_a_pattern(pieces) else classes
+            yield from (self._members(pieces[own]) for own in _groups(classes))
+
+    def _share_a_pattern(self, pieces: Array) -> bool:
+        common = own = 0.0
+        for part in (self.G, self.T, self.P):
+            at = part.owners.ragged(pieces)[0]
+            common += len(np.unique(part.rows[at] * len(self.form.cost) + part.columns[at]))
+            own += len(at) / len(pieces)
+        return common <= MOST_PADDING * own
+
+    def _members(self, pieces: Array) -> Members:
+        rows, columns = self.rows.grid(pieces), self.columns.grid(pieces)
+        height, width, weights = rows.shape[1], columns.shape[1], self.weights[pieces]
+        shapes = (height, width), (height, self.width), (width, width)
+        patterns, numbers = [], []
+        for part, shape in zip((self.G, self.T, self.P), shapes, strict=True):
+            at, places = part.owners.ragged(pieces)
+            keys = part.rows[at] * shape[1] + part.columns[at]
+            pattern = keys[: part.owners.lengths[pieces[0]]]
+            if np.array_equal(keys, np.tile(pattern, len(pieces))):
+                values = part.values[at].reshape(len(pieces), len(pattern))
+            else:
+                pattern, slots = np.unique(keys, return_inverse=True)
+                values = np.zeros((len(pieces), len(pattern)))
+                values[places, slots] = part.values[at]
+            patterns.append(np.divmod(pattern, max(shape[1], 1)))
+            numbers.append(values)
+        per_weight = numbers.pop(), self.form.cost[columns], self.constants[pieces, None]
+        numbers += [*(values / weights[:, None] for values in per_weight), self.form.offset[rows]]
+        table, (*entries, cost, constant, offset) = tabulated(numbers)
+        G, T, P = (Matrices(*at, e, s) for at, e, s in zip(patterns, entries, shapes, strict=True))
+        free = np.full(width, -np.inf), np.full(width, np.inf)
+        family = Family(table, self.sizes_of(rows[0]), G, T, P, offset, cost, constant, *free)
+        return Members(family, weights, pieces, rows, columns)
+
+
+def tabulated(numbers: list[Array]) -> tuple[Array, list[Varying]]:
+    """The table holds each number that is not the same in all scenarios."""
+    masks = [np.ptp(values, axis=0) > ROUNDING * np.abs(values[0]) for values in numbers]
+    table = np.hstack([values[:, mask] for values, mask in zip(numbers, masks, strict=True)])
+    found, start = [], 0
+    for values, mask in zip(numbers, masks, strict=True):
+        at, shape = np.flatnonzero(mask), (len(mask), table.shape[1])
+        moves = from_triplets(at, start + np.arange(len(at)), np.ones(len(at)), shape)
+        found.append(Varying(np.where(mask, 0, values[0]), moves))
+        start += len(at)
+    return table, found

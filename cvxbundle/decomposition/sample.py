@@ -1,0 +1,47 @@
+"""The extensive form of a few scenarios, whose solution is where the bundle method starts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..conic.cones import ConeSizes
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
+from ..linalg.arrays import Array, scaled
+from .family import Family
+from .part import Part
+
+SAMPLE_WORK, MOST_SAMPLED = 25_000, 300  # entries and scenarios: about a tenth of a second's work
+
+
+def write_sample(parts: Sequence[Part], program: ConeProgram, x: Vector, weight: float) -> None:
+    """Scenarios are drawn at even steps of their weight, so the sample is stratified."""
+    weights = np.concatenate([part.weights for part in parts])
+    starts = np.cumsum([0, *(len(part.family) for part in parts)])
+    work = sum(len(part.family) * part.family.work for part in parts) / len(weights)
+    count = int(np.clip(SAMPLE_WORK / work, 1, MOST_SAMPLED))
+    if len(weights) > count:
+        steps = (np.arange(count) + 0.5) * weights.sum() / count
+        drawn = np.minimum(np.searchsorted(np.cumsum(weights), steps), len(weights) - 1)
+        weights = np.bincount(drawn, minlength=len(weights)) * weights.sum() / count
+    for part, own in zip(parts, np.split(weights, starts[1:-1]), strict=True):
+        if len(chosen := np.flatnonzero(own)):
+            shares = own[chosen] * weight / program.scales.objective
+            _write(part.family.take(chosen), shares, program, x)
+
+
+def _write(family: Family, weights: Array, program: ConeProgram, x: Vector) -> None:
+    table, count, width = family.table, len(family), len(family.lower)
+    y = program.new(count * width)
+    rows = Vector.of_matrix(family.G.stacked(table), y.entries, family.offset.at(table).ravel())
+    rows = rows.plus(x.premultiplied(family.T.stacked(table, diagonal=False)))
+    kinds = np.tile(np.repeat(np.arange(len(family.sizes)), family.sizes.family_rows()), count)
+    places = np.argsort(np.argsort(kinds, kind="stable"))
+    sizes = ConeSizes(*(cones * count for cones in family.sizes))  # type: ignore[arg-type, operator]
+    program.require(rows.added_into(places, rows.size), sizes)
+    for sign, limits in ((1, np.tile(family.lower, count)), (-1, np.tile(family.upper, count))):
+        finite = np.isfinite(limits)
+        program.nonnegative(Vector.of(y.entries[finite], limits[finite], sign))
+    program.charge(y.times((weights[:, None] * family.cost.at(table)).ravel()))
+    if len(family.P.rows):
+        program.charge_form(y, scaled(family.P.stacked(table), np.repeat(weights, width)))

@@ -1,0 +1,152 @@
+"""A weighted sum of scenarios, or their CVaR, as an oracle in the first-stage point."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+from cvxpy.error import SolverError
+
+from ..conic.program import ConeProgram
+from ..conic.vector import Vector
+from ..functions.nonsmooth import Components, Reply
+from ..linalg.arrays import Array, Sparse, concatenate, selector
+from .cluster import current_client
+from .part import Part, Solved
+from .sample import write_sample
+from .scenario_cuts import Selection
+from .shard import Outcomes, Query, ScenarioFailure
+from .workers import Placed, cores, homes_of, in_threads
+
+MOST_GROUPS = 50  # of scenarios, each with cuts of its own; more make the QP the larger cost
+SHARD_WORK = 20_000  # entries, from which a thread pays
+
+
+@dataclass(eq=False)
+class Round:
+    """What a reply was made from: for each part its cuts, and its solutions unless estimated."""
+
+    cuts: list[Selection]
+    solved: list[Solved]
+
+    @property
+    def rays(self) -> list[tuple[int, Any]]:
+        """Each with its part, in the order of the reply's feasibility cuts."""
+        return [(k, ray) for k, solved in enumerate(self.solved) for ray in solved.rays]
+
+
+def tail_weights(values: Array, weights: Array, level: float) -> Array:
+    """The weights under which the mean of the values is their CVaR, times the total weight."""
+    order, result = np.argsort(-values, kind="stable"), np.empty(len(values))
+    ends = np.minimum(np.cumsum(weights[order]) / (1 - level), weights.sum())
+    result[order] = np.diff(ends, prepend=0)
+    return result
+
+
+class Scenarios(Components):
+    """``names`` gives, for each part, the number by which an error names each of its scenarios.
+
+    With ``payloads``, each reply holds its ``Round``, solutions included.
+    """
+
+    errors = inf, inf  # its cuts are checked as they are made
+    has_sample = True
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        names: Sequence[Array] | None,
+        *,
+        cvar: float | None = None,
+        payloads: bool = False,
+        count: int | None = None,
+    ) -> None:
+        self.parts, self._names, self._cvar, self._payloads = parts, names, cvar, payloads
+        self._weights = concatenate([part.weights for part in parts])
+        self._ends = np.cumsum([len(part.family) for part in parts])[:-1]
+        self.count = count or min(len(self._weights), MOST_GROUPS)
+        # Neighbours are alike, so the cuts of a group lose little by being summed.
+        groups = np.arange(len(self._weights)) * self.count // len(self._weights)
+        self.groups = np.split(groups, self._ends)
+        self._sums = list(self._summing(self._weights))
+        self._placed: Placed | None = None
+        self._last: tuple[Array, Reply] | None = None
+
+    def inherit(self, old: "Scenarios") -> None:
+        """Keep whatever cuts and bases still hold."""
+        if len(old.parts) == len(self.parts):
+            for part, before in zip(self.parts, old.parts, strict=True):
+                part.inherit(before)
+
+    def _summing(self, weights: Array) -> Iterator[Sparse]:
+        for groups, own in zip(self.groups, np.split(weights, self._ends), strict=True):
+            sums = selector(groups, self.count, own.copy()).T.tocsr()
+            sums.eliminate_zeros()  # a scenario with no weight may have no cut
+            yield sums
+
+    def solve(self, x: Array, *, primal: bool, every: bool = False) -> list[Solved]:
+        """One round."""
+        client = current_client() if len(self._weights) > 1 else None
+        lanes = max(len(homes_of(client)), 1) if client else cores()
+        works = [len(part.family) * part.family.work for part in self.parts]
+        query, renewed = Query(x, primal, every), False
+        for part, work in zip(self.parts, works, strict=True):
+            wanted = lanes if client else int(np.clip(work // SHARD_WORK, 1, lanes))
+            renewed |= part.prepare(x, min(wanted, len(part.family)))
+        shards = [shard for part in self.parts for shard in part.shards]
+        if renewed or not (self._placed and self._placed.client is client):
+            self._placed = Placed(client, shards) if client else None
+        try:
+            if self._placed:
+                outcomes = iter(self._placed.solve(query))
+            else:
+                busy = sum(w for part, w in zip(self.parts, works, strict=True) if not part.bunched)
+                threads = min(lanes, len(shards), busy // SHARD_WORK)
+                outcomes = iter(in_threads(shards, query, threads))
+        except ScenarioFailure as failure:
+            raise SolverError(self._explained(*failure.args)) from None
+
+        def own(part: Part) -> list[Outcomes]:
+            return [next(outcomes) for _ in part.shards]
+
+        return [part.gathered(x, own(part)) for part in self.parts]
+
+    def _explained(self, place: int, complaint: str, shard: int) -> str:
+        if self._names is None:
+            return f"the inner problem {complaint}."
+        owners = [(k, own) for k, part in enumerate(self.parts) for own in range(len(part.shards))]
+        k, own = owners[shard]
+        given = self.parts[k].places == own + place * len(self.parts[k].shards)
+        return f"scenario {self._names[k][given].min()} {complaint}."
+
+    def reply(self, array: Array) -> Reply:
+        if not (self._last and np.array_equal(self._last[0], array)):
+            solved = self.solve(array, primal=self._payloads)
+            self._last = array, self._summed(array, Round([s.cuts for s in solved], solved))
+        return self._last[1]
+
+    def estimate(self, array: Array) -> Reply | None:
+        if len(self._weights) < 2 or not all(p.minorant and not p.bunched for p in self.parts):
+            return None
+        return self._summed(array, Round([p.minorant.highest(array) for p in self.parts], []))
+
+    def _summed(self, x: Array, found: Round) -> Reply:
+        def totals(each: list[Array]) -> tuple[Array, list[Sparse]]:
+            sums = self._sums
+            if self._cvar:
+                sums = [*self._summing(tail_weights(concatenate(each), self._weights, self._cvar))]
+            return np.sum([a @ b for a, b in zip(sums, each, strict=True)], axis=0), sums
+
+        heights, sums = totals([cuts.heights for cuts in found.cuts])
+        triples = zip(self.parts, found.cuts, sums, strict=True)
+        slopes = np.sum([cuts.slopes(part.family, own) for part, cuts, own in triples], axis=0)
+        values = totals([solved.values for solved in found.solved])[0] if found.solved else heights
+        for groups, solved in zip(self.groups, found.solved, strict=False):
+            values[groups[solved.values == inf]] = inf  # even with no weight
+        feasibility_cuts = tuple(self.parts[k].feasibility_cut(x, ray) for k, ray in found.rays)
+        payload = found if self._payloads else None
+        return Reply(values, slopes, feasibility_cuts, bool(found.solved), heights, payload)
+
+    def write_sample(self, program: ConeProgram, argument: Vector, weight: float) -> None:
+        write_sample(self.parts, program, argument, weight)
