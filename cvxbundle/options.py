@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from .methods.bundle import FIXED_SIZES, MODELS
@@ -59,6 +60,7 @@ class Options:
     rho: float | None = None
     adaptive: bool = True
     subproblem: str = "auto"
+    split: bool | tuple[int, ...] | None = None  # a tuple has the first stage's ids
     eps_abs: float = 1e-9
     eps_rel: float = 1e-6
     max_iter: int = 10_000
@@ -133,6 +135,10 @@ def _checked(name: str, value: Any) -> Any:
         valid, wanted = number and np.isfinite(float(value)), "a finite number"
     elif name == "solver_options":
         valid, wanted, convert = isinstance(value, Mapping), "a dict of the solver's settings", dict
+    elif name == "split" and not isinstance(value, bool | np.bool_):
+        items = value if isinstance(value, list | tuple) else [value]
+        valid = len(items) > 0 and all(isinstance(item, cp.Variable) for item in items)
+        wanted, convert = "True, False or a list of Variables", lambda _: tuple(v.id for v in items)
     elif name == "callback":
         valid, wanted, convert = callable(value), "a function of one argument", lambda same: same
     else:
@@ -180,6 +186,10 @@ def parse_options(given: Mapping[str, Any]) -> Options:
 def _check_method(options: Options) -> None:
     method, unusable = options.method, {}
     family = method.partition("-")[0]
+    if options.split and not options.chooses_all:
+        raise ValueError(
+            "split chooses its own method, model and steps. Drop those options, or split."
+        )
     if options.exact_primal:
         for name, twin in PRIMAL_OPTIONS.items():
             unusable[name] = f"it keeps f exact. Did you mean {twin}, or method={family!r}?"

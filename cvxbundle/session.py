@@ -9,8 +9,11 @@ import numpy as np
 
 from .accelerators.equilibration import DRIFT
 from .cvxpy_internals import compiling
+from .decomposition.detection import NoSplit
+from .decomposition.evidence import ABSOLUTE, RELATIVE
+from .decomposition.two_stage import TwoStage, split
 from .functions.composite import Composite
-from .linalg.arrays import Array, largest
+from .linalg.arrays import Array, concatenate, largest
 from .linalg.equilibration import Equilibration
 from .modeling.audit import Audit
 from .modeling.decompose import Decomposition, decompose
@@ -62,6 +65,8 @@ class Session:
         self._policy: Policy | None = None  # of ``current``, while that holds
         self.prepared = Prepared()
         self._previous: _Previous | None = None
+        self._stages: TwoStage | None = None  # the last, for their cuts and bases
+        self._master_x: Array | None = None
         self._audited: tuple[Measurement, Audit] | None = None
 
     def decompose(self, policy: Policy) -> Decomposition:
@@ -80,7 +85,7 @@ class Session:
             with compiling():
                 self._read_anew(policy)
             self._policy = policy
-        return self.current.composite
+        return self.current.stages.master if self.current.stages else self.current.composite
 
     def _read_anew(self, policy: Policy) -> None:
         self._read = self.inventory, self.layout
@@ -93,11 +98,36 @@ class Session:
             self.current = plain.with_oracles(found)
         else:
             self.current = decompose(self._reader, policy)
+        if policy.split is not False:
+            self._split(policy.split)
+
+    def _split(self, wish: bool | tuple[int, ...] | None) -> None:
+        first = None
+        if isinstance(wish, tuple):
+            named = [variable for variable in self.layout.variables if variable.id in wish]
+            if len(named) < len(set(wish)):
+                raise ValueError("split lists a Variable that is not in the problem. Drop it.")
+            first = concatenate([self.layout.free_entries(variable)[0] for variable in named], int)
+        try:
+            stages = split(self.current.composite, forced=bool(wish), first=first)
+        except NoSplit as reason:
+            if wish:
+                raise ValueError(
+                    f"The problem cannot be split into scenarios: {reason}. Drop split, or list "
+                    "all the Variables that the scenarios share."
+                ) from None
+            return
+        if self._stages:
+            stages.scenarios.inherit(self._stages.scenarios)
+        self._stages, self.current = stages, self.current.with_stages(stages, self.layout)
 
     def warm_start(self) -> tuple[Array | None, Array, Memory]:
         """Start from the values that the variables and the equalities hold."""
         composite, previous = self.current.composite, self._previous
         values, v = self.layout.read(), read_multipliers(self.current)
+        if stages := self.current.stages:
+            x = None if values is None else self._master_x
+            return x if x is not None and len(x) == stages.master.size else None, v[:0], Memory()
         if values is None:
             return None, 0 * v, Memory()
         if (
@@ -127,14 +157,21 @@ class Session:
         )
 
     def show(self, x: Array) -> None:
-        self.layout.write(self.current.completed(x))
+        self.layout.write(self._completed(x))
+
+    def _completed(self, x: Array) -> Array:
+        stages = self.current.stages
+        return self.current.completed(stages.point(x) if stages else x)
 
     def _audit(self, answer: Measurement) -> Audit:
         if not (self._audited and self._audited[0] is answer):
-            self._audited = answer, Audit(*self._read, self.current.completed(answer.x))
+            self._audited = answer, Audit(*self._read, self._completed(answer.x))
         return self._audited[1]
 
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]:
+        if self.current.stages:  # scenarios are solved to their own tolerances
+            x = np.abs(self._completed(measured.x))
+            leeway = leeway._replace(x=RELATIVE * x + ABSOLUTE * (x.mean() or 1))
         believed = measured.value - measured.candidate.point.opaque_value
         return self._audit(measured).objection(self.current.sign * believed, leeway)
 
@@ -143,21 +180,27 @@ class Session:
     ) -> tuple[float, dict[int, Any]]:
         """Give the variables their values. Return the objective's value, and the duals by id."""
         current, composite = self.current, self.current.composite
-        x = current.completed(answer.x) if answer else None
+        x, stages = self._completed(answer.x) if answer else None, current.stages
         self.layout.write(x)
         if answer is None or x is None:
             proof = ending.certificate
+            proof = stages.multipliers(proof, None) if stages and proof else proof
             value = {cp.INFEASIBLE: np.inf, cp.UNBOUNDED: -np.inf}.get(ending.status, np.nan)
             return current.sign * value, constraint_duals(current, proof, None) if proof else {}
         memory = context.memory if context.composite is composite else Memory()
-        self._previous = _Previous(composite, x, answer.candidate.y, memory)
+        multipliers = answer.multipliers
+        if stages:
+            self._master_x, multipliers = answer.x, stages.multipliers(multipliers, answer.x)
+        self._previous = _Previous(
+            composite, x, multipliers.equalities if stages else answer.candidate.y, memory
+        )
         # Lifted and epigraph variables match the terms they stand for only to the tolerance.
         value = self._audit(answer).value + current.sign * answer.candidate.point.opaque_value
         self._audited = None
         value = value if np.isfinite(answer.value) else np.nan  # outside a function's domain
         known = np.isfinite(value) or self.inventory.objective.expr.is_constant()
         value = value if known else current.sign * answer.value
-        return value, constraint_duals(current, answer.multipliers, x)
+        return value, constraint_duals(current, multipliers, x)
 
 
 _sessions: WeakKeyDictionary[cp.Problem, Session] = WeakKeyDictionary()

@@ -39,8 +39,9 @@ def solve(problem: cp.Problem, method: str = "bundle", **options: Any) -> Result
     **options
         ``solver``, ``solver_options``, ``primal_model``, ``dual_model``, ``primal_bundle_size``,
         ``dual_bundle_size``, ``f_lower_bound``, ``dual_upper_bound``, ``c_p``, ``c_d``, ``rho``,
-        ``adaptive``, ``subproblem``, ``eps_abs``, ``eps_rel``, ``max_iter``, ``time_limit``,
-        ``warm_start``, ``verbose``, ``progress`` and ``callback``: see ``docs/options.md``.
+        ``adaptive``, ``subproblem``, ``split``, ``eps_abs``, ``eps_rel``, ``max_iter``,
+        ``time_limit``, ``warm_start``, ``verbose``, ``progress`` and ``callback``: see
+        ``docs/options.md``.
 
     Returns
     -------

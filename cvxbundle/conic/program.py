@@ -53,6 +53,7 @@ class ConeProgram:
         self._forms: list[tuple[Array, Sparse]] = []  # new variables, and their Hessian
         self._constraint_rows = np.zeros(0, int)
         self._domain_rows: list[slice] = []
+        self.constant = 0.0  # what the standard form leaves out of the cost
 
     def x(self, columns: Any, origins: Array | float = 0.0, scales: Array | float = 1.0) -> Vector:
         """``(x[columns] - origins) / scales``."""
@@ -195,6 +196,9 @@ class ConeProgram:
         self._matrix = rows = rows.times(1 / self._far)
 
         self._slopes, squares = self._summed(self._costs, 1), self._summed(self._squares, 2)
+        self.constant = float(self._slopes[:known] @ self._offsets)
+        self.constant += sum(z.offset.sum() for z in self._costs)
+        self.constant -= sum(z.offset @ z.offset for z in self._squares) / 2
         cost = np.append(entries.transposed @ self._slopes[:known], self._slopes[known:])
         squares = np.append(
             (squares[: len(entries.of_x)] * self.scales.columns**2)[entries.kept], squares[known:]

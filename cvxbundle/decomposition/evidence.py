@@ -1,7 +1,7 @@
 """Check what a solver says of some scenarios, on their own data, and make cuts of it.
 
 A cut's height is the dual objective ``intercept - z @ (T x + offset)``, so an inexact solve gives
-a weaker cut and not a wrong one. The family is equilibrated, and each row of an array is a scenario.
+a weaker cut and not a wrong one. The family is equilibrated. Each row of an array is a scenario.
 """
 
 from typing import NamedTuple

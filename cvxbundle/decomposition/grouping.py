@@ -75,8 +75,8 @@ def _groups(classes: Array) -> list[Array]:
 class Pieces:
     """The labels give each row and column its piece. Those with -1 are the first stage's."""
 
-    def __init__(self, form: StandardForm, rows: Array, columns: Array, constants: Array) -> None:
-        self.form, self.count, self.constants = form, len(constants), constants
+    def __init__(self, form: StandardForm, rows: Array, columns: Array) -> None:
+        self.form, self.count = form, int(columns.max()) + 1
         self.rows, self.columns = _Sorted(rows, self.count), _Sorted(columns, self.count)
         self.width = int(np.count_nonzero(columns < 0))
         inner = columns[form.matrix.indices] >= 0
@@ -84,7 +84,8 @@ class Pieces:
         self.P = self._entries(form.hessian, self.columns, np.ones(form.hessian.nnz, bool))
         sizes = self._sums(columns, np.abs(form.cost))
         sizes += self._sums(self.P.owners.labels, np.abs(self.P.values))
-        self.weights = np.where(sizes > 0, sizes, 1.0)
+        self.costly = sizes > 0
+        self.weights = np.where(self.costly, sizes, sizes.mean() or 1.0)
         self._cones = list(self._each_cone(form.sizes))
 
     def _entries(self, matrix: Sparse, rows: _Sorted, mask: Array) -> _Entries:
@@ -171,7 +172,7 @@ class Pieces:
                 values[places, slots] = part.values[at]
             patterns.append(np.divmod(pattern, max(shape[1], 1)))
             numbers.append(values)
-        per_weight = numbers.pop(), self.form.cost[columns], self.constants[pieces, None]
+        per_weight = numbers.pop(), self.form.cost[columns], np.zeros((len(pieces), 1))
         numbers += [*(values / weights[:, None] for values in per_weight), self.form.offset[rows]]
         table, (*entries, cost, constant, offset) = tabulated(numbers)
         G, T, P = (Matrices(*at, e, s) for at, e, s in zip(patterns, entries, shapes, strict=True))

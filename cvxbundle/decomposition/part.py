@@ -73,7 +73,7 @@ class Part:
             shard.inherit(before)
         return True
 
-    def gathered(self, x: Array, outcomes: list[Outcomes]) -> Solved:
+    def gathered(self, x: Array, outcomes: list[Outcomes], *, learn: bool) -> Solved:
         family, scales, count = self.family, self._scales, len(outcomes)
         values, vertices, known = np.empty(len(family)), np.empty(len(family), int), 0
         y = None if outcomes[0].y is None else np.empty((len(family), len(family.lower)))
@@ -92,7 +92,7 @@ class Part:
         cuts = Selection.at(family, x, vertices, z, intercepts)
         if not rays:
             self.bunched = sum(found.runs for found in outcomes) < BUNCHED * len(family)
-        if not self.bunched and known:
+        if known and (learn or not self.bunched):
             self.minorant.learn(cuts)
         if self.minorant and (vertices < 0).any():
             cuts = self.minorant.highest(x)
@@ -117,7 +117,7 @@ class Part:
         return slope, ray.intercept - float(self.family.sides(x, own)[0] @ ray.z)
 
     def multipliers(self, z: Array, y: Array | None) -> Array:
-        """Of all rows of the given scenarios. Without y they are a certificate, so no cost counts."""
+        """Of all rows of the given scenarios. Without y they are a certificate, with no cost."""
         family, table = self.family, self.family.table
         reduced = -family.G.transposed.apply(table, z)
         if y is not None:

@@ -16,17 +16,15 @@ SAMPLE_WORK, MOST_SAMPLED = 25_000, 300  # entries and scenarios: about a tenth 
 
 def write_sample(parts: Sequence[Part], program: ConeProgram, x: Vector, weight: float) -> None:
     """Scenarios are drawn at even steps of their weight, so the sample is stratified."""
-    weights = np.concatenate([part.weights for part in parts])
-    starts = np.cumsum([0, *(len(part.family) for part in parts)])
-    work = sum(len(part.family) * part.family.work for part in parts) / len(weights)
-    count = int(np.clip(SAMPLE_WORK / work, 1, MOST_SAMPLED))
-    if len(weights) > count:
-        steps = (np.arange(count) + 0.5) * weights.sum() / count
-        drawn = np.minimum(np.searchsorted(np.cumsum(weights), steps), len(weights) - 1)
-        weights = np.bincount(drawn, minlength=len(weights)) * weights.sum() / count
-    for part, own in zip(parts, np.split(weights, starts[1:-1]), strict=True):
-        if len(chosen := np.flatnonzero(own)):
-            shares = own[chosen] * weight / program.scales.objective
+    share = SAMPLE_WORK / sum(len(part.places) * part.family.work for part in parts)
+    for part in parts:
+        weights, count = part.weights, int(np.clip(share * len(part.places), 1, MOST_SAMPLED))
+        if len(weights) > count:
+            steps = (np.arange(count) + 0.5) * weights.sum() / count
+            drawn = np.minimum(np.searchsorted(np.cumsum(weights), steps), len(weights) - 1)
+            weights = np.bincount(drawn, minlength=len(weights)) * weights.sum() / count
+        if len(chosen := np.flatnonzero(weights)):
+            shares = weights[chosen] * weight / program.scales.objective
             _write(part.family.take(chosen), shares, program, x)
 
 

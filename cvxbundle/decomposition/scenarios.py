@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from cvxpy.error import SolverError
 
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector
-from ..functions.nonsmooth import Components, Reply
+from ..functions.nonsmooth import Components, Payload, Reply
 from ..linalg.arrays import Array, Sparse, concatenate, selector
 from .cluster import current_client
 from .part import Part, Solved
@@ -36,6 +37,10 @@ class Round:
         return [(k, ray) for k, solved in enumerate(self.solved) for ray in solved.rays]
 
 
+def _key(x: Array) -> bytes:
+    return (x + 0.0).tobytes()  # without the sign of a zero
+
+
 def tail_weights(values: Array, weights: Array, level: float) -> Array:
     """The weights under which the mean of the values is their CVaR, times the total weight."""
     order, result = np.argsort(-values, kind="stable"), np.empty(len(values))
@@ -50,8 +55,7 @@ class Scenarios(Components):
     With ``payloads``, each reply holds its ``Round``, solutions included.
     """
 
-    errors = inf, inf  # its cuts are checked as they are made
-    has_sample = True
+    has_scenarios = True
 
     def __init__(
         self,
@@ -67,10 +71,14 @@ class Scenarios(Components):
         self._ends = np.cumsum([len(part.family) for part in parts])[:-1]
         self.count = count or min(len(self._weights), MOST_GROUPS)
         # Neighbours are alike, so the cuts of a group lose little by being summed.
-        groups = np.arange(len(self._weights)) * self.count // len(self._weights)
+        works = concatenate([np.full(len(part.family), part.family.work) for part in parts], int)
+        groups = (np.cumsum(works) - works) * self.count // works.sum()
+        if len(groups) <= self.count:
+            groups = np.arange(len(groups))
         self.groups = np.split(groups, self._ends)
         self._sums = list(self._summing(self._weights))
         self._placed: Placed | None = None
+        self._rounds = WeakValueDictionary[bytes, Round]()  # by their points, while they are held
         self._last: tuple[Array, Reply] | None = None
 
     def inherit(self, old: "Scenarios") -> None:
@@ -78,6 +86,10 @@ class Scenarios(Components):
         if len(old.parts) == len(self.parts):
             for part, before in zip(self.parts, old.parts, strict=True):
                 part.inherit(before)
+
+    @property
+    def _bunched(self) -> bool:
+        return all(part.bunched for part in self.parts)
 
     def _summing(self, weights: Array) -> Iterator[Sparse]:
         for groups, own in zip(self.groups, np.split(weights, self._ends), strict=True):
@@ -110,7 +122,8 @@ class Scenarios(Components):
         def own(part: Part) -> list[Outcomes]:
             return [next(outcomes) for _ in part.shards]
 
-        return [part.gathered(x, own(part)) for part in self.parts]
+        learn = len(self.parts) > 1 and not self._bunched
+        return [part.gathered(x, own(part), learn=learn) for part in self.parts]
 
     def _explained(self, place: int, complaint: str, shard: int) -> str:
         if self._names is None:
@@ -123,11 +136,16 @@ class Scenarios(Components):
     def reply(self, array: Array) -> Reply:
         if not (self._last and np.array_equal(self._last[0], array)):
             solved = self.solve(array, primal=self._payloads)
-            self._last = array, self._summed(array, Round([s.cuts for s in solved], solved))
+            found = self._rounds.setdefault(_key(array), Round([s.cuts for s in solved], solved))
+            self._last = array, self._summed(array, found)
         return self._last[1]
 
+    def round_at(self, x: Array) -> Round:
+        """That of an earlier reply, which must still be held."""
+        return self._rounds[_key(x)]
+
     def estimate(self, array: Array) -> Reply | None:
-        if len(self._weights) < 2 or not all(p.minorant and not p.bunched for p in self.parts):
+        if len(self._weights) < 2 or self._bunched or not all(p.minorant for p in self.parts):
             return None
         return self._summed(array, Round([p.minorant.highest(array) for p in self.parts], []))
 
@@ -147,6 +165,19 @@ class Scenarios(Components):
         feasibility_cuts = tuple(self.parts[k].feasibility_cut(x, ray) for k, ray in found.rays)
         payload = found if self._payloads else None
         return Reply(values, slopes, feasibility_cuts, bool(found.solved), heights, payload)
+
+    def mixed(self, cuts: Sequence[tuple[Payload, float]]) -> list[Array]:
+        """For each part, the multipliers that those weights of the cuts give to its scenarios."""
+        result = [np.zeros((len(part.family), part.family.G.shape[0])) for part in self.parts]
+        for (found, number), weight in cuts:
+            if number < 0:
+                k, ray = found.rays[-1 - number]
+                result[k][ray.scenario] += weight * ray.z / self.parts[k].weights[ray.scenario]
+                continue
+            for z, groups, chosen in zip(result, self.groups, found.cuts, strict=True):
+                own = slice(*np.searchsorted(groups, [number, number + 1]))
+                z[own] += weight * chosen.z[chosen.vertices[own]]
+        return result
 
     def write_sample(self, program: ConeProgram, argument: Vector, weight: float) -> None:
         write_sample(self.parts, program, argument, weight)

@@ -223,7 +223,7 @@ class Shard:
         return True
 
     def _with_care(self, scenario: int) -> None:
-        """The multipliers of a relaxed scenario are feasible for its own dual, so they give a cut."""
+        """Multipliers of a relaxed scenario are feasible for its own dual, so they give a cut."""
         family, x, own = self.family, self._x, np.array([scenario])
         self._found.values[own], self._found.vertices[own] = np.inf, -1
         if self._ended:

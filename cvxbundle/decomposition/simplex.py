@@ -81,7 +81,7 @@ class Batch:
         if (status := highs.getModelStatus()) == STATUS.kOptimal:
             found = highs.getSolution()
             arrays = (np.fromiter(a, float, len(a)) for a in (found.col_value, found.row_dual))
-            return Claim(*(array.reshape(count, -1) for array in arrays))
+            return Claim(*(array.reshape(count, len(array) // count) for array in arrays))
         if status == STATUS.kInfeasible and (ray := highs.getDualRay())[1]:
             return np.reshape(ray[2], sides.shape)
         return None

@@ -56,6 +56,7 @@ def in_threads(shards: Sequence[Shard], query: Query, threads: int) -> list[Outc
             futures = [pool.submit(copy_context().run, solve, k) for k in range(len(shards))]
             while wait(futures, POLL_SECONDS).not_done:
                 show(sum(done), total)
+            show(sum(done), total)
             return [future.result() for future in futures]
         finally:
             stop.set()

@@ -13,7 +13,7 @@ from ..linalg.linear import LinearMap
 from .blocks import Ability, Block, ConicSize
 from .cone_constraint import ConeConstraint
 from .nonlinear import Linearisation, NonlinearConstraints
-from .nonsmooth import NonsmoothOracle
+from .nonsmooth import NonsmoothOracle, Payload
 from .prox import Prox
 from .smooth import Point, Smooth
 from .terms import ClosedFormTerm, Term
@@ -41,6 +41,7 @@ class Composite:
     slacks: Array
     rewritten: bool = False  # whether reading the model as it is written would give other blocks
     needs_gradient: bool = False  # whether some duals are read from that of a norm, which has a tip
+    split: bool = False  # whether it is the master of a model that was found to have scenarios
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
 
@@ -233,6 +234,11 @@ class Multipliers:
     cones: Array
     lower: Array
     upper: Array
+    cuts: Sequence[tuple[Payload, float]] = ()  # of the oracles' cuts that have payloads
+
+    def with_cuts(self, payloads: Array, weights: Array) -> "Multipliers":
+        pairs = zip(payloads, weights.tolist(), strict=True)
+        return replace(self, cuts=[pair for pair in pairs if pair[0] and pair[1] > 0])
 
     @staticmethod
     def with_normal(equalities: Array, cones: Array, normal: Array) -> "Multipliers":

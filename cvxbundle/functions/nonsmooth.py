@@ -12,7 +12,7 @@ from ..conic.vector import Vector
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from .blocks import Ability, Block
-from .oracle import ROUNDING_ERRORS, call_checked, call_named
+from .oracle import call_checked, call_named
 
 
 class Reply(NamedTuple):
@@ -47,12 +47,18 @@ class Reply(NamedTuple):
         return Reply(np.array([value for value, _ in pairs]), np.array(slopes))
 
 
+class Payload(NamedTuple):
+    """A reply's, with the cut's component; or with -1 - k for its k-th feasibility cut."""
+
+    content: Any
+    number: int
+
+
 class Components(ABC):
     """A sum of ``count`` functions, each of which gets its own cuts."""
 
     count: int
-    errors = ROUNDING_ERRORS
-    has_sample = False
+    has_scenarios = False  # then it checks its own cuts, and can write a sample
 
     @abstractmethod
     def reply(self, array: Array) -> Reply: ...
@@ -62,7 +68,7 @@ class Components(ABC):
         return None
 
     def write_sample(self, program: ConeProgram, argument: Vector, weight: float) -> None:
-        """Charge that multiple of a small conic approximation of the sum, if it ``has_sample``."""
+        """If it ``has_scenarios``, charge that multiple of a sample's extensive form."""
         raise NotImplementedError
 
     def __call__(self, array: Array) -> tuple[float, Array | None]:
@@ -86,6 +92,10 @@ class NonsmoothOracle(Block):
     @property
     def arguments(self) -> tuple[Affine]:
         return (self.argument,)
+
+    @property
+    def has_scenarios(self) -> bool:
+        return isinstance(self.function, Components) and self.function.has_scenarios
 
     def shifted(self, origin: Array) -> Self:
         if origin[self.columns].any():
@@ -115,7 +125,7 @@ class Sample(Block):
     @staticmethod
     def of(oracle: NonsmoothOracle, weight: float) -> "Sample | None":
         function = oracle.function
-        if isinstance(function, Components) and function.has_sample:
+        if isinstance(function, Components) and function.has_scenarios:
             return Sample(function, oracle.argument, weight)
         return None
 

@@ -17,8 +17,7 @@ REMEMBERED_POINTS = 10
 KINK_RATIO = 1e3
 # Slack in the convexity test, relative to the values.
 DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-10, 1e-5
-Errors = tuple[float, float]  # relative and absolute, in a function's values
-ROUNDING_ERRORS = DOUBLE_ROUNDING, 1e-14
+LEAST_ROUNDING = 1e-14  # absolute
 
 
 def call_named(function: Callable[[Array], Any], name: str, array: Array) -> Any:
@@ -65,10 +64,10 @@ def call_checked(
     return value.item(), gradient
 
 
-def check_convex(name: str, overshoot: Array, size: Array, values: Array, errors: Errors) -> None:
+def check_convex(name: str, overshoot: Array, size: Array, values: Array) -> None:
     """No cut may lie above a value. ``size`` is that of the numbers that each overshoot sums."""
     single = (values.astype(np.float32) == values).all()
-    if (overshoot > max(errors[0], SINGLE_ROUNDING * single) * size + errors[1]).any():
+    if (overshoot > (SINGLE_ROUNDING if single else DOUBLE_ROUNDING) * size + LEAST_ROUNDING).any():
         raise SolverError(
             f"{name} is not convex, or its gradient is wrong: the cut from one point lies "
             f"{overshoot.max():.3g} above the value at another. Check the gradient or subgradient "
@@ -126,7 +125,7 @@ class OracleTerm(Term):
             )
             # A value near zero may be the difference of large numbers, as the first one shows.
             size = abs(value) + abs(values) + np.abs(gradient * z).sum() + 1e-3 * self._first_value
-            check_convex(self.name, overshoot, size, np.array(value), ROUNDING_ERRORS)
+            check_convex(self.name, overshoot, size, np.array(value))
             if (change := float((gradient - gradients[-1]) @ steps[-1])) > 0:
                 self._curvature = secant = change / max(float(steps[-1] @ steps[-1]), 1e-300)
                 self._secants = min(self._secants[0], secant), max(self._secants[1], secant)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,24 +9,21 @@ import scipy.sparse as sp
 from ..conic.cones import ConeSizes
 from ..functions.composite import Composite
 from ..functions.cone_constraint import ConeConstraint
-from ..functions.nonsmooth import NonsmoothOracle, Reply
-from ..functions.oracle import ROUNDING_ERRORS, check_convex
+from ..functions.nonsmooth import NonsmoothOracle, Payload, Reply
+from ..functions.oracle import check_convex
 from ..linalg.arrays import Array, Sparse, concatenate, largest, selector
 from .bundle import FEASIBILITY, Bundle, Model
 
 SPARE_CUTS, MOST_CUTS = 30, 300  # a component keeps twice its dimension and some more, up to this
 FULL_COMPONENTS, FEWEST_CUTS = 4, 12  # with more components than that, each keeps at least so many
-
-
-class Payload(NamedTuple):
-    """A reply's, with the cut's component; or with -1 - k for its k-th feasibility cut."""
-
-    content: Any
-    number: int
+RECALLED_CUTS = 3  # for each component, if a minorant can bring the others back
+NOTHING_NEW = 1e-11  # of its terms: a cut that lies no further above the model is left out
 
 
 def _bundle(oracle: NonsmoothOracle) -> Bundle:
     width, count = oracle.argument.size, len(oracle.columns)
+    if oracle.has_scenarios and count > FULL_COMPONENTS:
+        return Bundle(Model("cutting-plane", RECALLED_CUTS * count + width), width)
     size = min(2 * width + SPARE_CUTS, MOST_CUTS) * min(count, FULL_COMPONENTS)
     return Bundle(Model("cutting-plane", max(size, FEWEST_CUTS * count)), width)
 
@@ -41,6 +37,14 @@ def _rows(oracle: NonsmoothOracle, bundle: Bundle, width: int) -> tuple[Sparse, 
     else:
         slopes = sp.csr_array(bundle.slopes) @ linear.sparse
     return tops - slopes, -(bundle.levels + bundle.slopes @ oracle.argument.offset)
+
+
+def _above(bundle: Bundle, z: Array, reply: Reply) -> Array:
+    """Mask of the components whose new cut raises the model at z."""
+    model = np.full(len(reply.values) + 1, -np.inf)
+    np.maximum.at(model, bundle.components, bundle.slopes @ z + bundle.levels)
+    sizes = np.abs(reply.heights) + np.abs(reply.slopes) @ np.abs(z)
+    return reply.heights > model[:-1] + NOTHING_NEW * sizes
 
 
 class OracleModel:
@@ -58,7 +62,9 @@ class OracleModel:
             if reply is None:
                 continue
             z, known = oracle.argument(x), np.flatnonzero(np.isfinite(reply.heights))
-            if reply.exact:
+            if oracle.has_scenarios:  # their cuts are checked as they are made, and often repeat
+                known = known[_above(bundle, z, reply)[known]]
+            elif reply.exact:
                 self._check(oracle, bundle, z, reply.values)
             slopes = np.vstack(
                 [reply.slopes[known], *(slope for slope, _ in reply.feasibility_cuts)]
@@ -77,8 +83,7 @@ class OracleModel:
         self._largest[oracle] = max(self._largest[oracle], largest(finite))
         overshoot = slopes @ z + levels - values[bundle.components[cuts]]
         size = np.abs(slopes) @ np.abs(z) + np.abs(levels) + self._largest[oracle]
-        errors = getattr(oracle.function, "errors", ROUNDING_ERRORS)
-        check_convex(oracle.name, overshoot, size, finite, errors)
+        check_convex(oracle.name, overshoot, size, finite)
 
     @property
     def uncut(self) -> Array:

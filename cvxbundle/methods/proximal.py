@@ -27,7 +27,7 @@ IDLE_METRIC = 1e-8  # of the natural metric, on entries that no oracle reads
 # A broken constraint costs this multiple of its multiplier.
 PENALTY_MARGIN, LEAST_PENALTY = 2.0, 1e-3
 # Of the predicted decrease; and steps in a row without a round.
-POOR_MODEL, MOST_REFUSALS = 0.05, 30
+POOR_MODEL, MOST_REFUSALS = 0.15, 30
 EDGE_RETREATS = 30
 # Against the steepest entry. A slope may be small by chance, so a scale grows a little at a time.
 TOO_SHORT, TOO_LONG, MOST_LENGTHENING = 300, 2, 30
@@ -103,6 +103,7 @@ class ProximalSteps(Steps):
     """
 
     adaptive = True
+    tolerable = 0.0  # the gap at which the solve may end
 
     def __init__(self, form: CutForm, start: Probe) -> None:
         model, scales, composite = form.model, form.scales, form.model.composite
@@ -172,7 +173,9 @@ class ProximalSteps(Steps):
         excess = np.zeros(len(x))
         for oracle, reply in zip(self.composite.oracles, estimates, strict=True):
             excess[oracle.columns] = np.maximum(reply.values - x[oracle.columns], 0) if reply else 0
-        poor = totals @ excess[self.model.columns] > POOR_MODEL * self.predicted > 0
+        poor = totals @ excess[self.model.columns] > POOR_MODEL * max(
+            self.predicted, self.tolerable
+        )
         self._refusals = self._refusals + 1 if poor and self._refusals < MOST_REFUSALS else 0
         return self._refusals > 0
 

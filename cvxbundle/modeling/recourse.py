@@ -30,7 +30,7 @@ class Compilation:
     kept: Array  # mask of CVXPY's rows that the family has
 
     def duals(self, constraint: cp.Constraint, z: Array) -> list[Array]:
-        """The parts of its ``dual_value``, scenarios first. Each entry is a multiple of one of z."""
+        """The parts of its ``dual_value``, scenarios first. Each entry rescales one of z."""
         probes = []
         for probe in (np.ones(z.shape[1]), np.arange(z.shape[1])):
             every = np.zeros(len(self.kept))
@@ -126,7 +126,8 @@ def _without_markers(
         for each in maps
     )
     height, width = rows.shape[0], rows.shape[1] - 1
-    matrix, rows_of = rows.of(rows.entries.base)[:, :width], dict(compiled.equality_rows())
+    # In the solver's form, the rows of an equality have the other sign.
+    matrix, rows_of = -rows.of(rows.entries.base)[:, :width], dict(compiled.equality_rows())
     kept, inner, copies = np.ones(height, bool), np.ones(width, bool), matrix[rows_of[link.id]]
     for marker in markers.values():
         kept[rows_of[marker.id]] = False
@@ -143,7 +144,7 @@ def _without_markers(
     else:
         every, none = np.arange(link.size), sp.csr_array((link.size, table.shape[1]))
         places = (np.cumsum(kept) - 1)[rows_of[link.id]], every
-        T = Matrices(*places, Varying(-np.ones(link.size), none), (int(kept.sum()), link.size))
+        T = Matrices(*places, Varying(np.ones(link.size), none), (int(kept.sum()), link.size))
 
     sizes = ConeSizes(*compiled.cone_sizes)
     family = Family(

@@ -27,7 +27,7 @@ from .validate import check_problem
 class _Stage(Components):
     """The scenarios, compiled for the present values of the inner problem's ``others``."""
 
-    errors, has_sample = Scenarios.errors, True
+    has_scenarios = True
     _compiled: tuple[Array, list[Compilation], Scenarios] | None = None
     _solved: tuple[Array, Scenarios, list[Solved]] | None = None
 
@@ -336,6 +336,13 @@ def value_function(
     table, given = _table(scenarios), {*map(id, arguments), *map(id, scenarios)}
     others = [parameter for parameter in parameters if id(parameter) not in given]
     data = [_twin(parameter, cp.Parameter) for parameter in (*scenarios, *others)]
+    # Some cones check their data as they are copied.
+    values = [
+        *(np.asarray(rows, float)[0] for rows in scenarios.values()),
+        *(p.value for p in others),
+    ]
+    for twin, value in zip(data, values, strict=True):
+        internals.set_unchecked(twin, value)
     leaves = dict(zip(map(id, (*scenarios, *others)), data, strict=True))
     leaves |= {id(variable): _twin(variable, cp.Variable) for variable in problem.variables()}
     joint, copies = _as_variables(problem, list(arguments), leaves)

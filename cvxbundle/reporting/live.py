@@ -4,10 +4,12 @@ import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from math import isfinite, log10
+from typing import Any
 
 from ..extras import require
 from ..linalg.arrays import Array
 from ..options import Options
+from ..process import scenario_progress
 from ..result import Iterate, Result, Split
 from ..strategy.monitor import Observer
 
@@ -59,6 +61,8 @@ class ProgressBar:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "IProgress not found")  # tqdm then draws text
             tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
+        self._tqdm = tqdm
+        self._scenarios: Any = None
         self._digits = max(-log10(max(eps_rel, 1e-16)), 1.0)
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         self._bar = tqdm(total=100, desc="bundle", bar_format=layout, miniters=0)
@@ -69,7 +73,17 @@ class ProgressBar:
         self._bar.set_postfix_str(f"iteration {iterate.iteration}, residual {error:.1e}", False)
         self._bar.update(max(done - self._bar.n, 0))
 
+    def show_scenarios(self, done: int, total: int) -> None:
+        """A second bar, for the round that is under way."""
+        if self._scenarios is None:
+            self._scenarios = self._tqdm(total=total, desc="scenarios", leave=False, position=1)
+        if done < self._scenarios.n or total != self._scenarios.total:
+            self._scenarios.reset(total)
+        self._scenarios.update(done - self._scenarios.n)
+
     def close(self, converged: bool = False) -> None:
+        if self._scenarios is not None:
+            self._scenarios.close()
         self._bar.update((100 - self._bar.n) * converged)
         self._bar.close()
 
@@ -84,6 +98,7 @@ class Display(ExitStack):
         self.observers: list[Observer] = [shown for shown in (self._log, self._bar) if shown]
         if self._bar:
             self.callback(self._bar.close)
+            self.callback(scenario_progress.reset, scenario_progress.set(self._bar.show_scenarios))
         if options.callback:
             self.observers += [lambda iterate: show(iterate.x), options.callback]
 

@@ -16,12 +16,15 @@ class Policy:
     rewrite: bool = True  # add epigraph variables and nonlinear rows, so that more methods apply
     nonsmooth: bool = False  # model every Python function as if it had kinks
     cones: bool = False  # make every norm and ball a cone, for the interior-point method
+    # Into scenarios: None where that pays; or the ids of the first stage's variables.
+    split: bool | tuple[int, ...] | None = None
 
     @staticmethod
     def of(options: Options) -> "Policy":
         lift = options.adaptive and options.augmented
+        split = options.split if options.split is not None or options.chooses_all else False
         return Policy(
-            lift=lift, lift_wide=lift and options.chooses_model, rewrite=options.chooses_all
+            lift, lift and options.chooses_model, rewrite=options.chooses_all, split=split
         )
 
 

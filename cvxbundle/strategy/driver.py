@@ -137,7 +137,11 @@ class Driver:
             self._run_plan(guess, v)
         except FailedVerification as raised:
             failed = raised
-        except (NoStart, SubproblemFailure, LeftDomain) as raised:
+        except SolverError as raised:
+            if not (
+                composite.split or isinstance(raised, NoStart | SubproblemFailure | LeftDomain)
+            ):
+                raise
             failure = raised
             self.source.prepared.filled |= isinstance(raised, FillsIn)
         finally:

@@ -61,7 +61,7 @@ class StageResult:
         return bool(composite.prox.implicit) and not fits(composite.conic_size(composite.h))
 
     def reading(self, *, resume: bool = False, **changes: Any) -> Attempt:
-        policy = replace(self.attempt.policy, **changes)
+        policy = replace(self.attempt.policy, split=False, **changes)
         whole = self.attempt.whole or policy.rewrite != self.attempt.policy.rewrite
         return Attempt(policy, resume=resume, whole=whole)
 
@@ -127,6 +127,11 @@ REFINEMENTS = (
     ),
 )
 FALLBACKS = (
+    Fallback(
+        "The split did not settle it, so the model was solved whole.",
+        lambda last: last.composite.split,
+        lambda last: last.reading(),
+    ),
     Fallback(
         "Keeping f exact did not settle it, so the solve began again by another route.",
         _may_take_another_route,

@@ -24,7 +24,7 @@ from ..subproblems.full import FullForm
 from ..subproblems.request import Request
 from ..verdicts.certificates import Certificates
 from ..verdicts.cut_criteria import CutCriteria
-from ..verdicts.residuals import Candidate
+from ..verdicts.residuals import FEASIBLE, Candidate
 from ..verdicts.status import Verdict
 from .assembly import plain_iteration
 from .method import Method, Parts
@@ -48,6 +48,13 @@ def _first_probe(composite: Composite, guess: Array | None) -> Probe:
         if composite.f.evaluate(x).finite and answered(probe := ask(composite, x)):
             return probe
     raise NoStart(NO_START)
+
+
+def _is_feasible(composite: Composite, x: Array) -> bool:
+    """False also if that is not known, as for a curved cone."""
+    cones = (b.violations(b.arguments[0](x), 0 * b.offset) for b, _ in composite.constraints)
+    violations = concatenate([np.abs(composite.residual(x)), *cones])
+    return bool((violations <= FEASIBLE * (1 + composite.row_sizes(x))).all())
 
 
 def _sample_solution(composite: Composite, backend: Backend) -> Array | None:
@@ -128,8 +135,9 @@ class ProximalBundle(Method):
         start = self.start_at(
             _first_probe(self.composite, guess if sampled is None else sampled), v
         )
-        # That solution meets the constraints, so values compare from the first step.
-        self.steps.settled |= sampled is not None and not self.first.excess.any()
+        if all(o.has_scenarios for o in self.composite.oracles) and not self.first.excess.any():
+            # From a point that meets the constraints, values compare at the first step.
+            self.steps.settled |= sampled is not None or _is_feasible(self.composite, start.point.x)
         return start
 
     def start_at(self, probe: Probe, v: Array) -> Start:
@@ -140,8 +148,8 @@ class ProximalBundle(Method):
         return Start(probe.point, v, scales, np.zeros(self.composite.size), probe.point)
 
     def assemble(self, start: Start) -> Parts:
-        iteration, options = plain_iteration(self, start, self.steps, self.steps.form), self.options
-        criteria = CutCriteria(iteration, self.steps, options.eps_abs, options.eps_rel)
+        iteration = plain_iteration(self, start, self.steps, self.steps.form)
+        criteria = CutCriteria(iteration, self.steps, self.context.audit)
         return Parts(self._view(start, iteration), criteria, _OracleWatch(self, iteration))
 
     def remember(self, view: object) -> None:
@@ -192,5 +200,7 @@ class _OracleWatch(Watch):
                 Certificates(relaxed, scales, form.backend).stop_if_infeasible()
         except Verdict as verdict:
             if proof := verdict.certificate:
-                verdict.certificate = replace(proof, cones=proof.cones[: composite.cone_rows])
+                cones, cuts = np.split(proof.cones, [composite.cone_rows])
+                proof = replace(proof, cones=cones)
+                verdict.certificate = proof.with_cuts(form.model.payloads(), cuts)
             raise

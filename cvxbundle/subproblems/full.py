@@ -46,8 +46,7 @@ class Workspace:
         self, composite: Composite, blocks: Sequence[Block], scales: Equilibration
     ) -> ConeProgram:
         """An empty program that can read those blocks' arguments."""
-        arguments = [Affine(composite.A, -composite.b), *(a for b in blocks for a in b.arguments)]
-        defined_by = np.where(substituted(composite), composite.row_of, -1)
+        arguments, defined_by = _readings(composite, blocks)
         if not (self._entries and self._entries.serves(arguments, defined_by, scales)):
             check_fits(composite.conic_size(blocks))
             self._entries = Entries(arguments, defined_by, scales)
@@ -73,6 +72,23 @@ class Workspace:
         status = cp.INFEASIBLE if t > NO_CONFLICT else found.status
         slacks = found.slacks - min(t, 0) * inner
         return program.solution(ConicPoint(status, form, squares, found.u[:-1], found.z, slacks))
+
+
+def _readings(composite: Composite, blocks: Sequence[Block]) -> tuple[list[Affine], Array]:
+    arguments = [Affine(composite.A, -composite.b), *(a for b in blocks for a in b.arguments)]
+    return arguments, np.where(substituted(composite), composite.row_of, -1)
+
+
+def whole_program(composite: Composite) -> tuple[ConeProgram, Array]:
+    """The problem in the user's units, and the entries of x that are its first variables."""
+    scales = Equilibration.none(composite.size, len(composite.b), composite.cone_rows)
+    arguments, defined_by = _readings(composite, composite.blocks)
+    program = ConeProgram(entries := Entries(arguments, defined_by, scales), arguments)
+    program.charge(program.x(slice(None)).times(composite.f.slope))
+    program.zero(program.residual(plain_rows(composite)))
+    for block in composite.blocks:
+        block.conic(program)
+    return program, entries.kept
 
 
 def substituted(composite: Composite) -> Array:

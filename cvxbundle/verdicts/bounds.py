@@ -17,7 +17,7 @@ from ..functions.smooth import Point
 from ..linalg.arrays import Array, concatenate, diagonal, identity, scaled, selector, to_sparse
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import Proposal
-from .residuals import INTERIOR_STRETCH, ROUNDING, Measurement, slope_sizes
+from .residuals import INTERIOR_STRETCH, Measurement, slope_sizes
 
 SOLVER_ERROR = 1e-8  # of the terms of the value: what the cuts from an inner solver may be off by
 IDLE = 1e-9  # in equilibrated units: a smaller multiplier is taken as zero
@@ -78,11 +78,14 @@ def without_dust(model: Composite, found: Proposal, scales: Equilibration) -> tu
     return found.y * (np.abs(found.y) * scales.rows > least), z * used
 
 
-def model_bound(model: Composite, found: Proposal, scales: Equilibration) -> float:
-    """From a solver's answer to the model, or to a part of it. Its errors are corrected first."""
+def model_bound(model: Composite, found: Proposal, scales: Equilibration, rounding: float) -> float:
+    """From a solver's answer to the model, or to a part of it. Its errors are corrected first.
+
+    ``rounding`` is that of the cuts' slopes.
+    """
     dual = _DualPoint(model, found, scales)
     for corrections_left in range(CORRECTIONS, -1, -1):
-        if dual.is_within(ROUNDING):
+        if dual.is_within(rounding):
             return dual.value() - FIRST_CUT_ROUNDING * scales.objective
         if not (corrections_left and dual.is_within(CORRECTABLE)):
             break

@@ -17,21 +17,24 @@ from ..methods.proximal import MOST_FALL, ProximalSteps
 from ..methods.steps import C_P_RANGE
 from ..subproblems.backend import SubproblemFailure
 from .bounds import lagrangian, model_bound, stationarity, without_dust
-from .criteria import Criteria
+from .criteria import Audit, Criteria
 from .residuals import (
     FEASIBILITY_FACTOR,
+    ROUNDING,
     Candidate,
+    Leeway,
     Measurement,
     Residuals,
     slope_sizes,
     worst_ratio,
 )
-from .status import Verdict
+from .status import FailedVerification, Verdict
 
 CHECK_EVERY = 5  # rounds between searches for a bound, while none has been found
 NONSMOOTH_FLOOR = 100  # times eps_abs; a subproblem resolves no finer
 CONFIDENT = 1e-2  # of the gap's estimate: a smaller predicted decrease is the proximal term's doing
 STUCK = 1e-3  # of the value: a predicted decrease from which the scales are questioned
+SOLVED_SLOPES = 1e-9  # the error in the slopes of a scenario, relative to their terms
 REACH = 2.0  # times the size of x: the box in which the cuts are searched
 PROBES = 3, 20  # null steps to its minimiser: so many, and one for each variable up to so many
 # On a curved constraint the multiplier has half the digits of the gap, so that is lowered further.
@@ -41,16 +44,29 @@ DUAL_DIGITS, DUAL_PATIENCE = 1e-5, 12  # by this factor, while so many rounds br
 class CutCriteria(Criteria):
     """It always measures the centre, about which a null step teaches as much as a serious one."""
 
-    def __init__(self, iteration: Iteration, steps: ProximalSteps, eps_abs: float, eps_rel: float):
+    def __init__(self, iteration: Iteration, steps: ProximalSteps, audit: Audit):
         super().__init__()
         self._iteration, self._steps, self._composite = iteration, steps, steps.composite
-        self._eps_abs, self._eps_rel, self._bound = eps_abs, eps_rel, -inf
-        self._probes = PROBES[0] + min(int(steps.model.read.sum()), PROBES[1])
+        self._audit, self._eps_abs, self._eps_rel = audit, audit.eps_abs, audit.eps_rel
+        self._scenarios = all(oracle.has_scenarios for oracle in self._composite.oracles)
+        self._bound, self._rounding = -inf, SOLVED_SLOPES if self._scenarios else ROUNDING
+        self._probes = PROBES[0] + min(int(steps.model.read.sum()), PROBES[1]) * (
+            not self._scenarios
+        )
         self._sharpens = not self._composite.cost_only[steps.model.columns].all()
 
     def check(self, answer: Measurement) -> None:
-        if answer.passes and (answer.sharp_excess <= 1 or self.progress.settled(DUAL_PATIENCE)):
-            raise Verdict(cp.OPTIMAL, "The cuts leave no room for a lower value, within tolerance.")
+        if not (
+            answer.passes and (answer.sharp_excess <= 1 or self.progress.settled(DUAL_PATIENCE))
+        ):
+            return
+        if self._composite.split:
+            excess, objection = self._audit.objection(
+                answer, Leeway(np.zeros(0), self._steps.tolerable)
+            )
+            if excess > 1:
+                raise FailedVerification(None, objection, excess)
+        raise Verdict(cp.OPTIMAL, "The cuts leave no room for a lower value, within tolerance.")
 
     def after_null_step(self, latest: Measurement) -> Measurement:
         self._probes -= self._steps.form.probed
@@ -61,6 +77,7 @@ class CutCriteria(Criteria):
         value, magnitude = composite.value(probe.point), probe.point.magnitude
         unit = min(steps.scales.objective, max(magnitude, 1.0)) + magnitude
         tolerance = self._eps_rel * abs(value) + NONSMOOTH_FLOOR * self._eps_abs * unit
+        steps.tolerable = tolerance
         gap, broken = self._gap(tolerance, unit), self._violation() if steps.settled else inf
         value += 0.0 if np.isfinite(probe.excess).all() else inf
         scale = tolerance / max(self._eps_rel, 1e-16)
@@ -77,9 +94,14 @@ class CutCriteria(Criteria):
             z = found.cone_multipliers[: len(z)]
             normal = model.prox.normal_part(*stationarity(model, found, scales)[2:])
         candidate, multipliers = Candidate(probe.point, y, z), Multipliers.with_normal(y, z, normal)
+        if steps.solved:
+            weights = steps.solved.proposal.cone_multipliers[len(z) :]
+            multipliers = multipliers.with_cuts(steps.solved.payloads, weights)
         sharp = max(excess, steps.predicted / tolerance / DUAL_DIGITS if self._sharpens else 0)
-        judged = residuals, error, excess, sharp
-        return Measurement(candidate, value, *judged, multipliers, probe.point.x, None, self._bound)
+        judged = residuals, error, excess, sharp, multipliers
+        return Measurement(
+            candidate, value, *judged, probe.point.x, None, self._bound, probe.replies
+        )
 
     def _gap(self, tolerance: float, unit: float) -> float:
         """The centre's value less the model's minimum. That takes a QP, so not in every round."""
@@ -105,7 +127,9 @@ class CutCriteria(Criteria):
             # These multipliers owe nothing to a proximal term.
             steps.take_multipliers()
             self._iteration.v = steps.solved.proposal.y
-        if steps.predicted <= min(CONFIDENT * gap, tolerance):
+        # Scenarios refute too long a step at little cost, so there it is lengthened sooner.
+        small = inf if self._scenarios and gap < inf else tolerance
+        if steps.predicted <= min(CONFIDENT * gap, small):
             steps.c_p /= MOST_FALL
         # The proximal term can be made no weaker, so the box takes its place.
         steps.form.probing |= steps.c_p <= C_P_RANGE[0] and tolerance < estimate < inf
@@ -149,7 +173,7 @@ class CutCriteria(Criteria):
         except SubproblemFailure:
             return -inf
         (model, found, scales), boxed = form.last[:3], form.last_bounded
-        self._bound = max(self._bound, model_bound(model, found, scales))
+        self._bound = max(self._bound, model_bound(model, found, scales, self._rounding))
         point, pull, near, subgradient = stationarity(boxed, found, scales)
         lowest = lagrangian(boxed, point, found.y, found.cone_multipliers)
         lowest += boxed.prox.value(near) + subgradient @ (found.x - near)

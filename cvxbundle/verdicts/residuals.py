@@ -4,7 +4,7 @@ Each residual is compared entry by entry with the numbers that it is a sum of (`
 plus the equilibrated scale of that entry (``eps_abs``). Neither depends on the user's units.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..accelerators.base import View
 from ..conic.program import Solution
 from ..functions.composite import Composite, Multipliers
+from ..functions.nonsmooth import Reply
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
 from .conic import Sums, dual_residuals, duality_gap
@@ -73,6 +74,7 @@ class Measurement:
     x: Array  # with any shift undone
     details: Details | None = None
     bound: float = -np.inf  # proven, on the optimal value
+    replies: Sequence[Reply] = ()  # of the nonsmooth oracles, at x
 
     @property
     def passes(self) -> bool:
