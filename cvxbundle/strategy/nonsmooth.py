@@ -33,6 +33,7 @@ from .watch import DIVERGED_GROWTH, Leave, Watch
 
 PATIENCE = 80, 8  # rounds, and rounds for each variable, in which the gap must fall
 LEAST_FIRST_STEP, DUST_START = 1e-2, 1e-10  # of x; or of one, if x is below that
+FLATTEST = 1e-3  # of the value: the least that a recourse is taken to change by over that step
 OUTGROWN, MOST_REGROWTHS = 1e5, 4  # so far from the start the scales are found again, so many times
 OVERSHOT = 1e3  # a first step that misses by this many scales of the value shows them to be wrong
 
@@ -89,6 +90,10 @@ def _equilibrate(model: OracleModel, start: Probe, shrink: float) -> Equilibrati
     size = largest(point.x[read])
     # A value may be near zero by chance, and says nothing of the distance then.
     length = max(height / slope, LEAST_FIRST_STEP * (size if size > DUST_START else 1.0))
+    if size > DUST_START and all(oracle.has_scenarios for oracle in composite.oracles):
+        # The start is near the solution, where a recourse may be flat.
+        length = min(length, float(np.linalg.norm(point.x[read])))
+        slope = max(slope, float(np.linalg.norm(point.gradient[read])), FLATTEST * height / length)
     length *= shrink
     widths = prox.upper - prox.lower
     bounded = read & np.isfinite(widths) & (widths > 0) & (widths < FAR * length)
