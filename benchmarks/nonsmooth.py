@@ -1,17 +1,15 @@
-"""Calls on standard nonsmooth problems against OSBDO, and a two-stage model."""
+"""Calls on standard nonsmooth problems against OSBDO."""
 
 import io
-import resource
 from contextlib import redirect_stdout, suppress
-from time import perf_counter
 
 import cvxpy as cp
 import numpy as np
 
 import cvxbundle as cb
 
-from .harness import isolated, publish, seconds
-from .nonsmooth_problems import PROBLEMS, capacity_plan
+from .harness import isolated, publish
+from .nonsmooth_problems import PROBLEMS
 
 MOST_CALLS = 300
 
@@ -72,17 +70,6 @@ def osbdo_calls(name):
     return calls_to_reach(name, with_osbdo)
 
 
-def plan(scenarios, direct=False, rounds=10_000):
-    problem, extensive = capacity_plan(scenarios)
-    problem, started = extensive() if direct else problem, perf_counter()
-    problem.solve(
-        **({"solver": "CLARABEL"} if direct else {"method": "bundle", "max_iter": rounds})
-    )
-    count = "" if direct else problem.solver_stats.extra_stats.evaluations
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return seconds(perf_counter() - started), count, f"{problem.value:.4f}", f"{megabytes:.0f} MB"
-
-
 def against_osbdo(cap):
     rows = []
     for name in PROBLEMS:
@@ -96,17 +83,4 @@ def against_osbdo(cap):
 
 
 def run(arguments):
-    from distributed import Client
-
     against_osbdo(arguments.cap)
-    rows = [
-        ["1,000 scenarios", *isolated(plan, 1000)],
-        ["the same, extensive form by Clarabel", *isolated(plan, 1000, True)],
-        ["10,000 scenarios, the first 3 rounds", *isolated(plan, 10_000, False, 2)],
-    ]
-    for count in (1, 2):
-        with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
-            client.run(lambda: cb.__name__)  # imports are not timed
-            label = f"1,000 scenarios, the first 8 rounds, {count} Dask worker{'s' * (count > 1)}"
-            rows.append([label, *plan(1000, rounds=7)[:3], ""])
-    publish("benchmarks.md", "two-stage", ["run", "time", "rounds", "value", "process peak"], rows)

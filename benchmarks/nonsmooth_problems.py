@@ -3,12 +3,8 @@
 They are described in the collection of Luksan and Vlcek (2000).
 """
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import hilbert
-
-import cvxbundle as cb
 
 
 def _largest_piece(pieces):
@@ -88,40 +84,3 @@ def l1hilb():
 PROBLEMS = {
     f.__name__: f for f in (maxquad, cb2, mifflin, rosen_suzuki, maxq, maxl, goffin, l1hilb)
 }
-
-
-def capacity_plan(scenarios, plants=15, markets=30, seed=0, lost_sales=True):
-    """A two-stage plan with ``value_function``, and a builder of its extensive form."""
-    rng = np.random.default_rng(seed)
-    distance = np.linalg.norm(rng.random((plants, 1, 2)) - rng.random((markets, 2)), axis=2)
-    build, freight = rng.uniform(1, 2, plants), 0.2 + 3 * distance
-    table = rng.uniform(5, 15, markets) * rng.lognormal(
-        0.25 * rng.standard_normal((scenarios, 1)), 0.3, (scenarios, markets)
-    )
-    price = 8.0
-
-    capacity, demand = cp.Parameter(plants, name="capacity"), cp.Parameter(markets, name="demand")
-    ship, unmet = cp.Variable((plants, markets), nonneg=True), cp.Variable(markets, nonneg=True)
-    served = cp.sum(ship, axis=0) + lost_sales * unmet >= demand
-    cost = cp.sum(cp.multiply(freight, ship)) + price * cp.sum(unmet)
-    second = cp.Problem(cp.Minimize(cost), [cp.sum(ship, axis=1) <= capacity, served])
-    x = cp.Variable(plants, bounds=[0, 200])
-    problem = cp.Problem(
-        cp.Minimize(build @ x + cb.value_function(second, {capacity: x}, {demand: table}))
-    )
-
-    def extensive():
-        x, ship = (
-            cp.Variable(plants, bounds=[0, 200]),
-            cp.Variable((scenarios, plants * markets), nonneg=True),
-        )
-        unmet = cp.Variable((scenarios, markets), nonneg=True)
-        out, into = (
-            sp.kron(sp.eye(plants), np.ones((markets, 1))),
-            sp.kron(np.ones((plants, 1)), sp.eye(markets)),
-        )
-        cost = cp.sum(ship @ freight.ravel()) + price * cp.sum(unmet)
-        limits = [ship @ out <= x[None, :], ship @ into + lost_sales * unmet >= table]
-        return cp.Problem(cp.Minimize(build @ x + cost / scenarios), limits)
-
-    return problem, extensive

@@ -3,6 +3,7 @@
 Python code calls ``check_time``. Native code hears neither, so it runs where it can be left behind.
 """
 
+import atexit
 import os
 import pickle
 import subprocess
@@ -19,6 +20,7 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 POLL_SECONDS = 0.05
+GRACE_SECONDS = 3.0
 LONG_FLOPS = 5e9  # about a tenth of a second of BLAS; for less, a thread does not pay
 Value = TypeVar("Value")
 
@@ -73,8 +75,13 @@ def in_thread(work: Callable[[], Value], flops: float = inf, *, daemon: bool = F
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=copy_context().run, args=(deliver,), daemon=daemon).start()
-    return result_of(future)
+    thread = threading.Thread(target=copy_context().run, args=(deliver,), daemon=daemon)
+    thread.start()
+    try:
+        return result_of(future)
+    finally:
+        if daemon and not future.done():  # it would abort the process by ending during the exit
+            atexit.register(thread.join, GRACE_SECONDS)
 
 
 def in_process(work: Callable[[], Value]) -> Value:

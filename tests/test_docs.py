@@ -82,6 +82,7 @@ def test_every_option_is_documented():
     assert [name for name in vars(Options()) if f"`{name}`" not in text] == []
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 def test_notebooks(path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")

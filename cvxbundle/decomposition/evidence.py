@@ -59,13 +59,31 @@ def _least(family: Family, table: Array, slopes: Array, z: Array, y: Array) -> A
     return np.einsum("ij,ij->i", reduced, lowest)
 
 
+def _outside_second_order(family: Family, rows: Array) -> Array:
+    """For each row of a second-order cone, by how much the cone's norm exceeds its head."""
+    lengths = np.array(family.sizes.second_order, int)
+    own, heads = (
+        rows[:, family.sizes.inequalities.stop :][:, : lengths.sum()],
+        np.cumsum(lengths) - lengths,
+    )
+    if not len(lengths):
+        return own
+    squares = own**2
+    squares[:, heads] = 0
+    excess = np.sqrt(np.add.reduceat(squares, heads, axis=1)) - own[:, heads]
+    return np.repeat(np.maximum(excess, 0), lengths, axis=1)
+
+
 def examine(family: Family, scenarios: Array | slice, x: Array, claim: Claim) -> Findings:
     table, sides = family.table[scenarios], family.sides(x, scenarios)
     y, z = np.clip(claim.y, family.lower, family.upper), in_dual_cone(family, claim.z)
     errors, signs = family.G.apply(table, y) + sides, family.sizes.inequalities
     errors[:, signs] = np.minimum(errors[:, signs], 0)
     if claim.slacks is not None:
+        outside = _outside_second_order(family, errors)
         errors[:, signs.stop :] -= claim.slacks[:, signs.stop :]
+        # Near a tip, a solver's slacks drift from rows that lie in their cone.
+        errors[:, signs.stop : signs.stop + outside.shape[1]] = outside
     sizes = family.G.apply(table, y, absolute=True) + family.T.apply(table, x, absolute=True)
     feasible = (np.abs(errors) <= RELATIVE * family.pooled(sizes) + ABSOLUTE).all(axis=1)
 

@@ -14,7 +14,7 @@ from ..interrupts import check_time
 from ..linalg.arrays import Array
 from .bunching import Bunching
 from .conic_solvers import CAREFUL, QUICK, InPlace, Named
-from .evidence import Claim, Findings, Ray, checked_ray, examine
+from .evidence import ABSOLUTE, Claim, Findings, Ray, checked_ray, examine
 from .family import Family
 from .simplex import Batch
 
@@ -241,11 +241,16 @@ class Shard:
             findings = examine(family, own, x, claim)
             solved = status.endswith("Solved") or findings.exact[0]
             if solved and findings.intercepts[0] > -np.inf:
-                return self._keep(own, claim.y, findings)
+                self._keep(own, claim.y, findings)
+                if findings.values[0] < np.inf or relaxation >= ABSOLUTE:
+                    return
+                continue
             ray, height = checked_ray(family, scenario, x, claim.z[0])
             if ray:
                 return self._found.rays.append(ray)
             if height > 0:  # a conflict among equalities, which no move into the cones can end
                 sides = sides + height * claim.z[0] / np.linalg.norm(claim.z)
+        if self._found.vertices[scenario] >= 0:
+            return
         remedy = "Rescale it, or name another solver"
         raise ScenarioFailure(scenario, f"could not be solved (status {status}). {remedy}")

@@ -27,7 +27,8 @@ IDLE_METRIC = 1e-8  # of the natural metric, on entries that no oracle reads
 # A broken constraint costs this multiple of its multiplier.
 PENALTY_MARGIN, LEAST_PENALTY = 2.0, 1e-3
 # Of the predicted decrease; and steps in a row without a round.
-POOR_MODEL, MOST_REFUSALS = 0.15, 30
+POOR_MODEL, MOST_REFUSALS = 0.03, 30
+WIDE_MODEL = 25  # variables, past which a QP is dear enough to put up with a poorer model
 EDGE_RETREATS = 30
 # Against the steepest entry. A slope may be small by chance, so a scale grows a little at a time.
 TOO_SHORT, TOO_LONG, MOST_LENGTHENING = 300, 2, 30
@@ -74,7 +75,7 @@ class CutForm:
         if radii is None:
             self.probed, self.probing = self.probing, False
             if self.probed:
-                return self._from(request.centre)
+                return self.solution(request.centre)
         whole = self.model.modelled()
         bounded = modelled = whole.shifted(request.centre)
         if radii is not None:
@@ -88,9 +89,9 @@ class CutForm:
         counts = [len(bundle.levels) for _, bundle in self.model.bundles]
         self.last = Solved(modelled, proposal, scales, counts, self.model.payloads())
         self.last_bounded = bounded
-        return self._from(request.centre)
+        return self.solution(request.centre)
 
-    def _from(self, centre: Array) -> Proposal:
+    def solution(self, centre: Array) -> Proposal:
         step = self.last.proposal
         return replace(step, x=self.model.composite.prox.project(centre + step.x))
 
@@ -111,6 +112,7 @@ class ProximalSteps(Steps):
         self.form, self.model, self.centre, self.probe = form, model, start, start
         self._take_scales(scales)
         self._first_columns = scales.columns
+        self._poor = min(POOR_MODEL * max(model.read.sum() / WIDE_MODEL, 1), 2 * SERIOUS)
         self.penalties = LEAST_PENALTY * scales.objective / scales.columns[model.columns]
         self.predicted, self.travelled, self._streak, self._refusals = inf, 0.0, 0, 0
         self.settled = not (len(composite.b) or composite.constraints or start.excess.any())
@@ -168,12 +170,27 @@ class ProximalSteps(Steps):
         self.model.add(probe.point.x, probe.replies)
         return Trial(centre, probe.point, proposal, self.merit(probe) - modelled, retreats > 0)
 
-    def _refuted(self, x: Array, estimates: list[Reply | None], totals: Array) -> bool:
-        """Whether cheap minorants show the model to be too poor at x to spend a round on."""
+    def refine(self, gap: float) -> bool:
+        """Add the minorants' cuts at the last solution, if they close much of the gap."""
+        x = self.form.solution(self.centre.point.x).x
+        estimates = [oracle.estimate(x) for oracle in self.composite.oracles]
+        if (
+            worth_it := self.composite.f.slope[self.model.columns] @ self._excess(x, estimates)
+            > SERIOUS * gap
+        ):
+            self.model.add(x, estimates)
+        return bool(worth_it)
+
+    def _excess(self, x: Array, estimates: list[Reply | None]) -> Array:
+        """By how much each component's minorant lies above the model."""
         excess = np.zeros(len(x))
         for oracle, reply in zip(self.composite.oracles, estimates, strict=True):
             excess[oracle.columns] = np.maximum(reply.values - x[oracle.columns], 0) if reply else 0
-        poor = totals @ excess[self.model.columns] > POOR_MODEL * max(
+        return excess[self.model.columns]
+
+    def _refuted(self, x: Array, estimates: list[Reply | None], totals: Array) -> bool:
+        """Whether cheap minorants show the model to be too poor at x to spend a round on."""
+        poor = totals @ self._excess(x, estimates) > self._poor * max(
             self.predicted, self.tolerable
         )
         self._refusals = self._refusals + 1 if poor and self._refusals < MOST_REFUSALS else 0

@@ -34,6 +34,10 @@ CHECK_EVERY = 5  # rounds between searches for a bound, while none has been foun
 NONSMOOTH_FLOOR = 100  # times eps_abs; a subproblem resolves no finer
 CONFIDENT = 1e-2  # of the gap's estimate: a smaller predicted decrease is the proximal term's doing
 STUCK = 1e-3  # of the value: a predicted decrease from which the scales are questioned
+MOST_REFINEMENTS, NEARLY_RIGHT = (
+    8,
+    0.1,
+)  # while the predicted decrease is under this share of the gap
 SOLVED_SLOPES = 1e-9  # the error in the slopes of a scenario, relative to their terms
 REACH = 2.0  # times the size of x: the box in which the cuts are searched
 PROBES = 3, 20  # null steps to its minimiser: so many, and one for each variable up to so many
@@ -119,6 +123,14 @@ class CutCriteria(Criteria):
         if not (nearly or self._bound > -inf or not len(self.progress) % CHECK_EVERY):
             return inf
         estimate = merit - self._lowest_in_box(lengths)
+        # Far from the centre the model is poor, and a minorant mends that without a round.
+        for _ in range(MOST_REFINEMENTS):
+            if not (
+                max(tolerance, steps.predicted / NEARLY_RIGHT) < estimate < inf
+                and steps.refine(estimate)
+            ):
+                break
+            estimate = merit - self._lowest_in_box(lengths)
         proven = merit - self._bound
         gap = min(estimate, proven)
         if gap <= tolerance < proven and self._probes > 0:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from helpers import assert_matches_direct, solve_directly, solve_unfinished
 
 import cvxbundle as cb
-from benchmarks.nonsmooth_problems import capacity_plan
+from benchmarks.two_stage import capacity_plan
 from cvxbundle.decomposition.scenarios import Scenarios
 
 COUNT = 12

@@ -8,7 +8,7 @@ import pytest
 from helpers import solve_directly
 
 import cvxbundle as cb
-from benchmarks.nonsmooth_problems import capacity_plan
+from benchmarks.two_stage import capacity_plan
 
 TABLE = np.random.default_rng(0).uniform(1, 3, (7, 3))
 WEIGHTS = np.arange(7.0)
