@@ -103,7 +103,8 @@ class Matrices:
         (height, width), copies = self.shape, np.arange(len(table))[:, None]
         places = self.rows + height * copies, self.columns + width * copies * diagonal
         shape = height * len(table), width * (len(table) if diagonal else 1)
-        return from_triplets(*(a.ravel() for a in (*places, self.entries.at(table))), shape)
+        rows, columns, values = map(np.ravel, (*places, self.entries.at(table)))
+        return from_triplets(rows, columns, values, shape)
 
     def same_as(self, other: Matrices) -> bool:
         return (

@@ -1,7 +1,7 @@
 """Sort the independent pieces of one cone program into families."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,7 +101,8 @@ class Pieces:
     @staticmethod
     def _each_cone(sizes: ConeSizes) -> Iterator[tuple[int, object]]:
         """For each nonlinear cone, its field of ``ConeSizes`` and its entry there."""
-        for field, cones in enumerate(sizes[2:], 2):
+        families: tuple[Any, ...] = sizes[2:]
+        for field, cones in enumerate(families, 2):
             yield from (
                 (field, cone) for cone in ([0] * cones if isinstance(cones, int) else cones)
             )
@@ -175,7 +176,9 @@ class Pieces:
         per_weight = numbers.pop(), self.form.cost[columns], np.zeros((len(pieces), 1))
         numbers += [*(values / weights[:, None] for values in per_weight), self.form.offset[rows]]
         table, (*entries, cost, constant, offset) = tabulated(numbers)
-        G, T, P = (Matrices(*at, e, s) for at, e, s in zip(patterns, entries, shapes, strict=True))
+        G, T, P = (
+            Matrices(i, j, e, s) for (i, j), e, s in zip(patterns, entries, shapes, strict=True)
+        )
         free = np.full(width, -np.inf), np.full(width, np.inf)
         family = Family(table, self.sizes_of(rows[0]), G, T, P, offset, cost, constant, *free)
         return Members(family, weights, pieces, rows, columns)

@@ -44,6 +44,8 @@ def _fitted(family: Family, sides: Array) -> Equilibration:
 class Part:
     """Equal scenarios are merged: the given one k is scenario ``places[k]`` of ``family``."""
 
+    _scales: Equilibration
+
     def __init__(self, family: Family, weights: Array, solver: str | None) -> None:
         family, self.bound_rows = family.with_bounds()
         self.family, self.places = family.distinct()

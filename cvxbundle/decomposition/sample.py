@@ -35,7 +35,7 @@ def _write(family: Family, weights: Array, program: ConeProgram, x: Vector) -> N
     rows = rows.plus(x.premultiplied(family.T.stacked(table, diagonal=False)))
     kinds = np.tile(np.repeat(np.arange(len(family.sizes)), family.sizes.family_rows()), count)
     places = np.argsort(np.argsort(kinds, kind="stable"))
-    sizes = ConeSizes(*(cones * count for cones in family.sizes))  # type: ignore[arg-type, operator]
+    sizes = ConeSizes(*(cones * count for cones in family.sizes))  # type: ignore[arg-type]
     program.require(rows.added_into(places, rows.size), sizes)
     for sign, limits in ((1, np.tile(family.lower, count)), (-1, np.tile(family.upper, count))):
         finite = np.isfinite(limits)

@@ -127,10 +127,10 @@ class TwoStage:
             np.zeros((1, 0)),
             self.pieces.sizes_of(self._rows),
             matrix(form.matrix, self._rows, (height, size)),
-            Matrices(*np.zeros((2, 0), int), vector(np.zeros(0)), (height, 0)),
+            Matrices(self._rows[:0], self._rows[:0], vector(np.zeros(0)), (height, 0)),
             matrix(form.hessian, self._columns, (size, size)),
-            *map(vector, (form.offset[self._rows], cost, np.zeros(1))),
-            *np.full((2, size), [[-inf], [inf]]),
+            *(vector(form.offset[self._rows]), vector(cost), vector(np.zeros(1))),
+            *(np.full(size, -inf), np.full(size, inf)),
         ).with_bounds()
         G, P = (
             from_triplets(m.rows, m.columns, m.entries.base, m.shape) for m in (first.G, first.P)

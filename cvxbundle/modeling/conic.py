@@ -48,8 +48,8 @@ class ConicRest:
         # CVXPY cannot put values for Parameters inside an indicator or a partial problem.
         if nested := any(isinstance(node, cp.Problem | indicator) for node in nodes):
             parameters = (node for node in nodes if isinstance(node, cp.Parameter))
-            values = {id(item): cp.Constant(stored_value(item)) for item in parameters}
-            cost, *constraints = (substituted(item, values) for item in (cost, *constraints))
+            leaves = {id(item): cp.Constant(stored_value(item)) for item in parameters}
+            cost, *constraints = (substituted(item, leaves) for item in (cost, *constraints))
         for leaf in nodes:
             if isinstance(leaf, cp.Constant | cp.Parameter):
                 check_not_nan(stored_value(leaf), WHERE)

@@ -22,6 +22,7 @@ from .inventory import substituted, walk
 from .layout import flat
 from .recourse import Compilation, Recourse
 from .validate import check_problem
+from .value_terms import Maximum, Minimum
 
 
 class _Stage(Components):
@@ -90,92 +91,6 @@ class _Stage(Components):
                 self._solved = last = x, scenarios, scenarios.solve(x, primal=True, every=True)
         assert self._compiled
         return zip(self._compiled[1], scenarios.parts, last[2], strict=True)
-
-
-class _ByScenario:
-    """What the term of a value function tells of each scenario, at the variables' values."""
-
-    args: list[Any]
-
-    def _solutions(self) -> Iterator[tuple[Compilation, Part, Solved]]:
-        if (x := self._oracle.args[0].value) is None:
-            raise ValueError("The term's arguments have no value yet. Solve the problem first.")
-        return self._oracle.function.solutions(flat(x))
-
-    @property
-    def _oracle(self) -> Any:
-        return self if isinstance(self, Oracle) else self.args[0]
-
-    def _twin(self, item: Any, kind: type, what: str) -> Any:
-        twin = self._oracle.function.recourse.twins.get(item.id) if isinstance(item, kind) else None
-        if twin is None:
-            raise ValueError(f"That is not a {what} of the inner problem. Pass one of its own.")
-        return twin
-
-    def _table(self, shape: tuple[int, ...]) -> Array:
-        return np.zeros((len(self._oracle.function.table), *shape))
-
-    @property
-    def scenario_values(self) -> Array:
-        """Each scenario's optimal value, unweighted. It is infinite if that is infeasible."""
-        values = self._table(())
-        for found, part, solved in self._solutions():
-            values[found.scenarios] = solved.values[part.places]
-        return values if isinstance(self, Oracle) else -values
-
-    def scenario_solutions(self, variable: cp.Variable) -> Array:
-        """The values of an inner variable in each scenario.
-
-        Parameters
-        ----------
-        variable : cvxpy.Variable
-            A variable of the inner problem.
-
-        Returns
-        -------
-        numpy.ndarray
-            Of shape ``(scenarios, *variable.shape)``, with NaN where a scenario is infeasible.
-        """
-        shape = self._twin(variable, cp.Variable, "Variable").shape
-        values = self._table(shape)
-        for found, part, solved in self._solutions() if variable.size else ():
-            assert solved.y is not None
-            y = np.where(np.isfinite(solved.values)[:, None], solved.y, np.nan)[part.places]
-            entries = y @ found.readings[variable.id].T
-            values[found.scenarios] = entries.reshape((len(y), *shape), order="F")
-        return values
-
-    def scenario_duals(self, constraint: cp.Constraint) -> Any:
-        """The duals of an inner constraint in each scenario, unweighted.
-
-        Parameters
-        ----------
-        constraint : cvxpy.Constraint
-            A constraint of the inner problem.
-
-        Returns
-        -------
-        numpy.ndarray or list of numpy.ndarray
-            As its ``dual_value`` after a solve of one scenario, with the scenarios as a first
-            axis. They are NaN where a scenario is infeasible.
-        """
-        twin, duals = self._twin(constraint, cp.Constraint, "constraint"), list[Array]()
-        for found, part, solved in self._solutions():
-            z = part.multipliers(solved.cuts.z[solved.cuts.vertices], solved.y)
-            z[~np.isfinite(solved.values)[part.places]] = np.nan
-            own = found.duals(twin, z)
-            duals = duals or [self._table(values.shape[1:]) for values in own]
-            for table, values in zip(duals, own, strict=True):
-                table[found.scenarios] = values
-        return duals[0] if len(duals) == 1 else duals
-
-
-class _Minimum(_ByScenario, Oracle):
-    pass
-
-
-class _Maximum(_ByScenario, internals.NegExpression):
-    pass
 
 
 def _check_keys(parameters: list[cp.Parameter], given: Mapping[Any, Any], what: str) -> None:
@@ -355,5 +270,5 @@ def value_function(
     recourse = Recourse(cost, joint.constraints, stacked, data, solver, twins)
     stage = _Stage(recourse, table, _weights(weights, len(table)), others, cvar)
     argument = cp.hstack([cp.vec(item, order="F") for item in expressions])
-    term = (_Minimum if sign > 0 else Oracle)(argument, stage, "value_function", False)
-    return term if sign > 0 else _Maximum(term)
+    term = (Minimum if sign > 0 else Oracle)(argument, stage, "value_function", False)
+    return term if sign > 0 else Maximum(term)

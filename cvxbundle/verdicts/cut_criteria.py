@@ -13,7 +13,7 @@ import numpy as np
 from ..functions.composite import Multipliers
 from ..linalg.arrays import Array, concatenate, largest, scaled
 from ..methods.iteration import Iteration
-from ..methods.proximal import MOST_FALL, ProximalSteps
+from ..methods.proximal import MOST_FALL, WIDE_MODEL, ProximalSteps
 from ..methods.steps import C_P_RANGE
 from ..subproblems.backend import SubproblemFailure
 from .bounds import lagrangian, model_bound, stationarity, without_dust
@@ -124,7 +124,7 @@ class CutCriteria(Criteria):
             return inf
         estimate = merit - self._lowest_in_box(lengths)
         # Far from the centre the model is poor, and a minorant mends that without a round.
-        for _ in range(MOST_REFINEMENTS):
+        for _ in range(MOST_REFINEMENTS * (steps.model.read.sum() <= WIDE_MODEL)):
             if not (
                 max(tolerance, steps.predicted / NEARLY_RIGHT) < estimate < inf
                 and steps.refine(estimate)
