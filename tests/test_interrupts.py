@@ -98,10 +98,11 @@ def test_osqp_in_a_value_function_hears_ctrl_c(monkeypatch):
         assert backend._OSQP_LOCK.locked()
         return SimpleNamespace(info=SimpleNamespace(status="interrupted"))
 
-    y, p = cp.Variable(), cp.Parameter()
+    y, p, x = cp.Variable(), cp.Parameter(), cp.Variable(value=2.0)
     inner = cp.Problem(cp.Minimize(cp.square(y)), [y >= p])
-    term = cb.value_function(inner, {p: cp.Constant(2.0)}, solver="OSQP")
+    term = cb.value_function(inner, {p: x}, solver="OSQP")
     assert term.value == pytest.approx(4, rel=1e-3)
+    x.value = 3.0
     monkeypatch.setattr(cvxpy_internals.Compiled, "run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         term.value  # noqa: B018

@@ -59,10 +59,10 @@ class InPlace:
         self._P, order = _by_columns(P.rows[upper], P.columns[upper], P.shape)
         self._P_order = upper[order]
 
-    def solve(self, scenario: int, sides: Array) -> tuple[str, Claim]:
-        """Clarabel's status, and vectors that may be a certificate."""
+    def solve(self, scenario: int, sides: Array, room: float = 0.0) -> tuple[str, Claim]:
+        """Clarabel's status, and vectors that may be a certificate. Bounds give way by ``room``."""
         family, row = self.family, self.family.table[scenario : scenario + 1]
-        data, first = {"b": np.append(sides, self._limits)}, self._solver is None
+        data, first = {"b": np.append(sides, self._limits + room)}, self._solver is None
         if first or not family.cost.fixed:
             data["q"] = family.cost.at(row)[0]
         if first or not family.G.entries.fixed:

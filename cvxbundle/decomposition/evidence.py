@@ -7,13 +7,16 @@ a weaker cut and not a wrong one. The family is equilibrated. Each row of an arr
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import lsqr
 
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, largest, scaled
 from .family import Family
 
 RELATIVE, ABSOLUTE = 1e-7, 1e-8  # of a residual's own terms, and in equilibrated units
 FAR_BOUND = 1e4  # equilibrated; a slope that is only rounding does not reach further
-ON_THE_EDGE = 1e-8  # of its terms: a smaller conflict is the rounding of the first stage
+ON_THE_EDGE = 1e-9  # of its terms: a smaller conflict is the rounding of the first stage
+ROOM = 1e-12  # of its terms: by which a feasibility cut gives way, for its own rounding
+LARGEST_CORRECTION = 1e-4
 
 
 class Claim(NamedTuple):
@@ -100,14 +103,30 @@ def examine(family: Family, scenarios: Array | slice, x: Array, claim: Claim) ->
     return Findings(np.where(feasible, np.fmax(values, heights), np.inf), z, intercepts, exact)
 
 
-def checked_ray(family: Family, scenario: int, x: Array, z: Array) -> tuple[Ray | None, float]:
-    """The certificate, if it plainly rules x out; and its height at x, for a z of norm one."""
+def _purified(family: Family, table: Array, z: Array) -> Array:
+    """Remove a solver's error from ``z @ G``, by the least relative change in z.
+
+    Two cuts that should hold x to a plane would otherwise form a wedge, and cut off half of it.
+    """
+    G = family.G.stacked(table)
+    slopes, sizes = z @ G, np.abs(z) @ abs(G)
+    error = (np.abs(slopes) <= RELATIVE * sizes) & (sizes > 0)
+    if not (np.abs(slopes) > ROOM / 100 * sizes)[error].any():
+        return z
+    matrix = scaled(G, z)[:, error].T
+    changes = lsqr(matrix, -slopes[error], atol=RELATIVE, btol=RELATIVE)[0]
+    return z * (1 + changes) if largest(changes) < LARGEST_CORRECTION else z
+
+
+def checked_ray(family: Family, scenario: int, x: Array, z: Array) -> Ray | None:
+    """The certificate, if it plainly rules x out."""
     table, sides = family.table[[scenario]], family.sides(x, np.array([scenario]))[0]
     z = in_dual_cone(family, z[None])
-    z /= np.linalg.norm(z) or 1
+    z = _purified(family, table, z[0] / (np.linalg.norm(z) or 1))[None]
     origin = np.clip(0, family.lower, family.upper)[None]
     intercept = float(_least(family, table, 0 * origin, z, origin)[0])
     height = intercept - float(z[0] @ sides)
     sizes = np.abs(sides) + family.T.apply(table, x, absolute=True).ravel()
-    plain = height > ON_THE_EDGE * (abs(intercept) + np.abs(z[0]) @ sizes) + ABSOLUTE / 10
-    return Ray(scenario, z[0], intercept) if plain else None, height
+    terms = abs(intercept) + float(np.abs(z[0]) @ sizes)
+    plain = height > ON_THE_EDGE * terms + ABSOLUTE / 100
+    return Ray(scenario, z[0], intercept - ROOM * terms) if plain else None

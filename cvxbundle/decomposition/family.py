@@ -241,6 +241,42 @@ class Family:
         matrix = selector(np.append(below, above), len(self.lower), signs)
         return sp.csr_array(matrix), np.append(-self.lower[below], self.upper[above])
 
+    def elastic(self, *, linear: bool) -> Family:
+        """Phase one: the least sum of violations, of all rows or of the ``linear`` ones alone.
+
+        Its further variables move each linear row, and all curved cones together.
+        """
+        (height, width), signs = self.G.shape, self.sizes.inequalities
+        kept = np.arange(height) < (signs.stop if linear else height)
+        G, inner = self.G.part(kept, np.ones(width, bool)), self.sizes.inner_point()[kept]
+        rows = np.append(np.arange(signs.start), np.arange(len(inner)))
+        moves = np.concatenate([np.repeat([-1.0, 1.0], signs.start), inner[signs.start :]])
+        columns = np.minimum(np.arange(len(rows)), signs.start + signs.stop)
+        count, table_width = int(columns.max(initial=-1)) + 1, self.table.shape[1]
+
+        def fixed(values: Array) -> Varying:
+            return Varying(values, sp.csr_array((len(values), table_width)))
+
+        shifts = sp.vstack([G.entries.moves, fixed(moves).moves], format="csr")
+        entries, size = Varying(np.append(G.entries.base, moves), shifts), width + count
+        return Family(
+            self.table,
+            ConeSizes(*self.sizes[:2]) if linear else self.sizes,
+            Matrices(
+                np.append(G.rows, rows),
+                np.append(G.columns, width + columns),
+                entries,
+                (len(inner), size),
+            ),
+            self.T.part(kept, np.ones(self.T.shape[1], bool)),
+            Matrices(rows[:0], rows[:0], fixed(np.zeros(0)), (size, size)),
+            self.offset.take(np.flatnonzero(kept)),
+            fixed(np.repeat([0.0, 1.0], [width, count])),
+            fixed(np.zeros(1)),
+            np.append(self.lower, np.zeros(count)),
+            np.append(self.upper, np.full(count, np.inf)),
+        )
+
     def distinct(self) -> tuple[Family, Array]:
         """Equal scenarios once, in an order that keeps like ones close; and each one's place."""
         table = self.table

@@ -14,10 +14,11 @@ from ..conic.vector import Vector
 from ..functions.nonsmooth import Components, Payload, Reply
 from ..linalg.arrays import Array, Sparse, concatenate, selector
 from .cluster import current_client
+from .edges import ScenarioFailure
 from .part import Part, Solved
 from .sample import write_sample
 from .scenario_cuts import Selection
-from .shard import Outcomes, Query, ScenarioFailure
+from .shard import Outcomes, Query
 from .workers import Placed, cores, homes_of, in_threads
 
 MOST_GROUPS = 50  # of scenarios, each with cuts of its own; more make the QP the larger cost

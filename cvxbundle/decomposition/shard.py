@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.error import SolverError
 
 from ..interrupts import check_time
 from ..linalg.arrays import Array
 from .bunching import Bunching
-from .conic_solvers import CAREFUL, QUICK, InPlace, Named
-from .evidence import ABSOLUTE, Claim, Findings, Ray, checked_ray, examine
+from .conic_solvers import QUICK, InPlace, Named
+from .edges import solved_with_care
+from .evidence import Claim, Findings, Ray, checked_ray, examine
 from .family import Family
 from .simplex import Batch
 
@@ -23,18 +23,12 @@ LOADED_WORK = 10**7  # entries that stay loaded in HiGHS; of the rest, only the 
 CHECKED_WORK = 10**5  # entries in the scenarios that are checked together
 MOST_RAYS = 3  # after so many infeasible scenarios, the round ends
 MOSTLY_COVERED = 0.2  # the share of scenarios that bunching may leave, and still be kept
-# Equilibrated moves into the cones. On the edge of its domain a value may have no slope.
-RELAXATIONS = 0.0, 1e-10, 3e-9, 1e-6, 1e-3, 1e-1
 
 
 class Query(NamedTuple):
     x: Array
     primal: bool  # whether the solutions are wanted
     every: bool  # whether the round goes on past infeasible scenarios
-
-
-class ScenarioFailure(SolverError):
-    """The arguments are the scenario's place, and what is wrong with it."""
 
 
 @dataclass
@@ -111,6 +105,7 @@ class Shard:
         parts = zip(*claims, strict=True)
         claim = Claim(*(None if part[0] is None else np.vstack(part) for part in parts))  # type: ignore[arg-type]
         findings = examine(self.family, scenarios, self._x, claim)
+        findings.intercepts[~findings.exact] = -np.inf
         self._keep(scenarios, claim.y, findings)
         self._found.runs += len(scenarios)
         for scenario in scenarios[~findings.exact].tolist():
@@ -179,7 +174,7 @@ class Shard:
     def _unsolved(self, scenarios: Array, rays: Array | None) -> None:
         if rays is not None and not (self._every and len(scenarios) > 1):
             place = int(np.abs(rays).sum(axis=1).argmax())
-            if ray := checked_ray(self.family, int(scenarios[place]), self._x, rays[place])[0]:
+            if ray := checked_ray(self.family, int(scenarios[place]), self._x, rays[place]):
                 self._found.rays.append(ray)
                 return
         for scenario in scenarios.tolist():
@@ -223,34 +218,12 @@ class Shard:
         return True
 
     def _with_care(self, scenario: int) -> None:
-        """Multipliers of a relaxed scenario are feasible for its own dual, so they give a cut."""
-        family, x, own = self.family, self._x, np.array([scenario])
+        own = np.array([scenario])
         self._found.values[own], self._found.vertices[own] = np.inf, -1
         if self._ended:
             return
-        sides, inner = family.sides(x, own)[0], family.sizes.inner_point()
-        solver, status = InPlace(family, CAREFUL), ""
-        for relaxation in RELAXATIONS:
-            self._tick(0)
-            status, claim = solver.solve(scenario, sides + relaxation * inner)
-            if status == "DualInfeasible":
-                raise ScenarioFailure(
-                    scenario, "is unbounded. Bound its variables, or check its costs"
-                )
-            claim = Claim(*(np.atleast_2d(part) for part in claim))  # type: ignore[arg-type]
-            findings = examine(family, own, x, claim)
-            solved = status.endswith("Solved") or findings.exact[0]
-            if solved and findings.intercepts[0] > -np.inf:
-                self._keep(own, claim.y, findings)
-                if findings.values[0] < np.inf or relaxation >= ABSOLUTE:
-                    return
-                continue
-            ray, height = checked_ray(family, scenario, x, claim.z[0])
-            if ray:
-                return self._found.rays.append(ray)
-            if height > 0:  # a conflict among equalities, which no move into the cones can end
-                sides = sides + height * claim.z[0] / np.linalg.norm(claim.z)
-        if self._found.vertices[scenario] >= 0:
-            return
-        remedy = "Rescale it, or name another solver"
-        raise ScenarioFailure(scenario, f"could not be solved (status {status}). {remedy}")
+        self._tick(0)
+        if isinstance(found := solved_with_care(self.family, scenario, self._x), Ray):
+            self._found.rays.append(found)
+        else:
+            self._keep(own, *found)

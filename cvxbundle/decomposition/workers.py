@@ -14,7 +14,8 @@ from ..cvxpy_internals import is_compiling
 from ..interrupts import POLL_SECONDS, check_time, seconds_left, until
 from ..process import scenario_progress
 from .cluster import wait_for
-from .shard import Outcomes, Query, ScenarioFailure, Shard
+from .edges import ScenarioFailure
+from .shard import Outcomes, Query, Shard
 
 
 def cores() -> int:

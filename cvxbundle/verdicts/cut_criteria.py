@@ -83,6 +83,7 @@ class CutCriteria(Criteria):
         tolerance = self._eps_rel * abs(value) + NONSMOOTH_FLOOR * self._eps_abs * unit
         steps.tolerable = tolerance
         gap, broken = self._gap(tolerance, unit), self._violation() if steps.settled else inf
+        gap = abs(gap) if self._scenarios else gap  # a value below the cuts shows one to be wrong
         value += 0.0 if np.isfinite(probe.excess).all() else inf
         scale = tolerance / max(self._eps_rel, 1e-16)
         residuals = Residuals(
