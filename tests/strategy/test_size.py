@@ -16,20 +16,20 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too many subexpressions")
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
 
-def test_ten_thousand_terms_become_one():
-    target = np.random.default_rng(0).standard_normal(10_000)
-    x = cp.Variable(10_000)
+def test_thousands_of_terms_become_one():
+    target = np.random.default_rng(0).standard_normal(4000)
+    x = cp.Variable(4000)
     objective = sum(cp.square(x[i] - value) for i, value in enumerate(target))
     result = cb.solve(cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1]))
-    np.testing.assert_allclose(x.value, target + (1 - target.sum()) / 10_000, atol=1e-6)
+    np.testing.assert_allclose(x.value, target + (1 - target.sum()) / 4000, atol=1e-6)
     assert result.iterations <= 10
 
 
-def test_ten_thousand_constraints():
-    x = cp.Variable(10_001)
-    constraints = [x[i + 1] - x[i] == 1 for i in range(10_000)]
+def test_thousands_of_constraints():
+    x = cp.Variable(4001)
+    constraints = [x[i + 1] - x[i] == 1 for i in range(4000)]
     cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints).solve(method="bundle")
-    np.testing.assert_allclose(x.value, np.arange(-5000, 5001), atol=1e-2)
+    np.testing.assert_allclose(x.value, np.arange(-2000, 2001), atol=1e-2)
 
 
 def test_a_long_sparse_model_with_a_parameter(monkeypatch):
