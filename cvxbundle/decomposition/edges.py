@@ -51,7 +51,7 @@ def solved_with_care(family: Family, scenario: int, x: Array) -> Ray | tuple[Arr
                 raise ScenarioFailure(
                     scenario, "is unbounded. Bound its variables, or check its costs"
                 )
-            findings = examine(family, own, x, Claim(y[None], z[None], np.atleast_2d(slacks)))
+            findings = examine(family, own, x, Claim(y[None], z[None], np.array([slacks])))
             if findings.exact[0]:
                 return y[None], findings
             usable = status.endswith("Solved") and findings.intercepts[0] > -np.inf
