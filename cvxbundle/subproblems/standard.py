@@ -158,9 +158,11 @@ class StandardProgram:
         moving = np.flatnonzero(self._varying[first : first + matrix.nnz])
         if not len(moving):
             return matrix @ x + offset
+        # CVXPY 1.8 cannot compile this product for a single entry, so that is split in halves.
+        moving, share = (moving.repeat(2), 0.5) if len(moving) == 1 else (moving, 1.0)
         values = cp.Parameter(len(moving))
         self._entries.append((values, first + moving))
-        sums = selector(entry_rows(matrix)[moving], matrix.shape[0]).T
+        sums = share * selector(entry_rows(matrix)[moving], matrix.shape[0]).T
         products = cp.multiply(values, selector(matrix.indices[moving], x.size) @ x)
         matrix.data[moving] = 0
         return matrix @ x + sums @ products + offset
