@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Array, dense
+from ..linalg.arrays import Array, dense, members
 from .evidence import Findings
 from .family import Family
 from .simplex import Batch
@@ -49,17 +49,16 @@ class Bunching:
 
     def members(self) -> list[Array]:
         """The scenarios with no basis, and then those of each."""
-        counts = np.bincount(self.owners + 1, minlength=len(self.bases) + 1)
-        return np.split(np.argsort(self.owners, kind="stable"), np.cumsum(counts)[:-1])
+        return members(self.owners + 1, len(self.bases) + 1)
 
     def cover(self, sides: Array) -> Array:
         """Give each scenario a known basis, its last one first. Return those that none serves."""
-        left, *members = self.members()
-        pairs = zip(self.bases, members, strict=True)
+        left, *served = self.members()
+        pairs = zip(self.bases, served, strict=True)
         lost = [own[~basis.covers(sides.take(own, 1))] for basis, own in pairs if len(own)]
         left = np.concatenate([left, *lost])
         self.owners[left], waiting = -1, sides.take(left, 1)
-        for number in np.argsort([-len(own) for own in members], kind="stable").tolist():
+        for number in np.argsort([-len(own) for own in served], kind="stable").tolist():
             if not len(left):
                 break
             left, waiting = self.offer(number, left, waiting)

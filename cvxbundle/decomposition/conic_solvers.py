@@ -12,10 +12,10 @@ from ..cvxpy_internals import Compiled, QuadForm, compiling, set_unchecked
 from ..interrupts import seconds_left
 from ..linalg.arrays import Array
 from ..subproblems.backend import run
+from ..subproblems.standard import TOLERANCES
 from .evidence import Claim
 from .family import Family
 
-TOLERANCES = "tol_gap_abs", "tol_gap_rel", "tol_feas"
 # The first leaves out the refinement, which takes a third of the time.
 QUICK = dict.fromkeys(TOLERANCES, 1e-9) | {"iterative_refinement_enable": False}
 CAREFUL = dict.fromkeys(TOLERANCES, 1e-11) | {"max_step_fraction": 0.9}

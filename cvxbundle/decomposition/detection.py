@@ -48,8 +48,10 @@ def is_promising(composite: Composite) -> bool:
     shared = sum(p.core.entries for p in products if getattr(p.core, "copies", 1) == 1)
     if 2 * shared > sum(linear.entries for linear in maps):  # dense data, and not one matrix reused
         return False
-    for first in first_stages(composite.readers, forced=False):
-        matrix = sp.vstack([linear.sparse for linear in maps], format="csr")
+    if not (masks := list(first_stages(composite.readers, forced=False))):
+        return False
+    matrix = sp.vstack([linear.sparse for linear in maps], format="csr")
+    for first in masks:
         inner = ~first[matrix.indices]
         labels = _components(entry_rows(matrix)[inner], matrix.indices[inner], matrix.shape)[1]
         if np.bincount(labels).max() <= LARGEST_PIECE * composite.size:

@@ -9,7 +9,7 @@ At the first-stage point x, a scenario is::
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,11 @@ class Varying(NamedTuple):
 
     base: Array
     moves: Sparse
+
+    @staticmethod
+    def same(values: Array, width: int) -> Varying:
+        """In every row of a table of that width."""
+        return Varying(values, sp.csr_array((len(values), width)))
 
     @property
     def fixed(self) -> bool:
@@ -252,11 +257,8 @@ class Family:
         rows = np.append(np.arange(signs.start), np.arange(len(inner)))
         moves = np.concatenate([np.repeat([-1.0, 1.0], signs.start), inner[signs.start :]])
         columns = np.minimum(np.arange(len(rows)), signs.start + signs.stop)
-        count, table_width = int(columns.max(initial=-1)) + 1, self.table.shape[1]
-
-        def fixed(values: Array) -> Varying:
-            return Varying(values, sp.csr_array((len(values), table_width)))
-
+        count = int(columns.max(initial=-1)) + 1
+        fixed = partial(Varying.same, width=self.table.shape[1])
         shifts = sp.vstack([G.entries.moves, fixed(moves).moves], format="csr")
         entries, size = Varying(np.append(G.entries.base, moves), shifts), width + count
         return Family(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..conic.cones import ConeSizes, StandardForm
-from ..linalg.arrays import Array, Sparse, entry_rows, from_triplets
+from ..linalg.arrays import Array, Sparse, entry_rows, from_triplets, members
 from .family import Family, Matrices, Varying
 
 FEWEST_ALIKE = 20  # pieces for each family, on average, for a finer sorting to be worth having
@@ -68,10 +68,6 @@ def _classes(*keys: Array) -> Array:
     return result
 
 
-def _groups(classes: Array) -> list[Array]:
-    return np.split(np.argsort(classes, kind="stable"), np.cumsum(np.bincount(classes))[:-1])
-
-
 class Pieces:
     """The labels give each row and column its piece. Those with -1 are the first stage's."""
 
@@ -127,7 +123,7 @@ class Pieces:
 
     def _fingerprints(self) -> tuple[Array, Array]:
         """Of each piece's pattern; and of the numbers on which its dual's feasibility depends."""
-        longest = max(self.rows.lengths.max(), self.columns.lengths.max(), self.width)
+        longest = max(self.rows.local.max(), self.columns.local.max()) + 1
         by_row, by_column, pattern = _noise(longest, 2), _noise(longest, 3), np.zeros(self.count)
         for factor, part in enumerate((self.P, self.T, self.G), 1):
             marks = np.sin(factor * by_row[part.rows] * by_column[part.columns])
@@ -139,14 +135,14 @@ class Pieces:
     def families(self) -> Iterator[Members]:
         """The finest sorting that leaves many pieces in each family."""
         pattern, numbers = self._fingerprints()
-        for pieces in _groups(self._shapes()):
+        for pieces in members(self._shapes()):
             by_pattern = _classes(pattern[pieces])
             for classes in (_classes(by_pattern, numbers[pieces]), by_pattern):
                 if (classes.max() + 1) * FEWEST_ALIKE <= len(pieces):
                     break
             else:
                 classes = 0 * classes if self._share_a_pattern(pieces) else classes
-            yield from (self._members(pieces[own]) for own in _groups(classes))
+            yield from (self._members(pieces[own]) for own in members(classes))
 
     def _share_a_pattern(self, pieces: Array) -> bool:
         common = own = 0.0

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..conic.cones import ConeSizes
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector
-from ..linalg.arrays import Array, scaled
+from ..linalg.arrays import Array, identity, scaled
 from .family import Family
 from .part import Part
 
@@ -37,9 +38,9 @@ def _write(family: Family, weights: Array, program: ConeProgram, x: Vector) -> N
     places = np.argsort(np.argsort(kinds, kind="stable"))
     sizes = ConeSizes(*(cones * count for cones in family.sizes))  # type: ignore[arg-type]
     program.require(rows.added_into(places, rows.size), sizes)
-    for sign, limits in ((1, np.tile(family.lower, count)), (-1, np.tile(family.upper, count))):
-        finite = np.isfinite(limits)
-        program.nonnegative(Vector.of(y.entries[finite], limits[finite], sign))
+    bounds, limits = family.bounds_as_rows()
+    bounds = sp.kron(identity(count), bounds, format="csr")
+    program.nonnegative(Vector.of_matrix(bounds, y.entries, np.tile(limits, count)))
     program.charge(y.times((weights[:, None] * family.cost.at(table)).ravel()))
     if len(family.P.rows):
         program.charge_form(y, scaled(family.P.stacked(table), np.repeat(weights, width)))

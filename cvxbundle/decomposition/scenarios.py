@@ -165,7 +165,7 @@ class Scenarios(Components):
             values[groups[solved.values == inf]] = inf  # even with no weight
         feasibility_cuts = tuple(self.parts[k].feasibility_cut(x, ray) for k, ray in found.rays)
         payload = found if self._payloads else None
-        return Reply(values, slopes, feasibility_cuts, bool(found.solved), heights, payload)
+        return Reply(values, slopes, feasibility_cuts, heights, payload)
 
     def mixed(self, cuts: Sequence[tuple[Payload, float]]) -> list[Array]:
         """For each part, the multipliers that those weights of the cuts give to its scenarios."""

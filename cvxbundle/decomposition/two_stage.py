@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 import cvxpy as cp
@@ -18,7 +19,7 @@ from ..functions.nonsmooth import NonsmoothOracle
 from ..functions.prox import Prox
 from ..functions.smooth import Smooth
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, diagonal, from_triplets
+from ..linalg.arrays import Array, diagonal
 from ..linalg.linear import LinearMap
 from ..subproblems.full import whole_program
 from .detection import LARGEST_PIECE, NoSplit, first_stages, is_promising, pieces_of
@@ -112,10 +113,7 @@ class TwoStage:
 
     def _master(self, constant: float) -> Composite:
         form, count, width = self._form, self.scenarios.count, len(self._columns)
-        size, tops = width + count, np.zeros(count)
-
-        def vector(values: Array) -> Varying:
-            return Varying(values, sp.csr_array((len(values), 0)))
+        size, tops, vector = width + count, np.zeros(count), partial(Varying.same, width=0)
 
         def matrix(entries: sp.csr_array, rows: Array, shape: tuple[int, int]) -> Matrices:
             part = entries[rows][:, self._columns].tocoo()
@@ -132,9 +130,7 @@ class TwoStage:
             *(vector(form.offset[self._rows]), vector(cost), vector(np.zeros(1))),
             *(np.full(size, -inf), np.full(size, inf)),
         ).with_bounds()
-        G, P = (
-            from_triplets(m.rows, m.columns, m.entries.base, m.shape) for m in (first.G, first.P)
-        )
+        G, P = (each.of(each.entries.base) for each in (first.G, first.P))
         rows = ConeConstraint(G, first.offset.base, first.sizes, np.zeros(size), P)
         argument = Affine.of_columns(np.arange(width), size)
         oracle = NonsmoothOracle(

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate
+from ..linalg.equilibration import Equilibration
 from ..linalg.linear import LinearMap
 from .blocks import Ability, Block, ConicSize
 from .cone_constraint import ConeConstraint
@@ -90,6 +91,10 @@ class Composite:
     @property
     def cone_rows(self) -> int:
         return sum(len(block.offset) for block, _ in self.constraints)
+
+    def own_units(self) -> Equilibration:
+        """The scales that leave everything as the user wrote it."""
+        return Equilibration(np.ones(self.size), np.ones(len(self.b)), np.ones(self.cone_rows), 1.0)
 
     @property
     def auxiliary(self) -> slice:

@@ -26,7 +26,6 @@ class Reply(NamedTuple):
     values: Array
     slopes: Array
     feasibility_cuts: tuple[tuple[Array, float], ...] = ()
-    exact: bool = True  # or else from a minorant
     lower_values: Array | None = None
     payload: Any = None
 

@@ -37,6 +37,12 @@ def is_range(indices: Array, size: int) -> bool:
     return len(indices) == size and np.array_equal(indices, np.arange(size))
 
 
+def members(labels: Array, count: int = 0) -> list[Array]:
+    """For each label from zero, of at least ``count``, the indices that have it."""
+    ends = np.cumsum(np.bincount(labels, minlength=count))
+    return np.split(np.argsort(labels, kind="stable"), ends[:-1])
+
+
 def as_slice(indices: Array) -> Array | slice:
     """Sorted indices as a slice where possible, so that indexing makes no copy."""
     if len(indices) and indices[-1] - indices[0] + 1 == len(indices):

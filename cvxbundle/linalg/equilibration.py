@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from .arrays import Array
 
 
@@ -15,8 +13,3 @@ class Equilibration:
     rows: Array
     cone_rows: Array
     objective: float
-
-    @staticmethod
-    def none(columns: int, rows: int, cone_rows: int) -> "Equilibration":
-        """The user's own units."""
-        return Equilibration(np.ones(columns), np.ones(rows), np.ones(cone_rows), 1.0)

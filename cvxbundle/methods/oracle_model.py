@@ -64,7 +64,7 @@ class OracleModel:
             z, known = oracle.argument(x), np.flatnonzero(np.isfinite(reply.heights))
             if oracle.has_scenarios:  # their cuts are checked as they are made, and often repeat
                 known = known[_above(bundle, z, reply)[known]]
-            elif reply.exact:
+            else:
                 self._check(oracle, bundle, z, reply.values)
             slopes = np.vstack(
                 [reply.slopes[known], *(slope for slope, _ in reply.feasibility_cuts)]

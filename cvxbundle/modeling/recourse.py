@@ -142,9 +142,9 @@ def _without_markers(
         T = rows.part(kept, np.append(~inner, False))
         T = replace(T, columns=np.argsort(copies.indices)[T.columns])
     else:
-        every, none = np.arange(link.size), sp.csr_array((link.size, table.shape[1]))
-        places = (np.cumsum(kept) - 1)[rows_of[link.id]], every
-        T = Matrices(*places, Varying(np.ones(link.size), none), (int(kept.sum()), link.size))
+        places = (np.cumsum(kept) - 1)[rows_of[link.id]], np.arange(link.size)
+        ones = Varying.same(np.ones(link.size), table.shape[1])
+        T = Matrices(*places, ones, (int(kept.sum()), link.size))
 
     sizes = ConeSizes(*compiled.cone_sizes)
     family = Family(

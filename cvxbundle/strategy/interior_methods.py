@@ -7,7 +7,6 @@ from ..accelerators.crossover_polishing import CrossoverPolishing
 from ..accelerators.interior_point import InteriorPoint, Limits
 from ..functions.blocks import Ability
 from ..linalg.arrays import Array
-from ..linalg.equilibration import Equilibration
 from ..methods import costs
 from ..methods.steps import LimitSteps, SteadySteps
 from ..subproblems.backend import SubproblemFailure
@@ -70,7 +69,7 @@ class OneSubproblem(Method):
         composite, context = self.composite, self.context
         form = FullForm(composite, start.scales, context.backend, 0, context.prepared.workspace)
         if not context.attempt.policy.rewrite:  # the scales, too, may be why that reading failed
-            given = Equilibration.none(composite.size, len(composite.b), composite.cone_rows)
+            given = composite.own_units()
             form = FullForm(composite, given, context.backend, 0, Workspace(centred=True))
         iteration = plain_iteration(self, start, LimitSteps(composite, start.scales), form)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)

@@ -69,7 +69,7 @@ def _sample_solution(composite: Composite, backend: Backend) -> Array | None:
     kept = (block for block in composite.others if block not in composite.oracles)
     others = *kept, *filter(None, samples)
     small = replace(composite, prox=composite.prox.with_bounds(lower, upper), others=others)
-    scales = Equilibration.none(composite.size, len(composite.b), composite.cone_rows)
+    scales = composite.own_units()
     origin, v = np.zeros(composite.size), np.zeros(len(composite.b))
     try:
         form = FullForm(small, scales, backend if backend.solver != cp.OSQP else Backend())

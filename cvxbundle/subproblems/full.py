@@ -81,7 +81,7 @@ def _readings(composite: Composite, blocks: Sequence[Block]) -> tuple[list[Affin
 
 def whole_program(composite: Composite) -> tuple[ConeProgram, Array]:
     """The problem in the user's units, and the entries of x that are its first variables."""
-    scales = Equilibration.none(composite.size, len(composite.b), composite.cone_rows)
+    scales = composite.own_units()
     arguments, defined_by = _readings(composite, composite.blocks)
     program = ConeProgram(entries := Entries(arguments, defined_by, scales), arguments)
     program.charge(program.x(slice(None)).times(composite.f.slope))
