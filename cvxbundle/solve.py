@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from . import cvxpy_internals as internals
-from .linalg.blas import single_pool
+from .linalg.blas import one_thread
 from .modeling.validate import check_problem, readable_depth
 from .options import METHODS, Options, parse_options
 from .outcome import publish
@@ -59,7 +59,7 @@ def solve(problem: cp.Problem, method: str = "bundle", **options: Any) -> Result
     started = perf_counter()
     parsed = parse_options({"method": method, **options})
     keep_work_arrays_on_the_heap()
-    with np.errstate(all="ignore"), single_pool():
+    with np.errstate(all="ignore"), one_thread("scipy"):
         result = _solve(problem, parsed, started)
     if result.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=2)

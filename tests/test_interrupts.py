@@ -126,4 +126,4 @@ def test_cvxpy_analyses_only_under_the_lock(method, monkeypatch):
 def test_scipys_own_blas_is_found():
     if not list(Path(scipy.__file__).parents[1].glob("scipy.libs/*openblas*")):
         pytest.skip("this SciPy shares NumPy's BLAS")
-    assert blas._scipy_pool().info()
+    assert blas._pool("scipy").info() and blas._pool("numpy").info()

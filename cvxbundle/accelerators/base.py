@@ -2,10 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
+from ..conic.program import Solution
 from ..functions.smooth import Point
 from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
@@ -35,6 +38,18 @@ class View:
     left: float = inf  # an estimate of the work still to do
 
 
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A point in the domain of the prox, with multipliers."""
+
+    point: Point
+    y: Array
+    cone_multipliers: Array = field(default_factory=lambda: np.zeros(0))
+    cone_slacks: Array = field(default_factory=lambda: np.zeros(0))
+    interior: bool = False  # whether it lies near the breakpoints of h, and not on them
+    whole: Solution | None = None  # of the problem as one cone program, if the point came from that
+
+
 class Hints(NamedTuple):
     """Guesses at certificates of infeasibility, and at rays of descent."""
 
@@ -48,7 +63,7 @@ class Offer(NamedTuple):
     centre: Point | None = None
     multipliers: Array | None = None
     estimate: ActiveSetEstimate | None = None
-    draft: tuple[Point, Array] | None = None  # an answer, should the solve be cut short
+    draft: Candidate | None = None  # an answer, should the solve be cut short
     hints: Hints | None = None
 
 
@@ -56,7 +71,6 @@ class Accelerator:
     """Sees the iterates of one method. Whatever it proposes is measured like any other point."""
 
     note = ""  # for the result, once one of its points is taken
-    interior = False  # whether its points lie near the breakpoints of h, and not on them
     patience = 0  # useless points in a row that it may propose
 
     def __init__(self, view: View) -> None:
@@ -70,7 +84,7 @@ class Accelerator:
         """See the point that a step has moved to, before it is measured."""
         return iter(())
 
-    def points(self) -> Iterator[tuple[Point, Array]]:
+    def points(self) -> Iterator[Candidate]:
         """Propose points, with multipliers, to go on from."""
         return iter(())
 

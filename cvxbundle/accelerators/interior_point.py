@@ -16,17 +16,17 @@ from ..subproblems.backend import SubproblemFailure
 from ..subproblems.crossover import AMBIGUOUS
 from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
-from .base import Accelerator, Hints, Offer, OutOfSteps, View
+from .base import Accelerator, Candidate, Hints, Offer, OutOfSteps, View
 from .central_path import Path
-from .path_starts import PathPoint, WarmStart, start_cold, start_warm
+from .path_starts import BLOCKED, BLOCKED_STEPS, PathPoint, WarmStart, start_cold, start_warm
 
 FIRST_GAP, NEXT_GAP = 1e-6, 1e-2  # relative to the value; then by this factor for each crossover
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
 NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
-BLOCKED, BLOCKED_STEPS, BOLDER = 0.03, 4, 30  # so many steps this short call for a bolder start
+BOLDER = 30  # the start after a blocked path lies so many times further from the boundary
 NOISY_STEPS = 3
-STEPS_PER_CROSSOVER = 2
+STEPS_PER_CROSSOVER = 4
 NEAR_THE_END = 1.6  # times the limit on its steps, once the error is small
 CLOSE = 1e-2  # an error from which crossover has found the active set, or nearly all of it
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
@@ -59,14 +59,10 @@ class _Entry(NamedTuple):
 
 
 def known_active_set(
-    composite: Composite,
-    point: Point,
-    y: Array,
-    earlier: ActiveSetEstimate,
-    near: Array | float = 0.0,
+    composite: Composite, point: Point, y: Array, earlier: ActiveSetEstimate
 ) -> ActiveSetEstimate:
-    """For a crossover from a point that lies on its breakpoints, or that near them."""
-    held = (np.abs(point.x - composite.prox.breakpoints) <= near).any(axis=0)
+    """For a crossover from a point that lies on its breakpoints."""
+    held = (point.x == composite.prox.breakpoints).any(axis=0)
     indicators, slopes = np.where(held, inf, -inf), -composite.lagrangian_gradient(point, y)
     return replace(earlier, indicators=indicators, subgradient=slopes, rounds=WARM_ROUNDS)
 
@@ -74,7 +70,7 @@ def known_active_set(
 class InteriorPoint(Accelerator):
     """It raises ``SubproblemFailure`` at its ``limits``."""
 
-    note, interior = "The interior-point method's own point did better than crossover's.", True
+    note = "The interior-point method's own point did better than crossover's."
 
     def __init__(self, view: View, system: NewtonSystem, warm: WarmStart, limits: Limits):
         super().__init__(view)
@@ -84,9 +80,10 @@ class InteriorPoint(Accelerator):
         self._log: list[_Entry] = []
         self._scalings: list[_Scaling] = []
         self._crossed: tuple[Point, Array] | None = None
-        self._repeating = self._on_old_path = False
+        self._repeating = self._on_old_path = self._missed = False
 
     def before_step(self) -> Iterator[Offer]:
+        self._missed = bool(self._log) and self.view.error > CLOSE  # the last crossover did
         self._check_steps()
         crossed, self._crossed, last = self._crossed, None, self.iteration.steps.estimate
         self._repeating = bool(crossed and self.view.error < CLOSE)
@@ -126,7 +123,7 @@ class InteriorPoint(Accelerator):
             path.step()
             self.view.steps["interior point"] += 1
             self._record()
-            yield Offer(draft=(path.point, path.y), hints=self._hints())
+            yield Offer(draft=Candidate(path.point, path.y, interior=True), hints=self._hints())
             self._review()
             if self._at_rounding():
                 break
@@ -137,7 +134,8 @@ class InteriorPoint(Accelerator):
 
     def _check_steps(self, needed: int = 0) -> None:
         spent = self.view.steps["interior point"] + STEPS_PER_CROSSOVER * self.view.count
-        allowed = self._limits.steps * (1 if self._error > CLOSE else NEAR_THE_END)
+        far = self._error > CLOSE or self._missed
+        allowed = self._limits.steps * (1 if far else NEAR_THE_END)
         if spent + needed >= allowed and not self.view.passed:
             raise OutOfSteps("The interior-point method made too little progress.")
 
@@ -152,11 +150,11 @@ class InteriorPoint(Accelerator):
             self._warm.active_set = self.path.pairs.pattern, known
             self._warm.misses *= bool(self._log)
 
-    def points(self) -> Iterator[tuple[Point, Array]]:
+    def points(self) -> Iterator[Candidate]:
         """Its own point, in case crossover did worse."""
         if self._log:
             x = self.composite.prox.project(self.path.point.x)
-            yield self.composite.f.evaluate(x), self.path.y
+            yield Candidate(self.composite.f.evaluate(x), self.path.y, interior=True)
 
     def _start(self) -> None:
         path, kept = self.path, self._warm.points

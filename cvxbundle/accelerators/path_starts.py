@@ -22,7 +22,8 @@ UNDRAWN = 1e-6  # in equilibrated units: the metric of an entry that the start d
 NO_MARGIN, USUAL_MARGIN = 1e-8, 0.1  # in equilibrated units, of a start from the boundary
 AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one dozens
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
-FEASIBILITY_STEPS = 40
+FEASIBILITY_STEPS, SOLVED_GAP, LONG_STEP = 40, 1e-14, 0.7  # in phase one
+BLOCKED, BLOCKED_STEPS = 0.03, 4  # so many steps this short show that the path leads nowhere
 WARM_REACH = 10  # times its gap: how far the new data may have moved the value at a kept point
 
 
@@ -146,6 +147,13 @@ def feasibility_path(composite: Composite, scales: Equilibration) -> Iterator[Pa
     if start := starting_point(bare):
         with suppress(LinAlgError):
             start_cold(path := Path(bare, NewtonSystem(bare), scales, start))
+            lengths = [0.0]
             for _ in range(FEASIBILITY_STEPS):
-                path.step()
+                # With nothing left to minimise, a smaller mu would only cost accuracy.
+                centering = lengths[-1] > LONG_STEP and not elastic.value(path.point.x)
+                path.settle() if centering else path.step()
                 yield path
+                lengths.append(path.length)
+                blocked = len(lengths) > BLOCKED_STEPS and max(lengths[-BLOCKED_STEPS:]) < BLOCKED
+                if blocked or 0 < path.gap < SOLVED_GAP * scales.objective:
+                    return

@@ -12,7 +12,7 @@ from ..functions.prox import Prox
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
 from .active_set import LEAST_COST, Face, NewtonStep
-from .base import Accelerator, View
+from .base import Accelerator, Candidate, View
 
 MAX_STEPS, MAX_SECANT_STEPS = 30, 1000  # a learnt Hessian takes about a step for each variable
 MAX_SECANT_SIZE = 1000
@@ -36,7 +36,7 @@ class Polishing(Accelerator):
         self.patience = SECANT_PATIENCE if self.secant else PATIENCE
         self._work_at_last, self._reluctance = 0.0, 1.0
 
-    def points(self) -> Iterator[tuple[Point, Array]]:
+    def points(self) -> Iterator[Candidate]:
         if not (self.view.count or self._warm):
             return
         state = self.iteration.point, self.view.y, self.iteration.steps.natural_metric
@@ -75,7 +75,7 @@ class Polishing(Accelerator):
         steps = np.where(face.free | prox.grouped, 1, STICKINESS) * steps
         return prox.with_bounds(lower, upper), steps
 
-    def _attempt(self, point: Point, y: Array, metric: Array) -> Iterator[tuple[Point, Array]]:
+    def _attempt(self, point: Point, y: Array, metric: Array) -> Iterator[Candidate]:
         """Yield the Newton iterates that lie in the domain of h."""
         f, prox = self.composite.f, self.composite.prox
         piece, steps, exact = prox, 1 / metric, f.quadratic and not self.secant
@@ -117,4 +117,4 @@ class Polishing(Accelerator):
             if not exact:
                 self.cache.learn(before, point)
             if inside:
-                yield point, y
+                yield Candidate(point, y)

@@ -53,7 +53,7 @@ class ConeSizes(NamedTuple):
 
     def inner_point(self) -> Array:
         """A point well inside each cone that has an inside."""
-        triangles = (_unpacking(order).T @ np.eye(order).ravel() for order in self.semidefinite)
+        triangles = (unpacking(order).T @ np.eye(order).ravel() for order in self.semidefinite)
         return concatenate(
             [
                 np.repeat([0.0, 1.0], [self.zero, self.nonnegative]),
@@ -76,7 +76,7 @@ class ConeSizes(NamedTuple):
             rows = cp.reshape(take(length * count), (length, count), order="F")
             yield cp.SOC(rows[0], rows[1:], axis=0)
         for order in self.semidefinite:
-            triangle = _unpacking(order)
+            triangle = unpacking(order)
             yield cp.PSD(cp.reshape(triangle @ take(triangle.shape[1]), (order, order), order="F"))
         if self.exponential:
             rows = take(3 * self.exponential)
@@ -139,7 +139,7 @@ def _summing_to_one(exponents: tuple[float, ...]) -> Array:
     return shares
 
 
-def _unpacking(order: int) -> Sparse:
+def unpacking(order: int) -> Sparse:
     """From Clarabel's scaled upper triangle, by columns, to the flat symmetric matrix."""
     high, low = np.maximum.outer(*[np.arange(order)] * 2), np.minimum.outer(*[np.arange(order)] * 2)
     values = np.where(high == low, 1, np.sqrt(0.5)).ravel()

@@ -152,6 +152,15 @@ class Composite:
     def value(self, point: Point) -> float:
         return point.value + sum(block.value(point.x) for block in self.h)
 
+    @cached_property
+    def lower_bound(self) -> float:
+        """The sum of the blocks' own minima, or -inf if one of those is not known."""
+        prox, costly = self.prox, any(block.cost.any() for block, _ in self.constraints)
+        signed = min(prox.below.min(initial=0), prox.above.min(initial=0)) < 0
+        if costly or signed or self.oracles or not all(g.is_constraint for g in prox.implicit):
+            return -np.inf
+        return self.f.lower_bound + sum(block.constant for block, _ in self.constraints)
+
     def shifted(self, origin: Array | None) -> "Composite":
         """The same problem in ``x - origin``."""
         if origin is None:

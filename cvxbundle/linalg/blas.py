@@ -1,7 +1,7 @@
-"""Keep SciPy's BLAS threads out of NumPy's way.
+"""Keep idle BLAS threads, which spin, from taking the cores that a solve needs.
 
-Their wheels each bundle a BLAS whose idle threads spin. Alternating between the two, as a solve
-does, makes both several times slower. NumPy does the large products, so SciPy's gets one thread.
+The wheels of NumPy and SciPy each bundle a BLAS. Alternating between the two, as a solve does,
+makes both several times slower. NumPy does the large products, so SciPy's gets one thread.
 """
 
 import threading
@@ -13,22 +13,21 @@ from pathlib import Path
 import scipy.linalg  # noqa: F401 (loads the library that is looked for)
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
+_LOCKS = {"scipy": threading.Lock(), "numpy": threading.Lock()}
 
 
 @cache
-def _scipy_pool() -> ThreadpoolController:
-    everything = ThreadpoolController()
+def _pool(package: str) -> ThreadpoolController:
+    everything, folders = ThreadpoolController(), {package, f"{package}.libs"}
     paths = [library["filepath"] for library in everything.info()]
-    ours = [path for path in paths if {"scipy", "scipy.libs"} & set(Path(path).parts[-3:-1])]
-    return everything.select(filepath=ours)
+    return everything.select(filepath=[p for p in paths if folders & set(Path(p).parts[-3:-1])])
 
 
 @contextmanager
-def single_pool() -> Iterator[None]:
+def one_thread(package: str) -> Iterator[None]:
     """The setting is process-wide, so among concurrent solves only the first one touches it."""
     with ExitStack() as stack:
-        if _lock.acquire(blocking=False):
-            stack.callback(_lock.release)
-            stack.enter_context(_scipy_pool().limit(limits=1))
+        if _LOCKS[package].acquire(blocking=False):
+            stack.callback(_LOCKS[package].release)
+            stack.enter_context(_pool(package).limit(limits=1))
         yield

@@ -19,6 +19,7 @@ SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
 FILL_SECONDS = 0.5  # past which fill-in makes the time grow faster than the data
 UNSYMMETRIC_EFFORT = 3  # Clarabel's iterations with exponential or power cones, over those without
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
+THREADED_SECONDS = 2e-3  # of algebra in a step, below which a second BLAS thread only spins
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
 MANY_ROWS = 2  # for each entry of the matrix terms
 
@@ -46,6 +47,13 @@ def factor_seconds(composite: Composite, *, as_if_dense: bool = False) -> float:
     side: float = min(composite.size - len(composite.slacks), rows)
     side = side if as_if_dense else min(side, dense_entries(composite) ** 0.5)
     return ((composite.f.entries / 2 + composite.A.entries) * side + side**3 / 3) / FLOPS
+
+
+def gains_from_threads(composite: Composite) -> bool:
+    """Whether BLAS may have products long enough to share out. A user's function may have any."""
+    if not (composite.explicit and all(oracle.has_scenarios for oracle in composite.oracles)):
+        return True
+    return pass_seconds(composite) + factor_seconds(composite) > THREADED_SECONDS
 
 
 def conic_seconds(composite: Composite, blocks: Sequence[Block], cuts: int = 0) -> float:

@@ -1,5 +1,6 @@
 """Run the planned methods, and then the fallbacks, until there is a verdict."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from math import inf
 from typing import Protocol
@@ -11,6 +12,8 @@ from ..accelerators.interior_point import FillsIn
 from ..functions.composite import Composite
 from ..interrupts import TimeUp, until
 from ..linalg.arrays import Array
+from ..linalg.blas import one_thread
+from ..methods.costs import gains_from_threads
 from ..methods.steps import LeftDomain
 from ..options import Options
 from ..subproblems.backend import Backend, SubproblemFailure
@@ -134,7 +137,8 @@ class Driver:
         f.evaluations, f.rounds, f.seconds = 0, 0, 0.0
         failed, failure = FailedVerification(), None
         try:
-            self._run_plan(guess, v)
+            with nullcontext() if gains_from_threads(composite) else one_thread("numpy"):
+                self._run_plan(guess, v)
         except FailedVerification as raised:
             failed = raised
         except SolverError as raised:
@@ -151,7 +155,7 @@ class Driver:
             failed = FailedVerification(better_origin(composite, monitor.answer, *tolerances))
         if isinstance(self._method, OneSubproblem):
             self.source.prepared.misses = self.source.prepared.misses or 1
-            warm_started &= attempt.only_whole  # it takes no start itself
+            warm_started = False  # it takes no start
         error = monitor.answer.error if monitor.answer else inf
         gained = attempt.origin is None or last is None or error < WORTH_A_MOVE * last.error
         ending = self._method, failed, failure, error, gained

@@ -94,6 +94,11 @@ def _may_go_whole(last: StageResult) -> bool:
     return conic_seconds(composite, composite.blocks) < AFFORDABLE_SECONDS
 
 
+def _interior_point_gave_up(last: StageResult) -> bool:
+    stalled = isinstance(last.method, InteriorPointMethod) and not last.failed.excess
+    return isinstance(last.failure, OutOfSteps) or (stalled and _may_go_whole(last))
+
+
 def _may_take_another_route(last: StageResult) -> bool:
     """Other cone programs, and steps with a matrix prox, wait until it was read as written."""
     if not last.whole or last.moves_origin or last.attempt.only_whole:
@@ -145,7 +150,7 @@ FALLBACKS = (
     ),
     Fallback(
         TAKING_OVER,
-        lambda last: isinstance(last.failure, OutOfSteps),
+        _interior_point_gave_up,
         StageResult.as_a_whole,
     ),
     *REFINEMENTS,
@@ -178,6 +183,8 @@ FALLBACKS = (
     Fallback(
         "Gradients did not settle it, so f's curved terms moved to h.",
         _may_keep_terms_in_h,
-        lambda last: last.reading(quadratic_only=True, rewrite=False, cones=False),
+        lambda last: replace(
+            last.reading(quadratic_only=True, rewrite=False, cones=False), whole=True
+        ),
     ),
 )

@@ -3,7 +3,7 @@
 from functools import cached_property
 from math import inf
 
-from ..accelerators.crossover_polishing import CrossoverPolishing
+from ..accelerators.conic_polishing import ConicPolishing
 from ..accelerators.interior_point import InteriorPoint, Limits
 from ..functions.blocks import Ability
 from ..linalg.arrays import Array
@@ -22,7 +22,6 @@ from .starts import Start, small_start
 STEP_SECONDS, CONES_SECONDS, NONLINEAR_SECONDS = 4e-3, 1e-2, 5e-3
 FEWEST_STEPS = 25  # that it is allowed; nineteen solves in twenty take fewer
 SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
-CONE_EFFORT = 1.5  # by which nonlinear constraints and cones slow Clarabel more than they slow us
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
 AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are left
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
@@ -74,8 +73,8 @@ class OneSubproblem(Method):
         iteration = plain_iteration(self, start, LimitSteps(composite, start.scales), form)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.enough = inf  # the same subproblem again would give the same point
-        polished = composite.can(InteriorPointMethod.needs)
-        return Parts(view, criteria, watch, [CrossoverPolishing(view)] if polished else [])
+        watch.searches = not context.attempt.policy.rewrite  # the next reading costs less
+        return Parts(view, criteria, watch, [ConicPolishing(view, form)])
 
     def remember(self, view: object) -> None:
         """``Prepared`` holds all that it needs."""
@@ -111,9 +110,7 @@ class InteriorPointMethod(Method):
         return overhead, algebra
 
     def cost(self) -> float:
-        conic = self.composite.nonlinear or self.composite.prox.second_order
-        overhead, algebra = self._step_seconds
-        return costs.INTERIOR_STEPS * (overhead / (CONE_EFFORT if conic else 1) + algebra)
+        return costs.INTERIOR_STEPS * sum(self._step_seconds)
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context

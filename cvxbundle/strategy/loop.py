@@ -8,11 +8,11 @@ from typing import TypeVar
 import numpy as np
 from cvxpy.error import SolverError
 
-from ..accelerators.base import Accelerator, Offer, OutOfSteps
+from ..accelerators.base import Accelerator, Candidate, Offer, OutOfSteps
 from ..interrupts import TimeUp, check_time, until
 from ..process import reraise_interruption
 from ..verdicts.progress import WINDOW
-from ..verdicts.residuals import Candidate, Measurement
+from ..verdicts.residuals import Measurement
 from ..verdicts.status import at_limit
 from .method import Method
 from .nonsmooth import allows_nonsmooth
@@ -73,10 +73,14 @@ class Run:
             self.monitor.null_steps += 1
         self._record(self._latest, max(1, self.iteration.effort / EFFORT_PER_ITERATION))
         self.watch.check_growth(self.view.scales)
-        self._try_points()
-        if candidate and (measured := self.criteria.in_conic_form(candidate)):
-            self.monitor.note("The answer was checked in conic form, as its gradient is inexact.")
+        if candidate and (measured := self._without_gradient(candidate)):
             self._record(measured, work=0)
+        self._try_points()
+
+    def _without_gradient(self, candidate: Candidate) -> Measurement | None:
+        measured, note = self.criteria.without_gradient(candidate) or (None, "")
+        self.monitor.note(note)
+        return measured
 
     def _gives_way(self) -> bool:
         method, view, passes = self.method, self.view, self._latest and self._latest.passes
@@ -112,9 +116,9 @@ class Run:
 
     def _take(self, offer: Offer) -> None:
         if offer.draft:
-            self._draft = Candidate(*offer.draft, interior=True)
+            self._draft = offer.draft
             if offer.hints:
-                self.watch.certificates.stop_if_proven(offer.draft[0].x, offer.hints)
+                self.watch.certificates.stop_if_proven(offer.draft.point.x, offer.hints)
         if offer.centre and offer.multipliers is not None:
             self.iteration.jump(offer.centre, offer.multipliers)
         elif offer.centre:
@@ -158,9 +162,11 @@ class Run:
         for accelerator in self.accelerators:
             assert self._latest
             best, misses = self._latest, 0
-            for point, y in self._guarded(accelerator, accelerator.points):
+            for candidate in self._guarded(accelerator, accelerator.points):
                 check_time()
-                measured = self._measure(Candidate(point, y, interior=accelerator.interior))
+                measured = self._measure(candidate)
+                if not measured.passes:
+                    measured = self._without_gradient(candidate) or measured
                 closer = measured.error < CLEARLY_CLOSER * min(
                     best.error, self.criteria.progress.least
                 )

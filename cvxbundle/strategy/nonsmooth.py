@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
+from ..accelerators.base import Candidate
 from ..accelerators.equilibration import equilibrate
 from ..accelerators.start import candidates
 from ..functions.blocks import Ability
@@ -24,7 +25,7 @@ from ..subproblems.full import FullForm
 from ..subproblems.request import Request
 from ..verdicts.certificates import Certificates
 from ..verdicts.cut_criteria import CutCriteria
-from ..verdicts.residuals import FEASIBLE, Candidate
+from ..verdicts.residuals import FEASIBLE
 from ..verdicts.status import Verdict
 from .assembly import plain_iteration
 from .method import Method, Parts

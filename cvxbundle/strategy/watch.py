@@ -5,6 +5,7 @@ from math import inf
 
 from cvxpy.error import SolverError
 
+from ..accelerators.base import Candidate
 from ..linalg.arrays import largest
 from ..linalg.equilibration import Equilibration
 from ..methods.iteration import Iteration
@@ -12,7 +13,6 @@ from ..methods.steps import LeftDomain
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.full import NoSolution
 from ..verdicts.certificates import Certificates
-from ..verdicts.residuals import Candidate
 from .context import Context
 from .starts import Start
 
@@ -28,6 +28,8 @@ class Leave(Exception):
 
 
 class Watch:
+    searches = True  # for certificates, when a subproblem fails
+
     def __init__(self, context: Context, iteration: Iteration, certificates: Certificates) -> None:
         self.context, self.iteration, self.certificates = context, iteration, certificates
         self._adaptive, self._first_size = context.options.adaptive, 0.0
@@ -41,7 +43,8 @@ class Watch:
             self.look_for_certificates(ray=True)
             raise
         except (SubproblemFailure, LeftDomain) as failure:
-            self.look_for_certificates(ray=True)
+            if self.searches:
+                self.look_for_certificates(ray=True)
             if not self._adaptive and (self._first_size or isinstance(failure, LeftDomain)):
                 self._report_divergence(str(failure), certain=isinstance(failure, LeftDomain))
             raise

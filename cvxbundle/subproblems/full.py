@@ -1,6 +1,6 @@
 """The primal subproblem as one cone program: the paper's epigraph QP in (x, t), for any h."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import inf
 
 import cvxpy as cp
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ..conic.cones import ConicPoint, StandardForm
 from ..conic.entries import Entries
 from ..conic.program import ConeProgram, Solution
+from ..conic.refinement import refinements
 from ..conic.vector import Vector
 from ..functions.blocks import Block
 from ..functions.composite import Composite
@@ -108,6 +109,8 @@ def plain_rows(composite: Composite) -> Array:
 class FullForm:
     """Solves primal subproblems with ``capacity`` cuts, or with f itself if that is zero."""
 
+    _whole: tuple[ConeProgram, Request, ConicPoint] | None = None
+
     def __init__(
         self,
         composite: Composite,
@@ -145,10 +148,21 @@ class FullForm:
         if request.cuts:
             copied = np.arange(self.capacity) % len(request.cuts.levels)
             weights = np.bincount(copied, found.multipliers[cut_rows])
+        self._whole = (program, request, found.point) if request.rho == inf else None
+        return self._proposal(request, found, weights / weights.sum())
+
+    def refined(self) -> Iterator[Proposal]:
+        """More accurate answers to the last subproblem, if that was the whole problem."""
+        if self._whole:
+            program, request, point = self._whole
+            for better in refinements(point):
+                yield self._proposal(request, program.solution(better), np.ones(1))
+
+    def _proposal(self, request: Request, found: Solution, weights: Array) -> Proposal:
         x, metric = self._snapped(found.x), request.metric * self._proximal
         cones = found.cone_multipliers, found.cone_slacks
         whole = found if request.rho == inf else None
-        return Proposal(x, found.y, weights / weights.sum(), *cones, metric=metric, whole=whole)
+        return Proposal(x, found.y, weights, *cones, metric=metric, whole=whole)
 
     def _write_cuts(self, program: ConeProgram, cuts: Cuts, centre: Array) -> slice:
         """Copies fill the unused rows, so that one compiled problem serves a bundle as it fills."""

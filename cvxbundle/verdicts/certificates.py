@@ -30,6 +30,7 @@ from .rays import LEAST_FALL, cleaned, is_ray
 from .residuals import FEASIBLE, ROUNDING, Measurement
 from .status import FailedVerification, Verdict
 
+SETTLED_CONFLICT = 1e-8  # a phase one's relative gap, at which it should have given a certificate
 INFEASIBLE = "A certificate shows that the constraints conflict."
 UNBOUNDED = "The objective improves without limit along a feasible ray."
 
@@ -238,10 +239,13 @@ class Certificates:
         for path in feasibility_path(composite, self.scales):
             check_time()
             x = composite.prox.project(path.point.x)
-            if largest(composite.residual(x) / self.scales.rows) <= FEASIBLE:
+            residuals = map(composite.residual, (x, composite.with_consistent_slacks(x)))
+            if min(largest(each / self.scales.rows) for each in residuals) <= FEASIBLE:
                 self.known_feasible = True
                 return
             self._stop_if_one_proves(x, [path.y, path.last[1]])
+            if self._movable and path.gap < SETTLED_CONFLICT * path.composite.value(path.point):
+                raise FailedVerification(x)  # large offsets make a conflict look narrow
 
     def stop_if_unbounded(self) -> None:
         if self._unbounded:

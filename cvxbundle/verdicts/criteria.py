@@ -9,12 +9,13 @@ import cvxpy as cp
 from scipy.linalg import LinAlgError
 
 from ..accelerators.active_set import NewtonStep
+from ..accelerators.base import Candidate
 from ..accelerators.equilibration import equilibrate
 from ..functions.smooth import Point
 from ..linalg.arrays import largest
 from .offsets import better_origin
 from .progress import Progress
-from .residuals import Candidate, KKTTest, Leeway, Measurement
+from .residuals import KKTTest, Leeway, Measurement
 from .status import FailedVerification, Verdict
 
 SETTLING = 3, 5  # a passing point may improve for three iterations, or a fifth of the run
@@ -39,8 +40,8 @@ class Criteria(ABC):
     def after_null_step(self, latest: Measurement) -> Measurement:
         return latest
 
-    def in_conic_form(self, candidate: Candidate) -> Measurement | None:
-        """Its measurement as the solution of a cone program, if it is one and it passes as one."""
+    def without_gradient(self, candidate: Candidate) -> tuple[Measurement, str] | None:
+        """If it solves a cone program, another measurement by which it passes, and a note."""
         return None
 
     @abstractmethod
@@ -86,11 +87,15 @@ class KKTCriteria(Criteria):
             measured, self.progress = self.test.measure(candidate, gain), Progress()
         return measured
 
-    def in_conic_form(self, candidate: Candidate) -> Measurement | None:
-        if not candidate.whole or self._composite.needs_gradient:
+    def without_gradient(self, candidate: Candidate) -> tuple[Measurement, str] | None:
+        if not (candidate.whole and candidate.point.finite) or self._composite.needs_gradient:
             return None
         measured = self.test.measure(candidate, conic=True)
-        return measured if measured.passes else None
+        if measured.passes:
+            return measured, "The answer was checked in conic form, as its gradient is inexact."
+        if (lowest := self.test.at_lower_bound(candidate)) and lowest.passes:
+            return lowest, "The value is as low as its terms can be, so the duals are zero."
+        return None
 
     def _hidden_gain(self, candidate: Candidate) -> float:
         """The Newton decrement, which a tiny gradient may hide. It is skipped if it is costly."""

@@ -10,6 +10,7 @@ from math import inf
 import cvxpy as cp
 import numpy as np
 
+from ..accelerators.base import Candidate
 from ..functions.composite import Multipliers
 from ..linalg.arrays import Array, concatenate, largest, scaled
 from ..methods.iteration import Iteration
@@ -21,7 +22,6 @@ from .criteria import Audit, Criteria
 from .residuals import (
     FEASIBILITY_FACTOR,
     ROUNDING,
-    Candidate,
     Leeway,
     Measurement,
     Residuals,

@@ -5,13 +5,12 @@ plus the equilibrated scale of that entry (``eps_abs``). Neither depends on the 
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..accelerators.base import View
-from ..conic.program import Solution
+from ..accelerators.base import Candidate, View
 from ..functions.composite import Composite, Multipliers
 from ..functions.nonsmooth import Reply
 from ..functions.smooth import Point
@@ -28,18 +27,6 @@ GRADIENT_ROUNDING = 1e-15  # of curvature times x
 FEASIBLE = 1e-8  # a relative violation that settles the question, whatever the tolerances
 # An interior-point solver leaves entries near a bound, not on it. A longer prox step finds them.
 INTERIOR_STRETCH = 1e3
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A point in the domain of the prox, with multipliers."""
-
-    point: Point
-    y: Array
-    cone_multipliers: Array = field(default_factory=lambda: np.zeros(0))
-    cone_slacks: Array = field(default_factory=lambda: np.zeros(0))
-    interior: bool = False  # whether it lies near the breakpoints of h, and not on them
-    whole: Solution | None = None  # of the problem as one cone program, if the point came from that
 
 
 class Residuals(NamedTuple):
@@ -140,11 +127,17 @@ class KKTTest:
     newton: bool = False
 
     def measure(
-        self, candidate: Candidate, gap: float = 0.0, *, conic: bool = False
+        self,
+        candidate: Candidate,
+        gap: float = 0.0,
+        *,
+        conic: bool = False,
+        stationary: bool = False,
     ) -> Measurement:
         """``gap`` is any shortfall in the value that is known by other means.
 
         With ``conic``, stationarity and the gap are those of the candidate's cone program.
+        With ``stationary``, they are known to be met.
         """
         point, y, z, x = candidate.point, candidate.y, candidate.cone_multipliers, candidate.point.x
         composite, scales = self.view.iteration.composite.tangent(x), self.view.scales
@@ -152,11 +145,12 @@ class KKTTest:
         h_value, value = composite.prox.value(x), composite.value(point)
         primal, slackness = _primal(composite, candidate)
         slopes = self._slope_sizes(composite, candidate)
-        dual = (
-            self._in_conic_form(candidate, slopes)
-            if conic
-            else self._dual(composite, candidate, slopes, h_value)
-        )
+        if stationary:
+            dual = _Dual(Sums(0 * x, 0 * x), np.ones(len(x)), 0.0, 0.0, 0 * x)
+        elif conic:
+            dual = self._in_conic_form(candidate, slopes)
+        else:
+            dual = self._dual(composite, candidate, slopes, h_value)
         details = Details(*primal, gap + slackness + dual.gap + dual.rounding, slopes)
         tests = (
             Sums(primal.errors, FEASIBILITY_FACTOR * primal.sizes),
@@ -203,6 +197,21 @@ class KKTTest:
         return Measurement(
             candidate, value, residuals, max(residuals), excess, sharp, multipliers, x, details
         )
+
+    def at_lower_bound(self, candidate: Candidate) -> Measurement | None:
+        """Zero multipliers prove that no value lies below the sum of the terms' own minima.
+
+        An exact fit ends there, at the tip of a norm or far out along a logistic loss, where a
+        gradient says little. The point passes if it is feasible and has that value.
+        """
+        view, composite = self.view, self.view.iteration.composite
+        size = min(view.anchor.magnitude, composite.size * view.scales.objective, 1)
+        if not composite.value(candidate.point) - composite.lower_bound <= self.eps_abs * size:
+            return None
+        bare = replace(
+            candidate, y=0 * candidate.y, cone_multipliers=0 * candidate.cone_multipliers
+        )
+        return replace(self.measure(bare, stationary=True), bound=composite.lower_bound)
 
     def _slope_sizes(self, composite: Composite, candidate: Candidate) -> Array:
         """Of the terms of the Lagrangian's gradient."""

@@ -143,6 +143,42 @@ def test_an_answer_with_too_few_digits_is_polished(name, monkeypatch):
     assert stages(result) == [SMALL] and "polished" in result.notes[-1]
 
 
+CONIC = {
+    "semidefinite": lambda w: (
+        cp.lambda_max(
+            cp.reshape(X[:9] @ w, (3, 3), order="F") + cp.reshape(X[:9] @ w, (3, 3), order="C")
+        )
+        <= -0.1
+    ),
+    "exponential": lambda w: cp.ExpCone(X[:3] @ w, np.ones(3), X[3:6] @ w + 1),
+    "power": lambda w: cp.PowCone3D(w[:2] + 1, w[2:4] + 1, 9 * w[4:6], 0.3),
+}
+
+
+@pytest.mark.parametrize("name", CONIC)
+@pytest.mark.usefixtures("no_fallbacks")
+def test_polishing_takes_every_kind_of_cone(name, monkeypatch):
+    def build():
+        w = cp.Variable(8)
+        return cp.Problem(cp.Minimize(cp.norm(X @ w - Y)), [CONIC[name](w)])
+
+    for settings in (standard.CENTRED, standard.UNSYMMETRIC):
+        for tolerance in standard.TOLERANCES:
+            monkeypatch.setitem(settings, tolerance, 1e-5)
+    monkeypatch.setattr(interior_methods.OneSubproblem, "cost", lambda self: 0.0)
+    result = assert_matches_direct(build, eps_rel=1e-9, eps_abs=1e-12)
+    assert 0 < result.newton_steps <= 4 and result.stationarity < 1e-9
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_a_separable_logistic_fit_ends_at_its_lower_bound():
+    features, w = np.random.default_rng(0).standard_normal((30, 60)), cp.Variable(60)
+    cone = cp.ExpCone(w[0], 1, w[1] + 1)
+    result = cb.solve(cp.Problem(cp.Minimize(cp.mean(cp.logistic(features @ w))), [cone]))
+    assert result.status == "optimal" and 0 <= result.value < 1e-9
+    assert np.abs(cone.dual_value).max() < 1e-9
+
+
 def test_zeros_and_bounds_are_exact():
     w = cp.Variable(8, bounds=[-0.05, 1])
     cb.solve(cp.Problem(cp.Minimize(cp.sum_squares(X @ w - Y) + 6 * cp.norm1(w))))
@@ -217,7 +253,7 @@ def test_a_product_counts_as_the_matrix_that_it_would_fill():
 
 @pytest.mark.parametrize("curved", [False, True])
 def test_a_few_exponential_cones_make_all_the_data_dearer(curved):
-    returns, w = np.random.default_rng(0).standard_normal((600, 20)), cp.Variable(20)
+    returns, w = np.random.default_rng(0).standard_normal((900, 20)), cp.Variable(20)
     size = cp.sum(cp.log(w)) >= 0 if curved else cp.sum(w) == 1
     problem = cp.Problem(cp.Minimize(cp.norm1(returns @ w)), [size])
     assert (SMALL in cb.solve(problem).notes) != curved
