@@ -32,6 +32,7 @@ class Solution(NamedTuple):
     point: ConicPoint
     columns: Array  # the entries of x that the point's first variables stand for
     scales: Equilibration  # in which they do
+    program: "ConeProgram"
 
     def slope_units(self, scales: Equilibration) -> Array:
         """The scale of a slope, for each of the point's variables."""
@@ -236,4 +237,4 @@ class ConeProgram:
         normal = scales.objective * pulls(point.z * in_domain)[entries.of_x]
         z, slacks = (point.z / self._far)[self._places], (point.slacks * self._far)[self._places]
         cones = z[own] * scales.objective / scales.cone_rows, slacks[own] * scales.cone_rows
-        return Solution(x, y, *cones, z, normal, point, entries.kept, scales)
+        return Solution(x, y, *cones, z, normal, point, entries.kept, scales, self)

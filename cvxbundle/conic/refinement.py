@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..interrupts import in_thread
-from ..linalg.arrays import Array, diagonal, identity, largest, scaled
+from ..linalg.arrays import Array, diagonal, identity, largest, scaled, taken_rows
 from .cones import ConicPoint, StandardForm
 from .projection import Moreau, moreau
 
@@ -23,6 +24,7 @@ REGULARISATION = 1e-9  # in those scales; it settles solutions and multipliers t
 MOST_STEPS, CONVERGED = 6, 1e-13
 MOST_ENTRIES = 10**6  # in the Jacobian; an LU factor of more costs as much as the solver did
 PIVOT_THRESHOLD = 1e-3  # small, so that the ordering survives
+IDLE = 1e-6  # of a certificate's largest term: a cone with less plays no part
 
 
 def _balanced(point: ConicPoint) -> tuple[Array, Array, float]:
@@ -94,3 +96,37 @@ def refinements(point: ConicPoint) -> Iterator[ConicPoint]:
         yield point._replace(u=u * columns, z=parts.z * cost / rows, slacks=parts.s * rows)
         if (last := size) < CONVERGED:
             return
+
+
+def purifications(point: ConicPoint) -> Iterator[ConicPoint]:
+    """Steps towards the exact certificate or ray that lies nearest to a solver's."""
+    if point.status == cp.INFEASIBLE:
+        for nearer in refinements(_nearest_certificate(point)):
+            yield point._replace(z=nearer.z)
+    else:
+        extra = len((start := _nearest_ray(point)).z) - len(point.z)
+        for nearer in refinements(start):
+            yield point._replace(u=nearer.u, slacks=nearer.slacks[extra:])
+
+
+def _nearest_certificate(point: ConicPoint) -> ConicPoint:
+    """The dual of ``min |z - z0|`` with ``G'z = 0``: ``min |r|`` with ``G u + r - z0`` in K."""
+    form, (height, width) = point.form, point.form.matrix.shape
+    terms = form.pooled(point.z**2) * form.pooled(form.matrix.power(2).sum(axis=1) + form.offset**2)
+    idle = terms < IDLE**2 * terms.max(initial=0)
+    z, slacks = point.z * ~idle, largest(point.z) * form.sizes.inner_point() * idle
+    matrix, ones = sp.hstack([form.matrix, identity(height)], format="csr"), np.ones(height)
+    squares, u = np.append(np.zeros(width), ones), np.append(np.zeros(width), z)
+    nearest = StandardForm(matrix, slacks - z, form.sizes, 0 * u, diagonal(squares))
+    return ConicPoint(cp.OPTIMAL, nearest, 0 * u, u, z, slacks)
+
+
+def _nearest_ray(point: ConicPoint) -> ConicPoint:
+    """``min |u - u0|`` with ``P u = 0`` and ``G u`` in the cone."""
+    form, u = point.form, point.u
+    hessian = sp.csr_array(form.hessian + diagonal(point.squares))
+    flat = taken_rows(hessian, np.flatnonzero(hessian.diagonal()))
+    matrix, count = sp.vstack([flat, form.matrix], format="csr"), flat.shape[0]
+    sizes, zeros = form.sizes._replace(zero=form.sizes.zero + count), np.zeros(matrix.shape[0])
+    nearest = StandardForm(matrix, zeros, sizes, -u, identity(len(u)))
+    return ConicPoint(cp.OPTIMAL, nearest, 0 * u, u, zeros, np.append(zeros[:count], point.slacks))

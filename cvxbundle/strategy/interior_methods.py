@@ -12,6 +12,7 @@ from ..methods.steps import LimitSteps, SteadySteps
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.crossover import Crossover
 from ..subproblems.full import FullForm, Workspace
+from ..verdicts.offsets import better_origin
 from .assembly import plain_iteration, primal_bundle
 from .bundle_methods import FULL_SECONDS
 from .context import Context
@@ -74,7 +75,15 @@ class OneSubproblem(Method):
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.enough = inf  # the same subproblem again would give the same point
         watch.searches = not context.attempt.policy.rewrite  # the next reading costs less
-        return Parts(view, criteria, watch, [ConicPolishing(view, form)])
+        return Parts(view, criteria, watch, [ConicPolishing(view, form, self._has_offset)])
+
+    def _has_offset(self) -> bool:
+        """Whether the origin will move, after which the subproblem is solved again."""
+        answer, composite = self.context.monitor.answer, self.composite
+        if not answer or composite.origin is not None:
+            return False
+        tolerances = self.options.eps_abs, self.options.eps_rel
+        return better_origin(composite, answer, *tolerances) is not None
 
     def remember(self, view: object) -> None:
         """``Prepared`` holds all that it needs."""

@@ -1,7 +1,7 @@
 """Hand a CVXPY problem to OSQP or Clarabel, within the time limit, and recover from failures."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -49,6 +49,9 @@ SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
         {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 100_000, "polishing": True, "scaling": 0},
     ),
 }
+# After one short step on exponential or power cones, Clarabel changes to a dual scaling. That ends
+# most runs sooner, but from far off it leads nowhere. Such a run is repeated with a later change.
+LATE_SWITCH = {"min_switch_step_length": 1e-3, "max_iter": 200}
 # In matrix entries.
 BACKGROUND_ABOVE = 20_000
 SUPERNODAL_ABOVE = 200_000
@@ -76,7 +79,18 @@ class Program:
     warm: bool = False
     tuning: Mapping[str, Any] = field(default_factory=dict)  # changes to the first settings
     retried: bool = True  # with the later settings, after a failure
+    symmetric: bool = True  # whether it has no exponential or power cones
     entries: int = 0  # of data, if each solve compiles it anew
+
+    def settings(self, solver: str) -> Iterator[tuple[dict[str, Any], bool]]:
+        """To try in order, each with whether an answer of reduced accuracy will do."""
+        first, *later = SETTINGS[solver]
+        yield {**first, **self.tuning}, solver == cp.CLARABEL
+        self.warm = False
+        if not self.symmetric:
+            yield {**first, **self.tuning, **LATE_SWITCH}, True
+        if self.retried:
+            yield from ((settings, False) for settings in later)
 
     def compile(self, solver: str) -> Compiled:
         with compiling():
@@ -143,15 +157,13 @@ class Backend:
                 compiled = (
                     in_thread(partial(program.compile, solver)) if slow else program.compile(solver)
                 )
-                for rank, settings in enumerate(SETTINGS[solver][: None if program.retried else 1]):
-                    program.warm &= rank == 0
-                    settings = settings if rank else {**settings, **program.tuning}
+                for settings, lenient in program.settings(solver):
                     answer, failures[solver] = self._attempt(compiled, settings, program.warm)
                     status = answer.solution.status if answer else None
                     near = status == cp.OPTIMAL_INACCURATE
                     if answer and (
                         status == cp.OPTIMAL
-                        or (near and rank == 0 and solver == cp.CLARABEL)
+                        or (near and lenient)
                         or (or_certificate and (answer.infeasible or answer.unbounded))
                     ):
                         return answer

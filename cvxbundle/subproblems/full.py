@@ -109,7 +109,7 @@ def plain_rows(composite: Composite) -> Array:
 class FullForm:
     """Solves primal subproblems with ``capacity`` cuts, or with f itself if that is zero."""
 
-    _whole: tuple[ConeProgram, Request, ConicPoint] | None = None
+    _whole: tuple[Request, Solution] | None = None
 
     def __init__(
         self,
@@ -148,15 +148,15 @@ class FullForm:
         if request.cuts:
             copied = np.arange(self.capacity) % len(request.cuts.levels)
             weights = np.bincount(copied, found.multipliers[cut_rows])
-        self._whole = (program, request, found.point) if request.rho == inf else None
+        self._whole = (request, found) if request.rho == inf else None
         return self._proposal(request, found, weights / weights.sum())
 
     def refined(self) -> Iterator[Proposal]:
         """More accurate answers to the last subproblem, if that was the whole problem."""
         if self._whole:
-            program, request, point = self._whole
-            for better in refinements(point):
-                yield self._proposal(request, program.solution(better), np.ones(1))
+            request, found = self._whole
+            for better in refinements(found.point):
+                yield self._proposal(request, found.program.solution(better), np.ones(1))
 
     def _proposal(self, request: Request, found: Solution, weights: Array) -> Proposal:
         x, metric = self._snapped(found.x), request.metric * self._proximal

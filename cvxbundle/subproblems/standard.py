@@ -38,6 +38,7 @@ CENTRED = {
 UNSYMMETRIC, FEW_ENTRIES = CENTRED | dict.fromkeys(TOLERANCES, 1e-13), 5000
 # Clarabel's own scaling undoes ours, and with ours its factor bears more regularisation.
 EQUILIBRATED = {"equilibrate_enable": False, "static_regularization_constant": 1e-7}
+SYMMETRIC_ITERATIONS = 45  # a first try that needs more is held up by an offset in the data
 
 
 class _KeptProgram(Program):
@@ -140,13 +141,13 @@ class StandardProgram:
         else:
             only_vectors = not (self._entries or isinstance(self._squares, cp.Parameter))
             program = _KeptProgram(problem, sizes.polyhedral, warm=only_vectors)
+        program.symmetric = not (sizes.exponential or sizes.power or sizes.general_power)
         if self._centred and not sizes.polyhedral:
             small = form.matrix.nnz < FEW_ENTRIES
-            program.tuning = (
-                UNSYMMETRIC if small and (sizes.exponential or sizes.power) else CENTRED
-            )
+            program.tuning = UNSYMMETRIC if small and not program.symmetric else CENTRED
             if self._first_try and not small:
                 program.tuning, program.retried = CENTRED | EQUILIBRATED, False
+                program.tuning |= {"max_iter": SYMMETRIC_ITERATIONS} if program.symmetric else {}
         return program
 
     def _rows(self, form: StandardForm, rows: slice) -> Any:

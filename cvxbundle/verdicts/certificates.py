@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..accelerators.base import Hints
 from ..accelerators.path_starts import feasibility_path
 from ..conic.program import ConeProgram, Solution
+from ..conic.refinement import purifications
 from ..functions.composite import Composite, Multipliers
 from ..functions.groups import SelfDualCones
 from ..interrupts import check_time
@@ -121,9 +123,13 @@ class Certificates:
         return total
 
     def _proof(self, found: Solution | None) -> Multipliers | None:
-        """A solver's certificate of infeasibility, if it holds."""
+        """A solver's certificate of infeasibility, if it holds as it is or without its errors."""
         if found is None or found.point.status != cp.INFEASIBLE:
             return None
+        versions = chain([found], map(found.program.solution, purifications(found.point)))
+        return next(filter(None, map(self._proof_as_given, versions)), None)
+
+    def _proof_as_given(self, found: Solution) -> Multipliers | None:
         y, z, objective = found.y, found.cone_multipliers, found.scales.objective
         if not self.composite.nonlinear and (proof := self.farkas(y, z)):
             return proof
@@ -136,7 +142,8 @@ class Certificates:
     def stop_if_confirmed(self, found: Solution) -> None:
         """Check a solver's word that the whole problem has no solution."""
         proof = self._proof(found)
-        if found.point.status == cp.UNBOUNDED and is_conic_ray(found.point):
+        rays = chain([found.point], purifications(found.point))
+        if found.point.status == cp.UNBOUNDED and any(map(is_conic_ray, rays)):
             workspace, program = self._begin(self.composite, with_f=True)
             for term in self.composite.f.terms:
                 if term.positive_domain:

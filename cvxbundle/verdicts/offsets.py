@@ -68,7 +68,7 @@ def better_origin(
     if details is None:
         return None
     curved = point.magnitude - abs(composite.f.constant) - np.abs(composite.f.slope * point.x).sum()
-    variation = max(curved, 0) + composite.prox.value(point.x)
+    variation = max(curved, 0) + abs(composite.prox.value(point.x))
     slopes = np.abs(
         composite.f.slope + sum(block.gradient(point.x) for block, _ in composite.constraints)
     )

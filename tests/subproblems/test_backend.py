@@ -145,3 +145,13 @@ def test_an_error_in_a_callback_restores_the_variables():
 def test_a_named_solvers_settings_are_keywords(solver_calls, solver, name, value):
     build().solve(method="bundle", solver=solver, **{name: value})
     assert {(call[0], call[1][name]) for call in solver_calls.log} == {(solver, value)}
+
+
+def test_a_failed_run_on_exponential_cones_is_repeated_with_a_later_switch(solver_calls):
+    def fault(solver, settings):
+        if "min_switch_step_length" not in settings:
+            raise RuntimeError("broken on purpose")
+
+    solver_calls.fault, x = fault, cp.Variable(3)
+    result = cb.solve(cp.Problem(cp.Maximize(cp.sum(cp.entr(x))), [cp.sum(x) == 1]))
+    assert result.value == pytest.approx(np.log(3)) and len(solver_calls.log) == 2

@@ -138,3 +138,13 @@ def test_a_ray_does_not_hide_a_narrow_conflict(level):
     near = x[:12] - level
     rules = [cp.sum(cp.huber(near)) <= 1, near[0] >= 1.01, z >= x[0]]
     assert cb.solve(cp.Problem(cp.Minimize(cp.norm1(residual) - z), rules)).status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_conflict_under_a_large_offset(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(40)
+    A, B = rng.standard_normal((100, 40)), rng.standard_normal((12, 40))
+    near = B @ x - B.sum(axis=1) * 1e5
+    cost = cp.norm1(A @ x - A.sum(axis=1) * 1e5 - rng.standard_normal(100))
+    result = cb.solve(cp.Problem(cp.Minimize(cost), [cp.norm(near) <= 1, near[0] >= 1.01]))
+    assert result.status == "infeasible" and result.qps <= 4
