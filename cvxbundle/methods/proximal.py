@@ -13,7 +13,7 @@ from ..functions.smooth import Point
 from ..linalg.arrays import Array, concatenate, largest
 from ..linalg.equilibration import Equilibration
 from ..subproblems.backend import Backend
-from ..subproblems.full import FullForm
+from ..subproblems.full import FullForm, Workspace
 from ..subproblems.request import Proposal, Request
 from .oracle_model import OracleModel
 from .steps import C_P_RANGE, EXACT_RHO, RISE_AT_EDGE, LeftDomain, Steps, Trial
@@ -63,6 +63,7 @@ class CutForm:
 
     def __init__(self, model: OracleModel, scales: Equilibration, backend: Backend) -> None:
         self.model, self.scales, self.backend = model, scales, backend
+        self._tops = model.columns[model.composite.cost_only[model.columns]]
 
     def scales_of(self, modelled: Composite) -> Equilibration:
         sizes = np.sqrt(modelled.constraints[-1][0].matrix.power(2) @ self.scales.columns**2)
@@ -84,7 +85,7 @@ class CutForm:
             upper = np.where(np.isinf(upper), radii, upper)
             bounded = replace(modelled, prox=modelled.prox.with_bounds(lower, upper))
         scales = self.scales_of(modelled)
-        form = FullForm(bounded, scales, self.backend)
+        form = FullForm(bounded, scales, self.backend, 0, Workspace(tops=self._tops))
         proposal = form.solve(replace(request, centre=0 * request.centre))
         counts = [len(bundle.levels) for _, bundle in self.model.bundles]
         self.last = Solved(modelled, proposal, scales, counts, self.model.payloads())

@@ -11,6 +11,7 @@ from ..conic.cones import ConicPoint, StandardForm
 from ..conic.entries import Entries
 from ..conic.program import ConeProgram, Solution
 from ..conic.refinement import refinements
+from ..conic.sparsification import sparsified
 from ..conic.vector import Vector
 from ..functions.blocks import Block
 from ..functions.composite import Composite
@@ -24,6 +25,7 @@ from .standard import StandardProgram
 
 ON_BREAKPOINT = 1e-9  # equilibrated: what an interior-point solver leaves of an active distance
 NO_CONFLICT = 1e-9  # equilibrated: what it leaves of a violation
+FEW_ENTRIES = 3000  # with which a subproblem is solved as soon as its cuts are made sparse
 FAR_IN_A_LOOP = 1e3  # scaling nearer bounds would change a small problem's matrix with its vectors
 
 
@@ -36,9 +38,15 @@ class NoSolution(SubproblemFailure):
 
 
 class Workspace:
-    """Writes and solves cone programs. Each leaves its matrices for the next, as CVXPY does."""
+    """Writes and solves cone programs. Each leaves its matrices for the next, as CVXPY does.
 
-    def __init__(self, *, centred: bool = False, first_try: bool = False) -> None:
+    ``tops`` are entries of x that only cuts read.
+    """
+
+    def __init__(
+        self, *, centred: bool = False, first_try: bool = False, tops: Array | None = None
+    ) -> None:
+        self._tops = tops
         self._standard = StandardProgram(centred=centred, first_try=first_try)
         self._far = FAR_IN_A_LOOP if centred else 1.0
         self._entries: Entries | None = None
@@ -55,7 +63,13 @@ class Workspace:
 
     def solve(self, program: ConeProgram, backend: Backend, *, or_certificate: bool) -> Solution:
         form, squares = program.standard_form(self._far)
-        point = self._standard.solve(form, squares, backend, or_certificate=or_certificate)
+        solved, change = form, None
+        if self._entries and self._tops is not None and form.matrix.nnz > FEW_ENTRIES:
+            tops = np.searchsorted(self._entries.kept, self._tops)
+            solved, change = sparsified(form, tops) or (form, None)
+        point = self._standard.solve(solved, squares, backend, or_certificate=or_certificate)
+        if change is not None:
+            point = point._replace(form=form, u=change @ point.u)
         return program.solution(point)
 
     def solve_phase_one(self, program: ConeProgram, backend: Backend) -> Solution:
