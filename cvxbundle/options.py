@@ -60,7 +60,7 @@ class Options:
     rho: float | None = None
     adaptive: bool = True
     subproblem: str = "auto"
-    split: bool | tuple[int, ...] | None = None  # a tuple has the first stage's ids
+    split: bool | tuple[int, ...] | None = None  # a tuple has ids of Variables or constraints
     eps_abs: float = 1e-9
     eps_rel: float = 1e-6
     max_iter: int = 10_000
@@ -137,8 +137,10 @@ def _checked(name: str, value: Any) -> Any:
         valid, wanted, convert = isinstance(value, Mapping), "a dict of the solver's settings", dict
     elif name == "split" and not isinstance(value, bool | np.bool_):
         items = value if isinstance(value, list | tuple) else [value]
-        valid = len(items) > 0 and all(isinstance(item, cp.Variable) for item in items)
-        wanted, convert = "True, False or a list of Variables", lambda _: tuple(v.id for v in items)
+        kinds = cp.Variable, cp.Constraint
+        valid = len(items) > 0 and any(all(isinstance(i, kind) for i in items) for kind in kinds)
+        wanted = "True, False, a list of Variables or a list of constraints"
+        convert = lambda _: tuple(item.id for item in items)  # noqa: E731
     elif name == "callback":
         valid, wanted, convert = callable(value), "a function of one argument", lambda same: same
     else:

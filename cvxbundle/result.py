@@ -60,13 +60,13 @@ class Split:
 
     def _table(self) -> tables.Table:
         lines = []
-        for part in ("f", "h", "A", "stages"):
+        for part in ("f", "h", "A", "stages", "blocks"):
             rows = [row for row in self.rows if row.part == part]
             for row in rows[:SHOWN_ROWS]:
                 lines.append([part, f"{row.count} x " * (row.count > 1) + row.source, row.path])
             if hidden := sum(row.count for row in rows[SHOWN_ROWS:]):
                 lines.append([part, f"and {hidden} more", ""])
-            if not (rows or part == "stages" or (part == "A" and self.lifted)):
+            if not (rows or part in ("stages", "blocks") or (part == "A" and self.lifted)):
                 lines.append([part, "none" if part == "A" else "zero", ""])
         lifted = f" and {self.lifted} lifted" * (self.lifted > 0)
         negated = " (objective negated)" * (self.sense != "minimize")

@@ -9,11 +9,11 @@ import numpy as np
 
 from .accelerators.equilibration import DRIFT
 from .cvxpy_internals import compiling
-from .decomposition.detection import NoSplit
 from .decomposition.evidence import ABSOLUTE, RELATIVE
-from .decomposition.two_stage import TwoStage, split
+from .decomposition.prices import Prices
+from .decomposition.two_stage import TwoStage
 from .functions.composite import Composite
-from .linalg.arrays import Array, concatenate, largest
+from .linalg.arrays import Array, largest
 from .linalg.equilibration import Equilibration
 from .modeling.audit import Audit
 from .modeling.decompose import Decomposition, decompose
@@ -21,6 +21,7 @@ from .modeling.duals import constraint_duals, read_multipliers
 from .modeling.inventory import Inventory
 from .modeling.layout import Layout
 from .modeling.reader import Reader
+from .modeling.splitting import with_split
 from .modeling.stand_ins import needs_cuts, oracles_of, with_stand_ins
 from .strategy.attempt import Policy
 from .strategy.context import Context, Memory, Prepared
@@ -65,9 +66,10 @@ class Session:
         self._policy: Policy | None = None  # of ``current``, while that holds
         self.prepared = Prepared()
         self._previous: _Previous | None = None
-        self._stages: TwoStage | None = None  # the last, for their cuts and bases
+        self._stages: TwoStage | Prices | None = None  # the last, for their cuts and bases
         self._master_x: Array | None = None
         self._audited: tuple[Measurement, Audit] | None = None
+        self._point: tuple[Measurement, Array] | None = None
 
     def decompose(self, policy: Policy) -> Decomposition:
         """Read what has changed since the last solve."""
@@ -99,27 +101,11 @@ class Session:
         else:
             self.current = decompose(self._reader, policy)
         if policy.split is not False:
-            self._split(policy.split)
-
-    def _split(self, wish: bool | tuple[int, ...] | None) -> None:
-        first = None
-        if isinstance(wish, tuple):
-            named = [variable for variable in self.layout.variables if variable.id in wish]
-            if len(named) < len(set(wish)):
-                raise ValueError("split lists a Variable that is not in the problem. Drop it.")
-            first = concatenate([self.layout.free_entries(variable)[0] for variable in named], int)
-        try:
-            stages = split(self.current.composite, forced=bool(wish), first=first)
-        except NoSplit as reason:
-            if wish:
-                raise ValueError(
-                    f"The problem cannot be split into scenarios: {reason}. Drop split, or list "
-                    "all the Variables that the scenarios share."
-                ) from None
-            return
-        if self._stages:
-            stages.scenarios.inherit(self._stages.scenarios)
-        self._stages, self.current = stages, self.current.with_stages(stages, self.layout)
+            self.current = with_split(self.current, self.layout, policy.split)
+        if stages := self.current.stages:
+            if type(self._stages) is type(stages):
+                stages.inherit(self._stages)  # type: ignore[arg-type]
+            self._stages = stages
 
     def warm_start(self) -> tuple[Array | None, Array, Memory]:
         """Start from the values that the variables and the equalities hold."""
@@ -156,21 +142,24 @@ class Session:
             x[: self.layout.size], np.zeros(self.current.composite.size - self.layout.size)
         )
 
-    def show(self, x: Array) -> None:
-        self.layout.write(self._completed(x))
+    def show(self, measured: Measurement) -> None:
+        self.layout.write(self._completed(measured))
 
-    def _completed(self, x: Array) -> Array:
-        stages = self.current.stages
-        return self.current.completed(stages.point(x) if stages else x)
+    def _completed(self, measured: Measurement) -> Array:
+        if not (self._point and self._point[0] is measured):
+            stages = self.current.stages
+            x = stages.point(measured) if stages else measured.x
+            self._point = measured, self.current.completed(x)
+        return self._point[1]
 
     def _audit(self, answer: Measurement) -> Audit:
         if not (self._audited and self._audited[0] is answer):
-            self._audited = answer, Audit(*self._read, self._completed(answer.x))
+            self._audited = answer, Audit(*self._read, self._completed(answer))
         return self._audited[1]
 
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]:
-        if self.current.stages:  # scenarios are solved to their own tolerances
-            x = np.abs(self._completed(measured.x))
+        if self.current.stages:  # scenarios and blocks are solved to their own tolerances
+            x = np.abs(self._completed(measured))
             leeway = leeway._replace(x=RELATIVE * x + ABSOLUTE * (x.mean() or 1))
         believed = measured.value - measured.candidate.point.opaque_value
         return self._audit(measured).objection(self.current.sign * believed, leeway)
@@ -180,7 +169,7 @@ class Session:
     ) -> tuple[float, dict[int, Any]]:
         """Give the variables their values. Return the objective's value, and the duals by id."""
         current, composite = self.current, self.current.composite
-        x, stages = self._completed(answer.x) if answer else None, current.stages
+        x, stages = self._completed(answer) if answer else None, current.stages
         self.layout.write(x)
         if answer is None or x is None:
             proof = ending.certificate
@@ -190,13 +179,13 @@ class Session:
         memory = context.memory if context.composite is composite else Memory()
         multipliers = answer.multipliers
         if stages:
-            self._master_x, multipliers = answer.x, stages.multipliers(multipliers, answer.x)
+            self._master_x, multipliers = answer.x, stages.multipliers(multipliers, answer)
         self._previous = _Previous(
             composite, x, multipliers.equalities if stages else answer.candidate.y, memory
         )
         # Lifted and epigraph variables match the terms they stand for only to the tolerance.
         value = self._audit(answer).value + current.sign * answer.candidate.point.opaque_value
-        self._audited = None
+        self._audited = self._point = None
         value = value if np.isfinite(answer.value) else np.nan  # outside a function's domain
         known = np.isfinite(value) or self.inventory.objective.expr.is_constant()
         value = value if known else current.sign * answer.value

@@ -78,7 +78,7 @@ def _solve(problem: cp.Problem, options: Options, started: float) -> Result:
         session = session_of(problem)
         session.decompose(Policy.of(options))
     setup, before = perf_counter() - started, internals.Snapshot(problem)
-    with Display(options, session.current.split, session.show) as display:
+    with Display(options, session.current.split, lambda: session.show(monitor.latest)) as display:
         monitor = Monitor(
             session.current.sign, started, options.max_iter, display.observers, display.announce
         )

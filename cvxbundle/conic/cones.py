@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.arrays import Array, Sparse, concatenate
+from ..linalg.arrays import Array, Sparse, concatenate, identity, selector
 
 
 class ConeSizes(NamedTuple):
@@ -65,6 +65,16 @@ class ConeSizes(NamedTuple):
             ]
         )
 
+    def dual_map(self) -> Sparse:
+        """z lies in the dual of a nonlinear cone if this times z lies in that cone."""
+        blocks = [
+            identity(sum(self.family_rows()[:4])),
+            *[np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]])] * self.exponential,
+            *(np.diag([1 / alpha, 1 / (1 - alpha), 1]) for alpha in self.power),
+            *(np.diag(np.append(np.reciprocal(each), 1)) for each in self.general_power),
+        ]
+        return sp.csr_array(sp.block_diag(blocks))
+
     def constraints(self, take: Callable[[int], cp.Expression]) -> Iterator[cp.Constraint]:
         """The cones in CVXPY. ``take(count)`` gives the expression of the next rows."""
         if self.zero:
@@ -107,6 +117,21 @@ class StandardForm:
         """For each row, the sum over its cone."""
         return np.bincount(self.labels, per_row)[self.labels]
 
+    def without_costs(self) -> "StandardForm":
+        return StandardForm(
+            self.matrix, self.offset, self.sizes, 0 * self.cost, sp.csr_array(self.hessian.shape)
+        )
+
+    def with_bounds(self, lower: Array, upper: Array) -> tuple["StandardForm", Array]:
+        """With inequalities for the bounds; and the mask of the other rows."""
+        (bounds, limits), end = bounds_as_rows(lower, upper), self.sizes.inequalities.stop
+        matrix = sp.vstack([self.matrix[:end], bounds, self.matrix[end:]], format="csr")
+        sizes = self.sizes._replace(nonnegative=self.sizes.nonnegative + len(limits))
+        form = StandardForm(
+            matrix, np.insert(self.offset, end, limits), sizes, self.cost, self.hessian
+        )
+        return form, np.insert(np.ones(len(self.offset), bool), end, np.zeros(len(limits), bool))
+
     def violations(self, image: Array, slacks: Array) -> Array:
         """How far each row's value is from its cone, given points of the nonlinear cones."""
         signs, outside = self.sizes.inequalities, image - slacks
@@ -130,6 +155,14 @@ class ConicPoint(NamedTuple):
 
     def curvature(self) -> Array:
         return self.form.hessian @ self.u + self.squares * self.u
+
+
+def bounds_as_rows(lower: Array, upper: Array) -> tuple[Sparse, Array]:
+    """``matrix @ y + offset >= 0``."""
+    below, above = (np.flatnonzero(np.isfinite(side)) for side in (lower, upper))
+    signs = np.repeat([1.0, -1.0], [len(below), len(above)])
+    matrix = selector(np.append(below, above), len(lower), signs)
+    return sp.csr_array(matrix), np.append(-lower[below], upper[above])
 
 
 def _summing_to_one(exponents: tuple[float, ...]) -> Array:

@@ -5,16 +5,18 @@ The rows read *entries*: x, the residual ``A x - b``, the blocks' arguments, and
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from ..cvxpy_internals import compiling
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Sparse, concatenate, entry_rows, from_triplets
+from ..linalg.arrays import Array, Sparse, concatenate, diagonal, entry_rows, from_triplets
 from ..linalg.equilibration import Equilibration
 from .canonical import Canonical
 from .cones import ConeSizes, ConicPoint, StandardForm
@@ -214,6 +216,24 @@ class ConeProgram:
         matrix = entries.read_by(rows, self._count)
         return StandardForm(matrix, rows.offset, sizes, cost, hessian), squares
 
+    def folded_form(self) -> StandardForm:
+        """The same with no row scaled, and the squares in its Hessian."""
+        form, squares = self.standard_form(np.inf)
+        hessian = sp.csr_array(form.hessian + diagonal(squares))
+        hessian.eliminate_zeros()
+        return replace(form, hessian=hessian)
+
+    def rows_reading(self, columns: Array, rows: Array) -> Array:
+        """Mask of the standard form's rows that read those entries of x, or of ``A x - b``."""
+        read = np.append(self._entries.of_x[columns], self._entries.starts[0] + rows)
+        hits = np.isin(self._matrix.entries, read)
+        return np.bincount(self._matrix.rows[hits], minlength=self._height) > 0
+
+    def x_at(self, u: Array, *, ray: bool = False) -> Array:
+        entries = self._entries
+        image = entries.matrix @ u[: len(entries.kept)]
+        return (image if ray else image + self._offsets)[entries.of_x]
+
     def _summed(self, vectors: list[Vector], power: int) -> Array:
         coefficients = concatenate([z.coefficients for z in vectors]) ** power
         return np.bincount(
@@ -223,8 +243,7 @@ class ConeProgram:
     def solution(self, point: ConicPoint) -> Solution:
         """A certificate has no part from the costs, and a ray none from the offsets."""
         entries, scales, rows, own = self._entries, self.scales, self._matrix, self._constraint_rows
-        image = entries.matrix @ point.u[: len(entries.kept)]
-        x = (image + self._offsets * (point.status == cp.OPTIMAL))[entries.of_x]
+        x = self.x_at(point.u, ray=point.status != cp.OPTIMAL)
         in_domain = np.zeros(self._height)
         for written in self._domain_rows:
             in_domain[self._places[written]] = 1

@@ -1,5 +1,6 @@
 """Solve one scenario of any kind: by Clarabel, updated in place, or by a solver that was named."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import clarabel
@@ -16,8 +17,8 @@ from ..subproblems.standard import TOLERANCES
 from .evidence import Claim
 from .family import Family
 
-# The first leaves out the refinement, which takes a third of the time.
-QUICK = dict.fromkeys(TOLERANCES, 1e-9) | {"iterative_refinement_enable": False}
+REFINED: dict[str, Any] = dict.fromkeys(TOLERANCES, 1e-9)
+QUICK = REFINED | {"iterative_refinement_enable": False}  # which takes a third of the time or more
 CAREFUL = dict.fromkeys(TOLERANCES, 1e-11) | {"max_step_fraction": 0.9}
 ACCURATE = {
     cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "polishing": True},
@@ -61,21 +62,34 @@ class InPlace:
 
     def solve(self, scenario: int, sides: Array, room: float = 0.0) -> tuple[str, Claim]:
         """Clarabel's status, and vectors that may be a certificate. Bounds give way by ``room``."""
-        family, row = self.family, self.family.table[scenario : scenario + 1]
-        data, first = {"b": np.append(sides, self._limits + room)}, self._solver is None
-        if first or not family.cost.fixed:
-            data["q"] = family.cost.at(row)[0]
-        if first or not family.G.entries.fixed:
-            data["A"] = -np.append(family.G.entries.at(row)[0], self._bounds.data)[self._A_order]
-        if first or not family.P.entries.fixed:
-            data["P"] = family.P.entries.at(row)[0][self._P_order]
+        status, claim = next(self.each(np.array([scenario]), sides[None], room))
+        return status, Claim(*map(np.array, claim))
+
+    def each(
+        self, scenarios: Array, sides: Array, room: float = 0.0
+    ) -> Iterator[tuple[str, Claim]]:
+        """The same in turn, with lists for vectors. NumPy would take longer than a small solve."""
+        family, table, (count, height) = self.family, self.family.table[scenarios], sides.shape
+        data = {"b": np.hstack([sides, np.tile(self._limits + room, (count, 1))])}
+        first, linear = self._solver is None, family.sizes.polyhedral
+        moving = {"q": family.cost, "A": family.G.entries, "P": family.P.entries}
+        data |= {name: own.at(table) for name, own in moving.items() if first or not own.fixed}
+        if "A" in data:
+            entries = np.hstack([data["A"], np.tile(self._bounds.data, (count, 1))])
+            data["A"] = -entries[:, self._A_order]
+        if "P" in data:
+            data["P"] = data["P"][:, self._P_order]
         if self._solver is None:
-            self._solver = self._built(data)
-        else:
-            self._solver.update(**{name: values.tolist() for name, values in data.items()})
-        raw, height = self._solver.solve(), len(sides)
-        slacks = np.array(raw.s[:height]) if not family.sizes.polyhedral else sides
-        return str(raw.status), Claim(np.array(raw.x), np.array(raw.z[:height]), slacks)
+            self._solver = self._built({name: rows[0].copy() for name, rows in data.items()})
+        names = ["b", *(name for name, own in moving.items() if not own.fixed)]
+        for k, values in enumerate(zip(*(data[name].tolist() for name in names), strict=True)):
+            if k or not first:
+                self._solver.update(**dict(zip(names, values, strict=True)))
+            raw = self._solver.solve()
+            yield (
+                str(raw.status),
+                Claim(raw.x, raw.z[:height], sides[k] if linear else raw.s[:height]),
+            )
 
     def _built(self, data: dict[str, Array]) -> Any:
         settings = clarabel.DefaultSettings()
@@ -112,7 +126,10 @@ class Named:
             cost += QuadForm(y, cp.psd_wrap(family.P.stacked(row) / 2))
         return cp.Problem(cp.Minimize(cost), [self._link, *constraints])
 
-    def solve(self, scenario: int, sides: Array) -> tuple[str, Claim]:
+    def each(self, scenarios: Array, sides: Array) -> Iterator[tuple[str, Claim]]:
+        return map(self._solve, scenarios.tolist(), sides)
+
+    def _solve(self, scenario: int, sides: Array) -> tuple[str, Claim]:
         settings = dict(ACCURATE.get(self._solver, {}))
         if self._solver == cp.OSQP and seconds_left() < np.inf:
             settings["time_limit"] = max(seconds_left(), 1e-3)

@@ -1,12 +1,13 @@
 """Find a first stage: a few variables without which a problem falls into many pieces."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..conic.cones import StandardForm
+from ..functions.blocks import Ability
 from ..functions.composite import Composite
 from ..linalg.arrays import Array, Sparse, entry_rows
 
@@ -21,6 +22,11 @@ class NoSplit(Exception):
     """The argument says why."""
 
 
+def check_conic(composite: Composite) -> None:
+    if composite.oracles or not (composite.explicit and composite.can(Ability.CONIC)):
+        raise NoSplit("it holds a Python function, an operator or a value function")
+
+
 def first_stages(counts: Array, *, forced: bool) -> Iterator[Array]:
     """Masks of the variables that are in many more rows than the rest, the fewest first."""
     most = min(MOST_FIRST_STAGE + 1, len(counts))
@@ -31,7 +37,7 @@ def first_stages(counts: Array, *, forced: bool) -> Iterator[Array]:
         yield counts >= least
 
 
-def _components(owners: Array, columns: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+def components(owners: Array, columns: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
     """The labels of the owners and of the columns, in the graph with those edges."""
     size = sum(shape)
     graph = sp.csr_array((np.ones(len(owners), bool), (owners, shape[0] + columns)), (size, size))
@@ -53,33 +59,10 @@ def is_promising(composite: Composite) -> bool:
     matrix = sp.vstack([linear.sparse for linear in maps], format="csr")
     for first in masks:
         inner = ~first[matrix.indices]
-        labels = _components(entry_rows(matrix)[inner], matrix.indices[inner], matrix.shape)[1]
+        labels = components(entry_rows(matrix)[inner], matrix.indices[inner], matrix.shape)[1]
         if np.bincount(labels).max() <= LARGEST_PIECE * composite.size:
             return True
     return False
-
-
-def pieces_of(form: StandardForm, first: Array) -> tuple[Array, Array]:
-    """The piece of each row and of each column, or -1 for those of the first stage."""
-    matrix, hessian, cones = form.matrix, form.hessian, form.labels.max(initial=-1) + 1
-    if (first[entry_rows(hessian)] != first[hessian.indices]).any():
-        raise NoSplit("a quadratic form multiplies the first stage by other variables")
-
-    def edges(entries: Sparse, owners: Array) -> tuple[Array, Array]:
-        inner = ~first[entries.indices]
-        return owners[entry_rows(entries)[inner]], entries.indices[inner]
-
-    both = edges(matrix, form.labels), edges(hessian, cones + np.arange(len(first)))
-    owners, columns = map(np.concatenate, zip(*both, strict=True))
-    of_owners, columns = _components(owners, columns, (cones + len(first), len(first)))
-    rows, count = of_owners[form.labels], max(of_owners.max(), columns.max()) + 1
-    widths, heights = (
-        np.bincount(columns[~first], minlength=count),
-        np.bincount(rows, minlength=count),
-    )
-    kept = (widths > 0) & ~_absorbed(widths, heights)
-    numbers = np.where(kept, np.cumsum(kept) - 1, -1)
-    return numbers[rows], numbers[columns]
 
 
 def _absorbed(widths: Array, heights: Array) -> Array:
@@ -92,3 +75,31 @@ def _absorbed(widths: Array, heights: Array) -> Array:
         if widths[mask].sum() <= min(MOST_FIRST_STAGE, MOST_ABSORBED * widths.sum()):
             return mask
     return np.zeros(len(widths), bool)
+
+
+def pieces_of(
+    form: StandardForm, first: Array, absorbed: Callable[[Array, Array], Array] = _absorbed
+) -> tuple[Array, Array]:
+    """The piece of each row and of each column, or -1 for those of the first stage.
+
+    That takes in the pieces that ``absorbed`` picks by their widths and heights.
+    """
+    matrix, hessian, cones = form.matrix, form.hessian, form.labels.max(initial=-1) + 1
+    if (first[entry_rows(hessian)] != first[hessian.indices]).any():
+        raise NoSplit("a quadratic form multiplies the first stage by other variables")
+
+    def edges(entries: Sparse, owners: Array) -> tuple[Array, Array]:
+        inner = ~first[entries.indices]
+        return owners[entry_rows(entries)[inner]], entries.indices[inner]
+
+    both = edges(matrix, form.labels), edges(hessian, cones + np.arange(len(first)))
+    owners, columns = map(np.concatenate, zip(*both, strict=True))
+    of_owners, columns = components(owners, columns, (cones + len(first), len(first)))
+    rows, count = of_owners[form.labels], max(of_owners.max(), columns.max()) + 1
+    widths, heights = (
+        np.bincount(columns[~first], minlength=count),
+        np.bincount(rows, minlength=count),
+    )
+    kept = (widths > 0) & ~absorbed(widths, heights)
+    numbers = np.where(kept, np.cumsum(kept) - 1, -1)
+    return numbers[rows], numbers[columns]

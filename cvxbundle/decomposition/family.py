@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..conic.cones import ConeSizes
+from ..conic.cones import ConeSizes, bounds_as_rows
 from ..linalg.arrays import Array, Sparse, from_triplets, scaled, selector, taken_rows
 from ..linalg.equilibration import Equilibration
 
@@ -69,6 +69,12 @@ class Matrices:
     columns: Array
     entries: Varying
     shape: tuple[int, int]
+
+    @staticmethod
+    def none(shape: tuple[int, int], table_width: int) -> Matrices:
+        return Matrices(
+            np.zeros(0, int), np.zeros(0, int), Varying.same(np.zeros(0), table_width), shape
+        )
 
     def of(self, values: Array) -> Sparse:
         return from_triplets(self.rows, self.columns, values, self.shape)
@@ -240,11 +246,7 @@ class Family:
         return family, BoundRows(kept, rows, coefficients)
 
     def bounds_as_rows(self) -> tuple[Sparse, Array]:
-        """``matrix @ y + offset >= 0``."""
-        below, above = (np.flatnonzero(np.isfinite(side)) for side in (self.lower, self.upper))
-        signs = np.repeat([1.0, -1.0], [len(below), len(above)])
-        matrix = selector(np.append(below, above), len(self.lower), signs)
-        return sp.csr_array(matrix), np.append(-self.lower[below], self.upper[above])
+        return bounds_as_rows(self.lower, self.upper)
 
     def elastic(self, *, linear: bool) -> Family:
         """Phase one: the least sum of violations, of all rows or of the ``linear`` ones alone.
@@ -271,7 +273,7 @@ class Family:
                 (len(inner), size),
             ),
             self.T.part(kept, np.ones(self.T.shape[1], bool)),
-            Matrices(rows[:0], rows[:0], fixed(np.zeros(0)), (size, size)),
+            Matrices.none((size, size), self.table.shape[1]),
             self.offset.take(np.flatnonzero(kept)),
             fixed(np.repeat([0.0, 1.0], [width, count])),
             fixed(np.zeros(1)),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..accelerators.equilibration import equilibrate
+from ..conic.cones import StandardForm
 from ..functions.composite import Composite
 from ..functions.cone_constraint import ConeConstraint
 from ..functions.prox import Prox
@@ -30,13 +31,18 @@ class Solved(NamedTuple):
     y: Array | None
 
 
-def _fitted(family: Family, sides: Array) -> Equilibration:
+def fitted(family: Family, sides: Array) -> Equilibration:
     """The scales of a scenario whose numbers are all of their typical size."""
-    table, width = family.table, len(family.lower)
+    table = family.table
     G, P = (each.of(each.entries.typical(table)) for each in (family.G, family.P))
-    f = Smooth([], family.cost.typical(table), 0.0)
-    prox = Prox(family.lower, family.upper, *np.zeros((3, width)))
-    rows = ConeConstraint(G, sides, family.sizes, np.zeros(width), P)
+    form = StandardForm(G, sides, family.sizes, family.cost.typical(table), P)
+    return form_scales(form, family.lower, family.upper)
+
+
+def form_scales(form: StandardForm, lower: Array, upper: Array) -> Equilibration:
+    width = len(lower)
+    f, prox = Smooth([], form.cost, 0.0), Prox(lower, upper, *np.zeros((3, width)))
+    rows = ConeConstraint(form.matrix, form.offset, form.sizes, np.zeros(width), form.hessian)
     typical = Composite(f, prox, (rows,), LinearMap.zero(0, width), np.zeros(0), np.zeros(0, int))
     return equilibrate(typical, f.evaluate(np.zeros(width)), np.zeros(width))
 
@@ -58,14 +64,14 @@ class Part:
         self.minorant.inherit(old.minorant)
         self.shards = old.shards
 
-    def prepare(self, x: Array, count: int) -> bool:
-        """Have that many shards, in scales that suit x. Say whether they are new."""
+    def prepare(self, x: Array, count: int) -> None:
+        """Have that many shards, in scales that suit x."""
         sides = self.family.typical_sides(x)
         if self._sides is not None and len(self.shards) == count:
             new, old = sides / self._scales.cone_rows, self._sides
             if largest(old) / DRIFT <= largest(new) <= DRIFT * max(largest(old), 1):
-                return False
-        self._scales = _fitted(self.family, sides)
+                return
+        self._scales = fitted(self.family, sides)
         self._sides, scaled = sides / self._scales.cone_rows, self.family.equilibrated(self._scales)
         earlier = self.shards
         self.shards = [
@@ -73,7 +79,6 @@ class Part:
         ]
         for shard, before in zip(self.shards, earlier, strict=False):
             shard.inherit(before)
-        return True
 
     def gathered(self, x: Array, outcomes: list[Outcomes], *, learn: bool) -> Solved:
         family, scales, count = self.family, self._scales, len(outcomes)

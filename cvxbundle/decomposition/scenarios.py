@@ -13,16 +13,14 @@ from ..conic.program import ConeProgram
 from ..conic.vector import Vector
 from ..functions.nonsmooth import Components, Payload, Reply
 from ..linalg.arrays import Array, Sparse, concatenate, selector
-from .cluster import current_client
 from .edges import ScenarioFailure
 from .part import Part, Solved
 from .sample import write_sample
 from .scenario_cuts import Selection
-from .shard import Outcomes, Query
-from .workers import Placed, cores, homes_of, in_threads
+from .shard import Outcomes, Query, Shard
+from .workers import Crew, groups_of
 
 MOST_GROUPS = 50  # of scenarios, each with cuts of its own; more make the QP the larger cost
-SHARD_WORK = 20_000  # entries, from which a thread pays
 
 
 @dataclass(eq=False)
@@ -72,13 +70,9 @@ class Scenarios(Components):
         self._ends = np.cumsum([len(part.family) for part in parts])[:-1]
         self.count = count or min(len(self._weights), MOST_GROUPS)
         # Neighbours are alike, so the cuts of a group lose little by being summed.
-        works = concatenate([np.full(len(part.family), part.family.work) for part in parts], int)
-        groups = (np.cumsum(works) - works) * self.count // works.sum()
-        if len(groups) <= self.count:
-            groups = np.arange(len(groups))
-        self.groups = np.split(groups, self._ends)
+        self.groups = groups_of([part.family for part in parts], self.count)
         self._sums = list(self._summing(self._weights))
-        self._placed: Placed | None = None
+        self._crew = Crew(may_travel=len(self._weights) > 1)
         self._rounds = WeakValueDictionary[bytes, Round]()  # by their points, while they are held
         self._last: tuple[Array, Reply] | None = None
 
@@ -100,23 +94,14 @@ class Scenarios(Components):
 
     def solve(self, x: Array, *, primal: bool, every: bool = False) -> list[Solved]:
         """One round."""
-        client = current_client() if len(self._weights) > 1 else None
-        lanes = max(len(homes_of(client)), 1) if client else cores()
-        works = [len(part.family) * part.family.work for part in self.parts]
-        query, renewed = Query(x, primal, every), False
-        for part, work in zip(self.parts, works, strict=True):
-            wanted = lanes if client else int(np.clip(work // SHARD_WORK, 1, lanes))
-            renewed |= part.prepare(x, min(wanted, len(part.family)))
+        lanes = self._crew.lanes()
+        for part in self.parts:
+            part.prepare(x, self._crew.shard_count(part.family, lanes))
         shards = [shard for part in self.parts for shard in part.shards]
-        if renewed or not (self._placed and self._placed.client is client):
-            self._placed = Placed(client, shards) if client else None
+        work = sum(len(part.family) * part.family.work for part in self.parts if not part.bunched)
         try:
-            if self._placed:
-                outcomes = iter(self._placed.solve(query))
-            else:
-                busy = sum(w for part, w in zip(self.parts, works, strict=True) if not part.bunched)
-                threads = min(lanes, len(shards), busy // SHARD_WORK)
-                outcomes = iter(in_threads(shards, query, threads))
+            queries = [Query(x, primal, every)] * len(shards)
+            outcomes = iter(self._crew.run(Shard.solve, shards, queries, work))
         except ScenarioFailure as failure:
             raise SolverError(self._explained(*failure.args)) from None
 

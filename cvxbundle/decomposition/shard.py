@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ..interrupts import check_time
 from ..linalg.arrays import Array
 from .bunching import Bunching
-from .conic_solvers import QUICK, InPlace, Named
+from .conic_solvers import QUICK, REFINED, InPlace, Named
 from .edges import solved_with_care
 from .evidence import Claim, Findings, Ray, checked_ray, examine
 from .family import Family
@@ -22,6 +21,7 @@ BATCH_SIZE = 1500  # rows and columns; more make each pivot dearer than a call o
 LOADED_WORK = 10**7  # entries that stay loaded in HiGHS; of the rest, only the bases are kept
 CHECKED_WORK = 10**5  # entries in the scenarios that are checked together
 MOST_RAYS = 3  # after so many infeasible scenarios, the round ends
+MOSTLY_EXACT = 0.1  # the share of quick solves that may fail, before all are refined
 MOSTLY_COVERED = 0.2  # the share of scenarios that bunching may leave, and still be kept
 
 
@@ -29,6 +29,7 @@ class Query(NamedTuple):
     x: Array
     primal: bool  # whether the solutions are wanted
     every: bool  # whether the round goes on past infeasible scenarios
+    new_costs: bool = False  # whether those in the table have been overwritten
 
 
 @dataclass
@@ -56,10 +57,14 @@ class Shard:
         self._bunching = Bunching(family) if self._by_simplex and Bunching.suits(family) else None
         self._batch_length = max(BATCH_SIZE // sum(family.G.shape), 1)
         self._batches: dict[int, Batch] = {}
+        self._quick = not self._by_simplex and solver in (None, cp.CLARABEL)
         self._old_bases: dict[int, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Shard, (self.family, self.solver)
+
+    def __len__(self) -> int:
+        return len(self.family)
 
     def inherit(self, old: "Shard") -> None:
         """Start from the bases of a shard of the same shape."""
@@ -67,11 +72,11 @@ class Shard:
             self._old_bases = {start: batch.last_basis() for start, batch in old._batches.items()}
             self._bunching = old._bunching and self._bunching
 
-    def solve(self, query: Query, tick: Callable[[int], None] = lambda _: check_time()) -> Outcomes:
+    def solve(self, query: Query, tick: Callable[[int], None]) -> Outcomes:
         """``tick`` hears how many more scenarios are done, and may raise to end the round."""
         with self._lock, np.errstate(all="ignore"):
             count, (height, width) = len(self.family), self.family.G.shape
-            (self._x, primal, self._every), self._tick = query, tick
+            (self._x, primal, self._every, self._new_costs), self._tick = query, tick
             self._cuts, self._known = list[tuple[Array, Array]](), 0
             empty = np.zeros((0, height)), np.zeros(0), np.zeros((count, width)) if primal else None
             self._found = found = Outcomes(np.full(count, np.inf), np.full(count, -1), *empty)
@@ -102,13 +107,18 @@ class Shard:
         """Keep what holds, and solve the others with more care."""
         if not claims:
             return
-        parts = zip(*claims, strict=True)
-        claim = Claim(*(None if part[0] is None else np.vstack(part) for part in parts))  # type: ignore[arg-type]
+        parts, stack = zip(*claims, strict=True), np.vstack if self._by_simplex else np.array
+        claim = Claim(*(None if part[0] is None else stack(part) for part in parts))  # type: ignore[arg-type]
         findings = examine(self.family, scenarios, self._x, claim)
         findings.intercepts[~findings.exact] = -np.inf
         self._keep(scenarios, claim.y, findings)
         self._found.runs += len(scenarios)
-        for scenario in scenarios[~findings.exact].tolist():
+        missed = scenarios[~findings.exact]
+        if self._quick and len(missed) > MOSTLY_EXACT * max(len(scenarios), 1 / MOSTLY_EXACT):
+            self._quick, self._first_choice = False, InPlace(self.family, REFINED)
+            self._solve_each(missed, lambda _: self._tick(0))
+            return
+        for scenario in missed.tolist():
             self._with_care(scenario)
 
     def _chunks(self, multiple: int = 1) -> list[Array]:
@@ -124,21 +134,20 @@ class Shard:
 
     def _one_by_one(self) -> None:
         for chunk in self._chunks():
-            claims = []
-            for scenario, sides in zip(
-                chunk.tolist(), self.family.sides(self._x, chunk), strict=True
-            ):
-                status, claim = self._first_choice.solve(scenario, sides)
-                claims.append(claim)
-                self._tick(1)
-                if "nfeasible" in status:
-                    self._check(
-                        chunk[scenario - chunk[0] + 1 - len(claims) :][: len(claims)], claims
-                    )
-                    claims = []
-                if self._ended:
-                    return
-            self._check(chunk[len(chunk) - len(claims) :], claims)
+            if not self._ended:
+                self._solve_each(chunk, self._tick)
+
+    def _solve_each(self, scenarios: Array, tick: Callable[[int], None]) -> None:
+        claims, start = [], 0
+        answers = self._first_choice.each(scenarios, self.family.sides(self._x, scenarios))
+        for end, (status, claim) in enumerate(answers, 1):
+            claims.append(claim)
+            tick(1)
+            if "nfeasible" in status or end == len(scenarios):
+                self._check(scenarios[start:end], claims)
+                claims, start = [], end
+            if self._ended:
+                return
 
     def _batch(self, scenarios: Array) -> Batch:
         start = int(scenarios[0])
@@ -156,6 +165,8 @@ class Shard:
             sides, solved, claims = self.family.sides(self._x, chunk), [], []
             for start in range(0, len(chunk), length):
                 batch = self._batch(scenarios := chunk[start : start + length])
+                if self._new_costs:
+                    batch.charge(self.family.cost.at(self.family.table[scenarios]))
                 answer = batch.solve(sides[start : start + length])
                 if scenarios[0] * self.family.work > LOADED_WORK:
                     batch.unload()

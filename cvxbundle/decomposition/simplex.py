@@ -69,6 +69,11 @@ class Batch:
         """Keep only the basis."""
         self.basis, self._highs = self.last_basis(), None
 
+    def charge(self, costs: Array) -> None:
+        self.highs.changeColsCost(
+            costs.size, np.arange(costs.size, dtype=np.int32), costs.flatten()
+        )
+
     def solve(self, sides: Array) -> Claim | Array | None:
         """The solutions; or a guess at a ray, with a row for each scenario; or neither."""
         highs, lower, count = self.highs, -sides.ravel(), len(sides)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from math import inf
 
@@ -11,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..conic.cones import ConicPoint, StandardForm
-from ..conic.program import ConeProgram, Solution
+from ..conic.program import ConeProgram
 from ..functions.blocks import Ability
 from ..functions.composite import Composite, Multipliers
 from ..functions.cone_constraint import ConeConstraint
@@ -19,10 +18,11 @@ from ..functions.nonsmooth import NonsmoothOracle
 from ..functions.prox import Prox
 from ..functions.smooth import Smooth
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, diagonal
+from ..linalg.arrays import Array
 from ..linalg.linear import LinearMap
 from ..subproblems.full import whole_program
-from .detection import LARGEST_PIECE, NoSplit, first_stages, is_promising, pieces_of
+from ..verdicts.residuals import Measurement
+from .detection import LARGEST_PIECE, NoSplit, check_conic, first_stages, is_promising, pieces_of
 from .family import Family, Matrices, Varying
 from .grouping import Pieces
 from .part import Part
@@ -34,14 +34,11 @@ FEWEST_ENTRIES, FEWEST_SCENARIOS, MOST_FAMILIES = 40_000, 50, 100
 
 def split(composite: Composite, *, forced: bool, first: Array | None = None) -> "TwoStage":
     """``first`` are entries of x that the user has named. Unless ``forced``, it must also pay."""
-    if composite.oracles or not (composite.explicit and composite.can(Ability.CONIC)):
-        raise NoSplit("it holds a Python function, an operator or a value function")
+    check_conic(composite)
     if not (forced or is_promising(composite)):
         raise NoSplit("it would not pay")
     program, kept = whole_program(composite)
-    form, squares = program.standard_form(inf)
-    form = replace(form, hessian=sp.csr_array(form.hessian + diagonal(squares)))
-    form.hessian.eliminate_zeros()
+    form = program.folded_form()
     reason = NoSplit("no few variables hold it together")
     for mask in _candidates(form, kept, first, forced):
         try:
@@ -125,7 +122,7 @@ class TwoStage:
             np.zeros((1, 0)),
             self.pieces.sizes_of(self._rows),
             matrix(form.matrix, self._rows, (height, size)),
-            Matrices(self._rows[:0], self._rows[:0], vector(np.zeros(0)), (height, 0)),
+            Matrices.none((height, 0), 0),
             matrix(form.hessian, self._columns, (size, size)),
             *(vector(form.offset[self._rows]), vector(cost), vector(np.zeros(1))),
             *(np.full(size, -inf), np.full(size, inf)),
@@ -146,9 +143,12 @@ class TwoStage:
             split=True,
         )
 
-    def point(self, x: Array) -> Array:
-        """The extensive form's x, from a point of the master that a measurement holds."""
-        return self._solution(cp.OPTIMAL, self._variables(x), np.zeros(len(self._form.offset))).x
+    def inherit(self, old: "TwoStage") -> None:
+        self.scenarios.inherit(old.scenarios)
+
+    def point(self, measured: Measurement) -> Array:
+        """The extensive form's x."""
+        return self._program.x_at(self._variables(measured.x))
 
     def _round(self, x: Array) -> Round:
         return self.scenarios.round_at(x[: len(self._columns)])
@@ -163,8 +163,9 @@ class TwoStage:
             u[members.columns] = solved.y[part.places]
         return u
 
-    def multipliers(self, found: Multipliers, x: Array | None) -> Multipliers:
-        """Those of the cuts weigh the scenarios' own. With no x, they are a certificate."""
+    def multipliers(self, found: Multipliers, measured: Measurement | None) -> Multipliers:
+        """Those of the cuts weigh the scenarios' own. With no point, they are a certificate."""
+        x = measured.x if measured else None
         z, mixed = np.zeros(len(self._form.offset)), self.scenarios.mixed(found.cuts)
         reduced_costs = (found.lower - found.upper)[None]
         z[self._rows] = self._bound_rows.multipliers(found.cones[None], reduced_costs)[0]
@@ -172,8 +173,6 @@ class TwoStage:
             y = None if x is None else self._round(x).solved[k].y
             z[members.rows] = members.weights[:, None] * part.multipliers(mixed[k], y)
         status = cp.INFEASIBLE if x is None else cp.OPTIMAL
-        whole = self._solution(status, 0 * self._form.cost if x is None else self._variables(x), z)
+        u = 0 * self._form.cost if x is None else self._variables(x)
+        whole = self._program.solution(ConicPoint(status, self._form, 0 * u, u, z, 0 * z))
         return Multipliers.with_normal(whole.y, whole.cone_multipliers, whole.normal)
-
-    def _solution(self, status: str, u: Array, z: Array) -> Solution:
-        return self._program.solution(ConicPoint(status, self._form, 0 * u, u, z, 0 * z))

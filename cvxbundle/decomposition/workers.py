@@ -1,21 +1,29 @@
-"""Run a round: every shard at one point, in threads or on the workers of a Dask cluster."""
+"""Run a round: one method of every shard, in threads or on the workers of a Dask cluster."""
 
 import os
 import pickle
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Sized
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from itertools import cycle
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from ..cvxpy_internals import is_compiling
 from ..interrupts import POLL_SECONDS, check_time, seconds_left, until
+from ..linalg.arrays import Array, concatenate
 from ..process import scenario_progress
-from .cluster import wait_for
+from .blocks import InfeasibleBlock
+from .cluster import current_client, wait_for
 from .edges import ScenarioFailure
-from .shard import Outcomes, Query, Shard
+from .family import Family
+
+SHARD_WORK = 20_000  # entries, from which a thread pays
+# It takes a shard, an argument, and a function that hears how many more pieces are done.
+Method = Callable[[Any, Any, Callable[[int], None]], Any]
 
 
 def cores() -> int:
@@ -27,19 +35,29 @@ def homes_of(client: Any) -> list[str]:
     return [name for name, threads in client.nthreads().items() for _ in range(threads)]
 
 
-def _numbered(number: int, shard: Shard, *arguments: Any) -> Outcomes:
+def groups_of(families: Sequence[Family], count: int) -> list[Array]:
+    """For each family, its members' groups: at most ``count`` runs of neighbours, of equal work."""
+    works = concatenate([np.full(len(family), family.work) for family in families], int)
+    groups = (np.cumsum(works) - works) * count // works.sum()
+    groups = np.arange(len(groups)) if len(groups) <= count else groups
+    return np.split(groups, np.cumsum([len(family) for family in families])[:-1])
+
+
+def _numbered(method: Method, number: int, *arguments: Any) -> Any:
     try:
-        return shard.solve(*arguments)
-    except ScenarioFailure as failure:
-        raise ScenarioFailure(*failure.args, number) from None
+        return method(*arguments)
+    except (ScenarioFailure, InfeasibleBlock) as failure:
+        raise type(failure)(*failure.args, number) from None
 
 
-def in_threads(shards: Sequence[Shard], query: Query, threads: int) -> list[Outcomes]:
-    done, total, stop = [0] * len(shards), sum(len(s.family) for s in shards), threading.Event()
+def _in_threads(
+    method: Method, shards: Sequence[Sized], arguments: Sequence[Any], threads: int
+) -> list[Any]:
+    done, total, stop = [0] * len(shards), sum(map(len, shards)), threading.Event()
     # While a problem is read, a thread could wait for ever to compile.
     inline, show = threads < 2 or is_compiling(), scenario_progress.get()
 
-    def solve(number: int) -> Outcomes:
+    def solve(number: int) -> Any:
         def tick(count: int) -> None:
             done[number] += count
             check_time()
@@ -48,7 +66,7 @@ def in_threads(shards: Sequence[Shard], query: Query, threads: int) -> list[Outc
             if inline:
                 show(sum(done), total)
 
-        return _numbered(number, shards[number], query, tick)
+        return _numbered(method, number, shards[number], arguments[number], tick)
 
     if inline:
         return [*map(solve, range(len(shards)))]
@@ -63,19 +81,19 @@ def in_threads(shards: Sequence[Shard], query: Query, threads: int) -> list[Outc
             stop.set()
 
 
-def _on_worker(number: int, shard: Shard, query: Query, seconds: float) -> Outcomes:
+def _on_worker(number: int, shard: Any, packed: bytes, method: Method, seconds: float) -> Any:
     with until(perf_counter() + seconds):
-        return _numbered(number, shard, query)
+        return _numbered(method, number, shard, pickle.loads(packed), lambda _: check_time())
 
 
-class Placed:
+class _Placed:
     """Shards that stay on a cluster's workers, with their bases."""
 
-    def __init__(self, client: Any, shards: Sequence[Shard]) -> None:
-        self.client, self._sizes = client, [len(shard.family) for shard in shards]
+    def __init__(self, client: Any, shards: Sequence[Sized]) -> None:
+        self.client, self.shards = client, list(shards)
         pairs = zip(shards, cycle(homes_of(client) or [None]))
         # Each is a task, so that Dask can redo it if its worker is lost.
-        self._shards = [
+        self._futures = [
             client.submit(
                 pickle.loads,
                 pickle.dumps(shard),
@@ -86,11 +104,42 @@ class Placed:
             for shard, home in pairs
         ]
 
-    def solve(self, query: Query) -> list[Outcomes]:
-        shared = {"query": query, "seconds": seconds_left(), "pure": False}
-        futures = self.client.map(_on_worker, range(len(self._shards)), self._shards, **shared)
-        outcomes = []
+    def run(self, method: Method, arguments: Sequence[Any]) -> list[Any]:
+        shared = {"method": method, "seconds": seconds_left(), "pure": False}
+        packed = [*map(pickle.dumps, arguments)]  # Dask would search containers for futures
+        futures = self.client.map(_on_worker, range(len(packed)), self._futures, packed, **shared)
+        sizes, results = [*map(len, self.shards)], list[Any]()
         for future in futures:
-            outcomes.append(wait_for(self.client, future))
-            scenario_progress.get()(sum(self._sizes[: len(outcomes)]), sum(self._sizes))
-        return outcomes
+            results.append(wait_for(self.client, future))
+            scenario_progress.get()(sum(sizes[: len(results)]), sum(sizes))
+        return results
+
+
+class Crew:
+    """The user's cluster if there is one and it ``may_travel``, or else this machine's cores."""
+
+    def __init__(self, *, may_travel: bool = True) -> None:
+        self._may_travel = may_travel
+        self._placed: _Placed | None = None
+
+    def client(self) -> Any:
+        return current_client() if self._may_travel else None
+
+    def lanes(self) -> int:
+        return max(len(homes_of(client)), 1) if (client := self.client()) else cores()
+
+    def shard_count(self, family: Family, lanes: int) -> int:
+        wanted = lanes if self.client() else len(family) * family.work // SHARD_WORK
+        return min(max(wanted, 1), lanes, len(family))
+
+    def run(
+        self, method: Method, shards: list[Any], arguments: Sequence[Any], work: int
+    ) -> list[Any]:
+        """Each shard has an argument. ``work`` is about the entries that they will go through."""
+        if not (client := self.client()):
+            self._placed = None
+            threads = min(cores(), len(shards), work // SHARD_WORK)
+            return _in_threads(method, shards, arguments, threads)
+        if not (self._placed and self._placed.client is client and self._placed.shards == shards):
+            self._placed = _Placed(client, shards)
+        return self._placed.run(method, arguments)

@@ -15,6 +15,7 @@ from .blocks import Ability, Block, ConicSize
 from .cone_constraint import ConeConstraint
 from .nonlinear import Linearisation, NonlinearConstraints
 from .nonsmooth import NonsmoothOracle, Payload
+from .primal import Primal
 from .prox import Prox
 from .smooth import Point, Smooth
 from .terms import ClosedFormTerm, Term
@@ -42,7 +43,10 @@ class Composite:
     slacks: Array
     rewritten: bool = False  # whether reading the model as it is written would give other blocks
     needs_gradient: bool = False  # whether some duals are read from that of a norm, which has a tip
-    split: bool = False  # whether it is the master of a model that was found to have scenarios
+    split: bool = (
+        False  # whether it is the master of a model that was split into scenarios or blocks
+    )
+    primal: Primal | None = None  # of which it is the dual, if that was found to have blocks
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
 

@@ -62,6 +62,10 @@ class Components(ABC):
     @abstractmethod
     def reply(self, array: Array) -> Reply: ...
 
+    def named_reply(self, array: Array, name: str) -> Reply:
+        """With that name on any error."""
+        return call_named(self.reply, name, array)
+
     def estimate(self, array: Array) -> Reply | None:
         """The same for a minorant, if there is one that costs far less."""
         return None
@@ -109,7 +113,7 @@ class NonsmoothOracle(Block):
     def ask(self, x: Array) -> Reply:
         array = self.argument(x).reshape(self.shape, order="F")
         if isinstance(self.function, Components):
-            return call_named(self.function.reply, self.name, array)
+            return self.function.named_reply(array, self.name)
         return Reply.of([call_checked(self.function, self.name, array)], array.size)
 
 

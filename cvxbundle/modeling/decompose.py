@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ..decomposition.prices import Prices
 from ..decomposition.two_stage import TwoStage
 from ..functions.composite import Composite
 from ..functions.nonlinear import NonlinearConstraints, NonlinearTerm
@@ -21,7 +22,6 @@ from ..result import Split, SplitRow
 from ..strategy.attempt import Policy
 from .cache import Cache
 from .conic import ConicRest
-from .layout import Layout
 from .parts import Linear, Losses
 from .placement import Placement
 from .reader import Reader
@@ -41,7 +41,7 @@ class Decomposition:
     conic: ConicRest | None
     split: Split
     substitutions: list[Substitution]
-    stages: TwoStage | None = None  # if so, its master is what is solved
+    stages: TwoStage | Prices | None = None  # if so, its master is what is solved
 
     def with_oracles(self, oracles: tuple[NonsmoothOracle, ...]) -> "Decomposition":
         counts, split = [len(oracle.columns) for oracle in oracles], self.split
@@ -61,21 +61,7 @@ class Decomposition:
         composite = replace(self.composite, others=self.composite.others + oracles)
         return replace(self, composite=composite, split=split)
 
-    def with_stages(self, stages: TwoStage, layout: Layout) -> "Decomposition":
-        first = stages.first_stage
-        names = [
-            v.name()
-            for v in layout.variables
-            if np.isin(layout.free_entries(v)[0][:1], first).any()
-        ]
-        shown = ", ".join(names[:3] + ["..."] * (len(names) > 3))
-        rows = [SplitRow("stages", f"{shown}: {stages.pieces.width} variables", "first stage", 1)]
-        for part in stages.parts:
-            height, width = part.family.G.shape
-            solver = "HiGHS" if part.family.linear else "Clarabel"
-            scenario = f"scenario of {width} variables and {height} rows"
-            path = f"{len(part.family)} distinct, by {solver}"
-            rows.append(SplitRow("stages", scenario, path, len(part.places)))
+    def with_stages(self, stages: TwoStage | Prices, rows: list[SplitRow]) -> "Decomposition":
         return replace(
             self, stages=stages, split=replace(self.split, rows=(*self.split.rows, *rows))
         )

@@ -7,7 +7,6 @@ from math import isfinite, log10
 from typing import Any
 
 from ..extras import require
-from ..linalg.arrays import Array
 from ..options import Options
 from ..process import scenario_progress
 from ..result import Iterate, Result, Split
@@ -89,9 +88,9 @@ class ProgressBar:
 
 
 class Display(ExitStack):
-    """All that observes one solve. ``show`` puts an iterate in the variables, for the callback."""
+    """All that observes one solve. ``show`` puts the iterate in the variables, for the callback."""
 
-    def __init__(self, options: Options, split: Split, show: Callable[[Array], None]) -> None:
+    def __init__(self, options: Options, split: Split, show: Callable[[], None]) -> None:
         super().__init__()
         self._bar = ProgressBar(options.eps_rel) if options.progress else None
         self._log = Log(split) if options.verbose else None
@@ -100,7 +99,7 @@ class Display(ExitStack):
             self.callback(self._bar.close)
             self.callback(scenario_progress.reset, scenario_progress.set(self._bar.show_scenarios))
         if options.callback:
-            self.observers += [lambda iterate: show(iterate.x), options.callback]
+            self.observers += [lambda _: show(), options.callback]
 
     def announce(self, note: str) -> None:
         if self._log:

@@ -11,6 +11,7 @@ from ..accelerators.base import OutOfSteps
 from ..accelerators.interior_point import FillsIn
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
+from ..functions.primal import CutsLost
 from ..linalg.arrays import Array
 from ..methods.costs import conic_seconds
 from ..options import Options
@@ -132,6 +133,12 @@ REFINEMENTS = (
     ),
 )
 FALLBACKS = (
+    Fallback(
+        "A worker was lost with its blocks' solutions, so the cuts began again at the last prices.",
+        lambda last: isinstance(last.failure, CutsLost),
+        lambda last: last.resumed(),
+        times=5,
+    ),
     Fallback(
         "The split did not settle it, so the model was solved whole.",
         lambda last: last.composite.split,

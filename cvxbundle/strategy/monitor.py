@@ -18,6 +18,8 @@ Observer = Callable[[Iterate], object]  # a true result stops the solve
 class Monitor:
     """``answer`` is the iterate to return if the solve ends now."""
 
+    latest: Measurement
+
     def __init__(
         self,
         sign: float,
@@ -52,7 +54,7 @@ class Monitor:
 
     def record(self, measured: Measurement) -> bool:
         """Count an iteration that ended at this point. Say whether an observer asks to stop."""
-        self.iterations += 1
+        self.iterations, self.latest = self.iterations + 1, measured
         self.bound, seconds = max(self.bound, measured.bound), perf_counter() - self.started
         x, v = _read_only(measured.x), _read_only(measured.candidate.y)
         value, bound = self.sign * measured.value, self.sign * self.bound

@@ -44,7 +44,7 @@ def allows_nonsmooth(options: Options) -> bool:
     return method and options.adaptive and options.subproblem != "reduced"
 
 
-def _first_probe(composite: Composite, guess: Array | None) -> Probe:
+def first_probe(composite: Composite, guess: Array | None) -> Probe:
     for x in chain([] if guess is None else [guess], candidates(composite)):
         x = composite.with_consistent_slacks(x)
         if composite.f.evaluate(x).finite and answered(probe := ask(composite, x)):
@@ -88,12 +88,15 @@ def _equilibrate(model: OracleModel, start: Probe, shrink: float) -> Equilibrati
     values = np.nan_to_num(np.abs(concatenate([reply.values for reply in start.replies])), posinf=0)
     slope = float(np.linalg.norm(steepness)) or 1.0
     height = float(np.where(weights > 0, weights, 1) @ values)
-    size = largest(point.x[read])
+    size, priced = largest(point.x[read]), composite.primal is not None
     # A value may be near zero by chance, and says nothing of the distance then.
     length = max(height / slope, LEAST_FIRST_STEP * (size if size > DUST_START else 1.0))
     if size > DUST_START and all(oracle.has_scenarios for oracle in composite.oracles):
         # The start is near the solution, where a recourse may be flat.
-        length = min(length, float(np.linalg.norm(point.x[read])))
+        # But prices may all be near zero.
+        length = min(
+            length, max(float(np.linalg.norm(point.x[read])), LEAST_FIRST_STEP * length * priced)
+        )
         slope = max(slope, float(np.linalg.norm(point.gradient[read])), FLATTEST * height / length)
     length *= shrink
     widths = prox.upper - prox.lower
@@ -119,7 +122,7 @@ class ProximalBundle(Method):
         return f"{self.name} keeps a model for each function: {self.reason}"
 
     def is_allowed(self) -> bool:
-        return bool(self.composite.oracles)
+        return bool(self.composite.oracles) and not self.composite.primal
 
     def obstacle(self) -> Exception | None:
         if allows_nonsmooth(self.options):
@@ -138,9 +141,7 @@ class ProximalBundle(Method):
 
     def start(self, guess: Array | None, v: Array) -> Start:
         sampled = _sample_solution(self.composite, self.context.backend) if guess is None else None
-        start = self.start_at(
-            _first_probe(self.composite, guess if sampled is None else sampled), v
-        )
+        start = self.start_at(first_probe(self.composite, guess if sampled is None else sampled), v)
         if all(o.has_scenarios for o in self.composite.oracles) and not self.first.excess.any():
             # From a point that meets the constraints, values compare at the first step.
             self.steps.settled |= sampled is not None or _is_feasible(self.composite, start.point.x)
@@ -156,13 +157,13 @@ class ProximalBundle(Method):
     def assemble(self, start: Start) -> Parts:
         iteration = plain_iteration(self, start, self.steps, self.steps.form)
         criteria = CutCriteria(iteration, self.steps, self.context.audit)
-        return Parts(self._view(start, iteration), criteria, _OracleWatch(self, iteration))
+        return Parts(self._view(start, iteration), criteria, OracleWatch(self, iteration))
 
     def remember(self, view: object) -> None:
         """Its scales would not serve another method."""
 
 
-class _OracleWatch(Watch):
+class OracleWatch(Watch):
     """An oracle tells its scale only as it is asked, so the method may have to begin again."""
 
     def __init__(self, method: ProximalBundle, iteration: Iteration) -> None:
@@ -175,7 +176,7 @@ class _OracleWatch(Watch):
         try:
             moved = self.iteration.advance()
         except SubproblemFailure:
-            self._stop_if_infeasible()
+            self.stop_if_infeasible()
             if steps.settled:
                 raise Leave from None
             raise
@@ -195,7 +196,7 @@ class _OracleWatch(Watch):
             self.context.monitor.ran_away = ran_away = method.regrowths > MOST_REGROWTHS
             raise Leave(None if ran_away else method.start_at(centre, self.iteration.v))
 
-    def _stop_if_infeasible(self) -> None:
+    def stop_if_infeasible(self) -> None:
         """The cuts are a relaxation, so what they rule out is ruled out."""
         composite, form = self._method.composite, self._steps.form
         relaxed = replace(form.model.modelled(), prox=composite.prox)

@@ -7,9 +7,18 @@ from .context import Context
 from .interior_methods import InteriorPointMethod, OneSubproblem
 from .method import Method
 from .nonsmooth import ProximalBundle
+from .prices import DualBundle
 
 # If none supports the problem, the first of these that is allowed says why.
-METHODS = ProximalBundle, FullCuts, ReducedCuts, ExactF, OneSubproblem, InteriorPointMethod
+METHODS = (
+    DualBundle,
+    ProximalBundle,
+    FullCuts,
+    ReducedCuts,
+    ExactF,
+    OneSubproblem,
+    InteriorPointMethod,
+)
 
 
 def plan(context: Context) -> list[Method]:

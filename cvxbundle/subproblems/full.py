@@ -94,14 +94,20 @@ def _readings(composite: Composite, blocks: Sequence[Block]) -> tuple[list[Affin
     return arguments, np.where(substituted(composite), composite.row_of, -1)
 
 
-def whole_program(composite: Composite) -> tuple[ConeProgram, Array]:
-    """The problem in the user's units, and the entries of x that are its first variables."""
-    scales = composite.own_units()
+def whole_program(composite: Composite, *, bounds: bool = True) -> tuple[ConeProgram, Array]:
+    """The problem in the user's units, and the entries of x that are its first variables.
+
+    Without ``bounds``, those of these entries are left out.
+    """
+    scales, prox = composite.own_units(), composite.prox
     arguments, defined_by = _readings(composite, composite.blocks)
     program = ConeProgram(entries := Entries(arguments, defined_by, scales), arguments)
     program.charge(program.x(slice(None)).times(composite.f.slope))
     program.zero(program.residual(plain_rows(composite)))
-    for block in composite.blocks:
+    if not bounds:
+        written = defined_by >= 0
+        prox = prox.with_bounds(*np.where(written, [prox.lower, prox.upper], [[-inf], [inf]]))
+    for block in (*composite.f.terms, prox, *composite.others):
         block.conic(program)
     return program, entries.kept
 

@@ -48,6 +48,8 @@ DUAL_DIGITS, DUAL_PATIENCE = 1e-5, 12  # by this factor, while so many rounds br
 class CutCriteria(Criteria):
     """It always measures the centre, about which a null step teaches as much as a serious one."""
 
+    success = "The cuts leave no room for a lower value, within tolerance."
+
     def __init__(self, iteration: Iteration, steps: ProximalSteps, audit: Audit):
         super().__init__()
         self._iteration, self._steps, self._composite = iteration, steps, steps.composite
@@ -70,7 +72,7 @@ class CutCriteria(Criteria):
             )
             if excess > 1:
                 raise FailedVerification(None, objection, excess)
-        raise Verdict(cp.OPTIMAL, "The cuts leave no room for a lower value, within tolerance.")
+        raise Verdict(cp.OPTIMAL, self.success)
 
     def after_null_step(self, latest: Measurement) -> Measurement:
         self._probes -= self._steps.form.probed
@@ -80,8 +82,7 @@ class CutCriteria(Criteria):
         composite, steps, probe = self._composite, self._steps, self._steps.centre
         value, magnitude = composite.value(probe.point), probe.point.magnitude
         unit = min(steps.scales.objective, max(magnitude, 1.0)) + magnitude
-        tolerance = self._eps_rel * abs(value) + NONSMOOTH_FLOOR * self._eps_abs * unit
-        steps.tolerable = tolerance
+        steps.tolerable = tolerance = self._eps_rel * abs(value) + self._floor(unit)
         gap, broken = self._gap(tolerance, unit), self._violation() if steps.settled else inf
         gap = abs(gap) if self._scenarios else gap  # a value below the cuts shows one to be wrong
         value += 0.0 if np.isfinite(probe.excess).all() else inf
@@ -108,6 +109,10 @@ class CutCriteria(Criteria):
             candidate, value, *judged, probe.point.x, None, self._bound, probe.replies
         )
 
+    def _floor(self, unit: float) -> float:
+        """The absolute tolerance of the gap."""
+        return NONSMOOTH_FLOOR * self._eps_abs * unit
+
     def _gap(self, tolerance: float, unit: float) -> float:
         """The centre's value less the model's minimum. That takes a QP, so not in every round."""
         steps = self._steps
@@ -121,7 +126,7 @@ class CutCriteria(Criteria):
             return merit - self._bound
         if merit - self._bound <= tolerance and self._sharpens:
             return merit - self._bound
-        if not (nearly or self._bound > -inf or not len(self.progress) % CHECK_EVERY):
+        if not self._is_due(nearly):
             return inf
         estimate = merit - self._lowest_in_box(lengths)
         # Far from the centre the model is poor, and a minorant mends that without a round.
@@ -147,6 +152,10 @@ class CutCriteria(Criteria):
         # The proximal term can be made no weaker, so the box takes its place.
         steps.form.probing |= steps.c_p <= C_P_RANGE[0] and tolerance < estimate < inf
         return gap
+
+    def _is_due(self, nearly: bool) -> bool:
+        """Whether to minimise the model in a box."""
+        return nearly or self._bound > -inf or not len(self.progress) % CHECK_EVERY
 
     def _leftover(self, unit: float) -> tuple[Array, Array]:
         """The slope that the last subproblem left in each entry, and the entry's length.
@@ -186,7 +195,7 @@ class CutCriteria(Criteria):
         except SubproblemFailure:
             return -inf
         (model, found, scales), boxed = form.last[:3], form.last_bounded
-        self._bound = max(self._bound, model_bound(model, found, scales, self._rounding))
+        self._raise_bound()
         point, pull, near, subgradient = stationarity(boxed, found, scales)
         lowest = lagrangian(boxed, point, found.y, found.cone_multipliers)
         lowest += boxed.prox.value(near) + subgradient @ (found.x - near)
@@ -195,6 +204,10 @@ class CutCriteria(Criteria):
         outward = np.abs(pull + stationarity(model, found, scales)[3])
         lowest -= largest(outward * np.maximum(lengths - radii, 0))
         return float(lowest) if np.isfinite(lowest) else -inf
+
+    def _raise_bound(self) -> None:
+        model, found, scales = self._steps.form.last[:3]
+        self._bound = max(self._bound, model_bound(model, found, scales, self._rounding))
 
     def _violation(self) -> float:
         """Of the rows and the oracles' constraints, as a multiple of the tolerances."""
