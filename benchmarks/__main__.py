@@ -3,13 +3,25 @@
 import argparse
 import warnings
 
-from . import cluster, cvxpy_suite, maros, nonsmooth, oracles, paper, scale, speed, two_stage
+from . import (
+    cluster,
+    cvxpy_suite,
+    maros,
+    nonsmooth,
+    oracles,
+    paper,
+    prices,
+    scale,
+    speed,
+    two_stage,
+)
 
 SUITES = {
     "speed": speed.run,
     "details": speed.run_details,
     "nonsmooth": nonsmooth.run,
     "two-stage": two_stage.run,
+    "prices": prices.run,
     "scale": scale.run,
     "maros": maros.run,
     "cvxpy": cvxpy_suite.run,

@@ -1,5 +1,6 @@
 """What is kept between solves of one problem, and when it still holds."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -13,6 +14,7 @@ from .decomposition.evidence import ABSOLUTE, RELATIVE
 from .decomposition.prices import Prices
 from .decomposition.two_stage import TwoStage
 from .functions.composite import Composite
+from .functions.primal import CutsLost
 from .linalg.arrays import Array, largest
 from .linalg.equilibration import Equilibration
 from .modeling.audit import Audit
@@ -169,7 +171,9 @@ class Session:
     ) -> tuple[float, dict[int, Any]]:
         """Give the variables their values. Return the objective's value, and the duals by id."""
         current, composite = self.current, self.current.composite
-        x, stages = self._completed(answer) if answer else None, current.stages
+        x, stages = None, current.stages
+        with suppress(CutsLost):  # a limit came before the cuts could begin again
+            x = self._completed(answer) if answer else None
         self.layout.write(x)
         if answer is None or x is None:
             proof = ending.certificate

@@ -84,6 +84,7 @@ class Prices:
 
     def inherit(self, old: "Prices") -> None:
         self.oracle.inherit(old.oracle)
+        del old.master, old.oracle  # they refer back to it, which would keep its arrays
 
     def _master(self) -> Composite:
         rest, count = self._rest, self.oracle.count

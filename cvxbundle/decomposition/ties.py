@@ -27,7 +27,8 @@ from .prices import Prices
 from .whole import Whole
 
 FEWEST_VARIABLES, FEWEST_BLOCKS, MOST_FAMILIES = 20_000, 100, 100
-BLOCKS_PER_TIE = 30
+# For a split to pay; and so many times more if the blocks have no closed form.
+BLOCKS_PER_TIE, SOLVER_FACTOR = 30, 2
 # Variables that the master keeps exact: for each tie, some more, and as a share of all at most.
 EXACT_PER_TIE, EXACT_BESIDES, MOST_EXACT = 3, 10, 0.4
 MOST_ENTRIES = 100  # for each variable; with more, the model is large because its data is dense
@@ -60,7 +61,8 @@ def priced(
         members = list(islice(pieces.families(), None if forced else MOST_FAMILIES + 1))
         if forced or len(members) <= MOST_FAMILIES:
             prices = Prices(whole, pieces, members)
-            if forced or prices.block_count >= _blocks_wanted(len(prices.ties)):
+            dearer = 1 if all(prices.oracle.closed_forms) else SOLVER_FACTOR
+            if forced or prices.block_count >= _blocks_wanted(dearer * len(prices.ties)):
                 return prices
     raise NoSplit(
         "no few rows hold it together"
