@@ -2,22 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.arrays import Array, selector
 from .blocks import Blocks, InfeasibleBlock, Solved
-from .conic_solvers import CAREFUL, InPlace
-from .evidence import ABSOLUTE, Claim
+from .edges import ScenarioFailure
+from .evidence import ABSOLUTE
 from .family import Family, Matrices, Varying
 from .grouping import tabulated
 from .part import DRIFT, fitted
 from .scenario_cuts import Selection
-from .shard import Query, Shard
-from .simplex import Batch
+from .shard import Outcomes, Query, Shard
 
-MOST_RAYS = 20  # after so many unbounded blocks, the round ends
+MOST_RAYS = 20  # from a shard in one round
 
 
 def _with_limits(blocks: Blocks) -> tuple[Family, Array]:
@@ -64,41 +64,48 @@ def _with_limits(blocks: Blocks) -> tuple[Family, Array]:
     return whole, order < G.shape[0]
 
 
-def _steepest_ray(block: Family) -> Array | None:
-    """Of one block, within a box. It cuts off more prices than Clarabel's certificate would."""
-    if np.isfinite(block.upper - block.lower).all():
-        return None
-    lower, upper = -1.0 * np.isinf(block.lower), 1.0 * np.isinf(block.upper)
-    cost, sides = block.cost.at(block.table)[0], np.zeros((1, block.G.shape[0]))
-    lower[block.P.rows] = upper[block.P.rows] = 0
-    cone = replace(block, lower=lower, upper=upper)
-    found = (
-        Batch(cone).solve(sides) if block.linear else InPlace(cone, CAREFUL).solve(0, sides[0])[1]
-    )
-    if not isinstance(found, Claim):
-        return None
-    ray = np.clip(found.y.ravel(), lower, upper)
-    return ray if cost @ ray < -ABSOLUTE else None
-
-
 class _Shard(Shard):
     """An unbounded block gives a direction, where an unbounded scenario is an error."""
 
-    directions: list[tuple[int, Array]]
+    directions: list[tuple[int, Array]] | None = None  # once they were sought in this round
+
+    def solve(self, query: Query, tick: Callable[[int], None]) -> Outcomes:
+        self.directions = None
+        return super().solve(query, tick)
 
     @property
     def _ended(self) -> bool:
-        return bool(self._found.rays) or len(self.directions) >= MOST_RAYS
+        return bool(self._found.rays or self.directions)
+
+    @cached_property
+    def _recession(self) -> Shard:
+        """The blocks' directions of recession, within a box."""
+        family = self.family
+        lower, upper = -1.0 * np.isinf(family.lower), 1.0 * np.isinf(family.upper)
+        lower[family.P.rows] = upper[family.P.rows] = 0
+        offset = Varying.same(np.zeros(family.G.shape[0]), family.table.shape[1])
+        return Shard(replace(family, offset=offset, lower=lower, upper=upper), None)
+
+    def _has_directions(self) -> bool:
+        """Keep the steepest of all blocks, which cut off the most prices."""
+        if self.directions is None:
+            query = Query(self._x, primal=True, every=True, new_costs=True)
+            found = self._recession.solve(query, lambda _: self._tick(0))
+            assert found.y is not None
+            steepest = np.argsort(found.values)[:MOST_RAYS].tolist()
+            self.directions = [(k, found.y[k]) for k in steepest if found.values[k] < -ABSOLUTE]
+        return bool(self.directions)
+
+    def _unsolved(self, scenarios: Array, rays: Array | None) -> None:
+        if rays is not None or not self._has_directions():
+            super()._unsolved(scenarios, rays)
 
     def _with_care(self, scenario: int) -> None:
-        family, own = self.family, np.array([scenario])
-        self._found.values[own], self._found.vertices[own] = np.inf, -1
-        if self._ended:
-            return
-        if (ray := _steepest_ray(family.take(own))) is None:
+        try:
             super()._with_care(scenario)
-        else:
-            self.directions.append((scenario, ray))
+        except ScenarioFailure:
+            if not self._has_directions():
+                raise
 
 
 class BlockSolver:
@@ -127,7 +134,7 @@ class BlockSolver:
 
     def solve(self, costs: Array, tick: Callable[[int], None]) -> Solved:
         shard = self._prepared(costs / self._weights)
-        shard.directions, scales, x = [], self._scales, np.zeros(0)
+        scales, x = self._scales, np.zeros(0)
         found = shard.solve(Query(x, primal=True, every=False, new_costs=True), tick)
         for ray in found.rays:
             raise InfeasibleBlock(ray.scenario, (ray.z / scales.cone_rows)[self._own_rows])
@@ -136,5 +143,5 @@ class BlockSolver:
         worth = scales.objective * self._weights
         bounds = np.where(found.values < np.inf, worth[:, 0] * cuts.heights, -np.inf)
         z = (worth * cuts.z[cuts.vertices] / scales.cone_rows)[:, self._own_rows]
-        rays = [(block, ray * scales.columns) for block, ray in shard.directions]
+        rays = [(block, ray * scales.columns) for block, ray in shard.directions or ()]
         return Solved(found.y * scales.columns, bounds, z, rays)

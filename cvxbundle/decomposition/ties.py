@@ -26,7 +26,7 @@ from .grouping import Pieces
 from .prices import Prices
 from .whole import Whole
 
-FEWEST_VARIABLES, FEWEST_BLOCKS, MOST_FAMILIES = 20_000, 100, 100
+FEWEST_VARIABLES, FEWEST_BLOCKS, MOST_FAMILIES = 50_000, 100, 100
 # For a split to pay; and so many times more if the blocks have no closed form.
 BLOCKS_PER_TIE, SOLVER_FACTOR = 30, 2
 # Variables that the master keeps exact: for each tie, some more, and as a share of all at most.

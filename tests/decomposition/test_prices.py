@@ -182,10 +182,10 @@ def test_it_splits_only_where_that_pays():
         rules = [cp.sum(Y, axis=1) <= 1, cp.sum(Y, axis=0) <= count / 9]
         return cp.Problem(cp.Maximize(cost(cp.multiply(rng.random(Y.shape), Y))), rules)
 
-    shown = str(cb.decompose(build(5000)))
-    assert "5 tying rows" in shown and "5000 x block of 5 variables" in shown
-    assert "in closed form" in shown and cb.solve(build(5000)).algorithm == "dual bundle"
-    for problem in (build(500), build(5000, lambda gains: cp.sum(cp.log1p(gains)))):
+    shown = str(cb.decompose(build(10_000)))
+    assert "5 tying rows" in shown and "10000 x block of 5 variables" in shown
+    assert "in closed form" in shown and cb.solve(build(10_000)).algorithm == "dual bundle"
+    for problem in (build(500), build(10_000, lambda gains: cp.sum(cp.log1p(gains)))):
         assert "tying" not in str(cb.decompose(problem))
 
 
