@@ -1,9 +1,11 @@
 """Compare a bundle solve with a direct one."""
 
+import os
 import warnings
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
 import cvxbundle as cb
@@ -29,6 +31,20 @@ def solve_unfinished(problem, *args, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         return cb.solve(problem, *args, **options)
+
+
+def solve_and_lose_a_worker(problem, **options):
+    """On a cluster of two, one of which is killed after the second iteration."""
+    distributed = pytest.importorskip("distributed")
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(n_workers=2, silence_logs=50, **settings) as client:
+
+        def lose_one(iterate):
+            if iterate.iteration == 2:
+                holder = next(worker for worker, keys in client.has_what().items() if keys)
+                os.kill(client.run(os.getpid, workers=[holder])[holder], 9)
+
+        return cb.solve(problem, callback=lose_one, **options)
 
 
 def composite_of(problem, **policy):

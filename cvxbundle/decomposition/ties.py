@@ -51,7 +51,7 @@ def priced(
         inner.matrix.eliminate_zeros()
         rows, columns = pieces_of(inner, np.zeros(len(form.cost), bool), partial(_odd, ties.sum()))
         widths = np.bincount(columns + 1)[1:]
-        tied = (columns[form.matrix[ties].indices] >= 0).any()
+        tied = (columns[form.matrix[ties].nonzero()[1]] >= 0).any()
         if not (len(widths) > 1 and tied):
             continue
         most = (0.5 if forced else LARGEST_PIECE) * widths.sum()

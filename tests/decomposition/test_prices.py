@@ -1,12 +1,11 @@
 """Blocks tied by a few rows, split by prices."""
 
-import os
 import pickle
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_matches_direct, solve_directly, solve_unfinished
+from helpers import assert_matches_direct, solve_and_lose_a_worker, solve_directly, solve_unfinished
 
 import cvxbundle as cb
 
@@ -203,16 +202,7 @@ def test_wishes_that_cannot_be_met():
 
 
 def test_a_lost_worker_does_not_change_the_answer():
-    distributed = pytest.importorskip("distributed")
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.Client(n_workers=2, silence_logs=50, **options) as client:
-
-        def lose_one(iterate):
-            if iterate.iteration == 2:
-                holder = next(worker for worker, keys in client.has_what().items() if keys)
-                os.kill(client.run(os.getpid, workers=[holder])[holder], 9)
-
-        problem = plants()
-        result = cb.solve(problem, split=tied(problem), callback=lose_one)
+    problem = plants()
+    result = solve_and_lose_a_worker(problem, split=tied(problem))
     assert result.algorithm == "dual bundle" and "worker was lost" in " ".join(result.notes)
     assert result.value == pytest.approx(solve_directly(plants()).value, rel=2e-6)

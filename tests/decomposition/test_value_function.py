@@ -1,11 +1,9 @@
 """Two-stage models, against their extensive forms."""
 
-import os
-
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import solve_directly
+from helpers import solve_and_lose_a_worker, solve_directly
 
 import cvxbundle as cb
 from benchmarks.two_stage import capacity_plan
@@ -107,15 +105,6 @@ def test_bad_input(make, message):
 
 
 def test_on_a_cluster_that_loses_a_worker():
-    distributed = pytest.importorskip("distributed")
     problem, extensive = capacity_plan(12, 3, 4)
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.Client(n_workers=2, silence_logs=50, **options) as client:
-
-        def lose_one(iterate):
-            if iterate.iteration == 2:
-                holder = next(worker for worker, keys in client.has_what().items() if keys)
-                os.kill(client.run(os.getpid, workers=[holder])[holder], 9)
-
-        result = cb.solve(problem, callback=lose_one)
+    result = solve_and_lose_a_worker(problem)
     assert result.value == pytest.approx(solve_directly(extensive()).value, rel=1e-5)
