@@ -19,6 +19,7 @@ from .workers import Crew, groups_of
 
 MOST_GROUPS = 50  # of blocks, each with cuts of its own
 NO_WEIGHT = 1e-12  # what an interior-point solver leaves on a cut that plays no part
+TRIED_BLOCKS = 1000  # of a family, which show whether it has a closed form
 _numbers = count()
 
 
@@ -92,7 +93,8 @@ class DualFunction(Components):
     def closed_forms(self) -> list[bool]:
         with np.errstate(all="ignore"):
             return [
-                Knapsack.of(blocks.take(slice(0, 1000))) is not None for blocks in self.families
+                Knapsack.of(blocks.take(slice(0, TRIED_BLOCKS))) is not None
+                for blocks in self.families
             ]
 
     def _dealt(self) -> list[PricedShard]:

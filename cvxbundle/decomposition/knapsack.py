@@ -18,7 +18,7 @@ class Knapsack:
     def __init__(self, blocks: Blocks, sign: float) -> None:
         family, lower, upper = blocks.family, blocks.lower, blocks.upper
         self._sign, self._height = sign, family.G.shape[0]
-        self._gains = gains = np.zeros(lower.shape)
+        gains = np.zeros(lower.shape)
         gains[:, family.G.columns] = sign * family.G.entries.at(family.table)
         self._start, self._end = (
             np.where(gains < 0, upper, lower),
@@ -78,9 +78,7 @@ class Knapsack:
             taken, filled = np.diff(np.minimum(ends, amount), prepend=0), np.empty(y.shape)
             np.put_along_axis(filled, order, taken, 1)
             y += filled * inverse
-            last = order[
-                each, np.maximum(np.argmax(ends >= np.minimum(amount, ends[:, -1:]), 1), 0)
-            ]
+            last = order[each, np.argmax(ends >= np.minimum(amount, ends[:, -1:]), 1)]
         price = np.nan_to_num(ratios[each, last], posinf=0)
         # Only an equality's price may have either sign.
         floor = np.where(self._most[own] == self._need[own], -np.inf, 0)

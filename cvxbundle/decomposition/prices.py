@@ -206,8 +206,9 @@ class Prices:
         raise SolverError("A block seems to be infeasible.")
 
     def _stop_at_conflict(self, z: Array, columns: Array | None = None) -> None:
-        read = np.flatnonzero(np.abs(z) @ abs(self._whole.form.matrix))
-        names = self.describe(self._whole.entries(read if columns is None else columns))
+        if columns is None:
+            columns = np.flatnonzero(np.abs(z) @ abs(self._whole.form.matrix))
+        names = self.describe(self._whole.entries(columns))
         self._stop_if_proven(z, f"The constraints of one block conflict: that of {names}.")
 
     def _stop_if_proven(self, z: Array, message: str) -> None:

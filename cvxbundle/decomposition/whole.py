@@ -14,7 +14,6 @@ from ..verdicts.conic import CANCELLED, DUST, LEAST_CONFLICT, leftover_margin
 
 class Whole:
     def __init__(self, composite: Composite) -> None:
-        self._composite = composite
         self.program, self._kept = whole_program(composite, bounds=False)
         self.form = self.program.folded_form()
         self.lower, self.upper = np.full((2, len(self.form.cost)), [[-inf], [inf]])

@@ -35,17 +35,18 @@ class PriceCriteria(CutCriteria):
     def measure(self, candidate: Candidate) -> Measurement:
         master, steps = super().measure(candidate), self._steps
         if steps.solved:
-            for solved in (steps.solved, steps.form.last):
-                self._offer(self._multipliers(master, solved))
+            self._offer(self._multipliers(master, steps.solved))
+            if steps.form.last is not steps.solved:
+                self._offer(self._multipliers(master, steps.form.last))
         else:
             ticket, groups = master.replies[0].payload, np.isfinite(master.replies[0].heights)
             cuts = [(Payload(ticket, group), 1.0) for group in np.flatnonzero(groups).tolist()]
             self._offer(replace(master.multipliers, cuts=cuts))
         assert self._best
-        mix, multipliers = self._best
+        (mix, multipliers), error = self._best, self._error(master)
         if steps.settled and steps.solved:
-            self._dual_value = max(self._dual_value, -master.value - self._error(master))
-        gap = abs(mix.value + master.value) + self._error(master)
+            self._dual_value = max(self._dual_value, -master.value - error)
+        gap = abs(mix.value + master.value) + error
         excess = max(mix.violation / self._allowed, gap / steps.tolerable) if steps.settled else inf
         scale = steps.tolerable / max(self._eps_rel, 1e-16)
         return replace(
