@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.error import SolverError
 
 from .accelerators.equilibration import DRIFT
 from .cvxpy_internals import compiling
@@ -66,7 +67,7 @@ class Session:
         self.inventory, self.layout = Inventory(problem), Layout(problem.variables())
         self._reader = Reader(self.inventory, self.layout)
         self._policy: Policy | None = None  # of ``current``, while that holds
-        self.prepared = Prepared()
+        self.prepared = Prepared(varies=bool(self.inventory.parameters))
         self._previous: _Previous | None = None
         self._stages: TwoStage | Prices | None = None  # the last, for their cuts and bases
         self._master_x: Array | None = None
@@ -103,7 +104,7 @@ class Session:
         else:
             self.current = decompose(self._reader, policy)
         if policy.split is not False:
-            self.current = with_split(self.current, self.layout, policy.split)
+            self.current = with_split(self.current, self.layout, policy.split, self._stages)
         if stages := self.current.stages:
             if type(self._stages) is type(stages):
                 stages.inherit(self._stages)  # type: ignore[arg-type]
@@ -143,6 +144,14 @@ class Session:
         return np.append(
             x[: self.layout.size], np.zeros(self.current.composite.size - self.layout.size)
         )
+
+    def unsplit(self, measured: Measurement) -> tuple[Array, Array] | None:
+        """x and the multipliers of A that an answer of the master stands for."""
+        with suppress(SolverError):
+            if stages := self.current.stages:
+                x = stages.point(measured)
+                return x, stages.multipliers(measured.multipliers, measured).equalities
+        return None
 
     def show(self, measured: Measurement) -> None:
         self.layout.write(self._completed(measured))

@@ -11,6 +11,7 @@ import numpy as np
 
 from . import cvxpy_internals as internals
 from .linalg.blas import one_thread
+from .modeling.splitting import shown
 from .modeling.validate import check_problem, readable_depth
 from .options import METHODS, Options, parse_options
 from .outcome import publish
@@ -108,7 +109,7 @@ def decompose(problem: cp.Problem) -> Split:
     """
     with np.errstate(all="ignore"), readable_depth(), internals.compiling():
         check_problem(problem)
-        return Session(problem).decompose(Policy()).split
+        return shown(Session(problem).decompose(Policy()))
 
 
 def register_methods() -> None:

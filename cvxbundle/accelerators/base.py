@@ -65,6 +65,9 @@ class Offer(NamedTuple):
     estimate: ActiveSetEstimate | None = None
     draft: Candidate | None = None  # an answer, should the solve be cut short
     hints: Hints | None = None
+    finished: bool = (
+        False  # whether the draft is to be measured now, as it may make the step needless
+    )
 
 
 class Accelerator:

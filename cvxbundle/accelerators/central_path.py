@@ -2,6 +2,7 @@
 
 from functools import partial, reduce
 from math import inf
+from operator import iadd, imul, isub
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..functions.barriers import Barrier, ComplementarityPairs, Move, SecondOrde
 from ..functions.composite import Composite
 from ..functions.nonlinear import Linearisation
 from ..functions.smooth import Point
-from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
+from ..linalg.arrays import Array, DiagonalPlusLowRank, entrywise, largest
 from ..linalg.equilibration import Equilibration
 from ..methods.steps import RISE_ROUNDING
 from ..subproblems.system import NewtonSolve, NewtonSystem
@@ -34,6 +35,11 @@ class Direction(NamedTuple):
     targets: list[Array]
     moves: list[Move]
     lengths: tuple[float, float]  # the longest primal and dual steps
+
+
+def _lengths(mu: float, diagonal: Array, scales: Array, paired: Array) -> Array:
+    """How far entries can move. Near a breakpoint that is little, and so is a slope's worth."""
+    return np.where(paired, np.minimum(np.sqrt(mu / diagonal), scales), scales)
 
 
 class Path:
@@ -71,10 +77,10 @@ class Path:
         self.point, self.at = point, at or self.composite.nonlinear.at(point.x)
         self.residual = self.composite.residual(point.x, self.at)
 
-    def factor(self, metric: DiagonalPlusLowRank) -> NewtonSolve:
+    def factor(self, metric: DiagonalPlusLowRank, lengths: Array | None = None) -> NewtonSolve:
         metric.diagonal[self.pairs.fixed] = PINNED * self.natural[self.pairs.fixed]
         return self.system.factor(
-            self.composite, self.scales, (self.point, self.at, self.y), metric
+            self.composite, self.scales, (self.point, self.at, self.y), metric, lengths
         )
 
     def room(self, dx: Array) -> float:
@@ -83,9 +89,8 @@ class Path:
         return longest_step(domain(self.point.x), domain.linear @ dx) if domain.size else inf
 
     def dual_residual(self) -> Array:
-        result = (
-            self.composite.lagrangian_gradient(self.point, self.y, at=self.at) + self.subgradient()
-        )
+        result = self.composite.lagrangian_gradient(self.point, self.y, at=self.at)
+        result += self.subgradient()
         result[self.pairs.fixed] = 0
         return result
 
@@ -109,17 +114,21 @@ class Path:
         """Mehrotra's predictor and corrector, then more correctors while they lengthen the step."""
         metric, dual_residual, gap = self.scaling(), self.dual_residual(), self.gap
         mu = gap / max(self.count, 1)
-        accuracy = self._accuracy(dual_residual, RESIDUAL_SHARE * mu)
-        direction = partial(self._direction, self.factor(metric), dual_residual)
+        lengths = entrywise(
+            partial(_lengths, mu), metric.diagonal, self.scales.columns, self.pairs.mask
+        )
+        accuracy = self._accuracy(dual_residual, lengths, RESIDUAL_SHARE * mu)
+        direction = partial(self._direction, self.factor(metric, lengths), dual_residual)
         best = direction([b.target(0.0, None) for b in self.barriers], inf if self.count else 0.0)
         if self.count:
             primal, dual = np.minimum(best.lengths, 1)
             pairs = list(zip(self.barriers, best.moves, strict=True))
-            reached = sum((b.s + primal * move.s) @ (b.z + dual * move.z) for b, move in pairs)
+            reached = sum(barrier.gap_after(move, primal, dual) for barrier, move in pairs)
             lost = 1 - self.length
             least = max(LEAST_CENTERING * lost, lost**2 * (not self.quadratic))
             mu *= float(np.clip((reached / gap) ** 3, least, 1))
             best = direction([barrier.target(mu, move) for barrier, move in pairs], accuracy)
+            del pairs  # the predictor's moves are large
             for _ in range(MOST_CORRECTORS):
                 if min(best.lengths) > SHORT_STEP:
                     break
@@ -127,7 +136,7 @@ class Path:
                 band = mu * BAND[0], mu * BAND[1]
                 triples = zip(self.barriers, best.targets, best.moves, strict=True)
                 other = direction(
-                    [target + b.recentre(move, wanted, band) for b, target, move in triples],
+                    [iadd(b.recentre(move, wanted, band), target) for b, target, move in triples],
                     accuracy,
                 )
                 old, new = (np.minimum(each.lengths, 1).sum() for each in (best, other))
@@ -137,11 +146,12 @@ class Path:
         self.last = best.x, best.y
         self._advance(best, metric, dual_residual)
 
-    def _accuracy(self, dual_residual: Array, wanted: float) -> float:
+    def _accuracy(self, dual_residual: Array, lengths: Array, wanted: float) -> float:
         """Solves go unrefined until a step misses the residuals that it should have left."""
         if self._expected and not self._careful:
             scales, (lack, miss) = self.scales, self._expected
-            errors = (dual_residual - lack) * scales.columns, (self.residual - miss) / scales.rows
+            errors = imul(isub(lack, dual_residual), lengths), (self.residual - miss) / scales.rows
+            self._expected = None
             self._careful = max(largest(errors[0]), largest(errors[1]) * scales.objective) > wanted
         return wanted if self._careful else inf
 
@@ -169,7 +179,7 @@ class Path:
         if not self.linear:
             primal = dual = min(primal, TO_EDGE_OF_DOMAIN * self.room(dx))
         for _ in range(MOST_BACKTRACKS):
-            found = self.evaluate(self.point.x + primal * dx)
+            found = self.evaluate(iadd(primal * dx, self.point.x))
             if found and (self.quadratic or self._modelled_well(found, primal, direction, metric)):
                 break
             primal, dual = BACKTRACK * primal, BACKTRACK * dual
@@ -178,9 +188,10 @@ class Path:
         self.length, self.y = min(primal, dual), self.y + dual * dy
         closed = self.length if self.quadratic and self.count else 0
         self.remaining = abs(float(dual_residual @ dx)) * (1 - closed)
-        self._expected = (1 - dual) * dual_residual, (1 - primal) * self.residual
+        if not self._careful:
+            self._expected = (1 - dual) * dual_residual, (1 - primal) * self.residual
         for barrier, move in zip(self.barriers, direction.moves, strict=True):
-            barrier.s, barrier.z = barrier.s + primal * move.s, barrier.z + dual * move.z
+            barrier.advance(move, primal, dual)
         self.move_to(*found)
 
     def _modelled_well(

@@ -6,16 +6,28 @@ exactly, which iterative norm balancing does not achieve. Negligible entries, su
 of a small number, have logarithms that would outweigh all others, so they count for less.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..functions.composite import Composite
 from ..functions.smooth import Point
-from ..linalg.arrays import Array, Sparse, concatenate, dense, entry_rows, selector
+from ..linalg.arrays import (
+    Array,
+    Sparse,
+    concatenate,
+    dense,
+    entry_rows,
+    entrywise,
+    from_triplets,
+    largest,
+    selector,
+)
 from ..linalg.equilibration import Equilibration
+from .implied_bounds import reach
 
 BOUND_WEIGHT = 1e-3  # bounds are often loose, so they decide only when nothing else does
 OUTLIER = 5.0  # a misfit of this many e-folds halves the weight of a datum
@@ -25,6 +37,11 @@ FEW_NONLINEAR_ROWS = 20
 SAMPLED_ROWS, PROPAGATIONS = 1000, 5
 DUST = 1e-11  # real data is full of right-hand sides that are zero but for rounding
 DIRECT_BELOW = 300  # unknowns
+SETTLED = 0.2  # e-folds: after a pass that changes no scale by more, another is of no use
+FIELD_TYPES = np.int32, np.float32, np.int32, np.float32, np.float32  # the fit's memory is most
+RIDGE = 1e-9  # it leaves an unknown that no datum fixes at one
+# The residual of the normal equations; past so many unknowns, it nears that for each of them.
+MISFIT, MANY_UNKNOWNS = 1e-2, 10_000
 DRIFT = 30  # the factor by which the data may grow or shrink before their scales are fitted anew
 
 
@@ -32,7 +49,7 @@ class _Equations:
     """Equations ``log|datum| + a * unknown[i] + b * unknown[j] = 0``."""
 
     def __init__(self, left_out: Array) -> None:
-        self._parts: list[list[Array]] = []
+        self._fields: list[list[Array]] = [[] for _ in range(1 + len(FIELD_TYPES))]
         self._kept = ~left_out
 
     def add(
@@ -44,46 +61,57 @@ class _Equations:
     ) -> None:
         usable = np.isfinite(data) & (data != 0) & self._kept[first[0]]
         usable &= self._kept[second[0]] | (second[1] == 0)
-        fields = (np.abs(data), *first, *second, weight)
-        count = np.count_nonzero(usable)
-        self._parts.append(
-            [f[usable] if isinstance(f, np.ndarray) else np.full(count, f) for f in fields]
+        fields, count = (*first, *second, weight), np.count_nonzero(usable)
+        rest = (
+            f[usable].astype(kind) if isinstance(f, np.ndarray) else np.full(count, f, kind)
+            for f, kind in zip(fields, FIELD_TYPES, strict=True)
         )
-
-    def _take_equations(self, size: int) -> tuple[sp.csr_array, Array, Array]:
-        """The matrix, the logarithms and the weights. The parts are large, so they are let go."""
-        data, first, a, second, b, prior = map(np.concatenate, zip(*self._parts, strict=True))
-        self._parts.clear()
-        places = np.maximum(np.cumsum(self._kept) - 1, 0)[np.column_stack([first, second]).ravel()]
-        arrays = (np.column_stack([a, b]).ravel(), places)
-        starts = 2 * np.arange(len(data) + 1)
-        return sp.csr_array((*arrays, starts), shape=(len(data), size)), np.log(data), prior
+        for parts, part in zip(self._fields, [np.log(np.abs(data[usable])), *rest], strict=True):
+            parts.append(part)
 
     def solve(self) -> Array:
         """Unknowns that are left out come back as NaN."""
         size, result = int(self._kept.sum()), np.full(len(self._kept), np.nan)
-        design, logs, prior = self._take_equations(size)
-        solution, weights = np.zeros(size), prior
+        logs, first, a, second, b, prior = (np.concatenate(self._fields.pop(0)) for _ in range(6))
+        if size < len(self._kept):
+            places = np.maximum(np.cumsum(self._kept) - 1, 0)
+            first, second = places[first], places[second]
+        solution, weights, both = np.zeros(size), prior, b != 0
         for _ in range(4):
-            weighted = design.T.tocsr()  # anew each time, so that one copy serves
-            weighted.data *= weights[weighted.indices]
-            solution = _solve_normal(weighted @ design, -(weighted @ logs), solution)
-            misfit = (logs + design @ solution) / OUTLIER
+            ends = (first, a), (second, b)
+            diagonal = np.add(*(np.bincount(at, weights * slope**2, size) for at, slope in ends))
+            side = -np.add(*(np.bincount(at, logs * slope * weights, size) for at, slope in ends))
+            joined = from_triplets(
+                first[both], second[both], (weights * a * b)[both].astype(float), (size, size)
+            )
+            last, solution = solution, _solve_normal(diagonal + RIDGE, joined, side, solution)
+            if weights is not prior and largest(solution - last) < SETTLED:
+                break
+            misfit = entrywise(partial(_misfit, solution), logs, first, a, second, b)
             # A small datum that has a small weight already needs no other pass.
             if not ((misfit > 1.5) | ((misfit < -1.5) & (prior == 1))).any():
                 break
-            weights = prior / (1 + misfit**2) ** np.where(misfit < 0, 2, 1)
+            weights = entrywise(lambda p, m: p / (1 + m**2) / (1 + m**2 * (m < 0)), prior, misfit)
         result[self._kept] = np.exp(np.clip(solution, -150, 150))
         return result
 
 
-def _solve_normal(matrix: sp.csr_array, side: Array, guess: Array) -> Array:
-    # The ridge leaves an unknown that no datum fixes at one.
-    if len(side) < DIRECT_BELOW:
-        return np.linalg.solve(matrix.toarray() + 1e-9 * np.eye(len(side)), side)
-    matrix = matrix + 1e-9 * sp.eye_array(len(side))
-    jacobi = sp.diags_array(1 / matrix.diagonal())
-    return cg(matrix, side, guess, rtol=0, atol=1e-2, maxiter=300, M=jacobi)[0]
+def _misfit(x: Array, logs: Array, first: Array, a: Array, second: Array, b: Array) -> Array:
+    return (logs + a * x[first] + b * x[second]) / OUTLIER
+
+
+def _solve_normal(diagonal: Array, joined: Sparse, side: Array, guess: Array) -> Array:
+    """The matrix is that diagonal, plus ``joined`` and its transpose."""
+    size, other = len(side), joined.T
+    if size < DIRECT_BELOW:
+        half = joined.toarray()
+        return np.linalg.solve(half + half.T + np.diag(diagonal), side)
+    matrix = LinearOperator(
+        (size, size), lambda x: joined @ x + x * diagonal + other @ x, dtype=float
+    )
+    jacobi = LinearOperator((size, size), lambda x: x / diagonal, dtype=float)
+    tolerance = MISFIT * np.clip((size / MANY_UNKNOWNS) ** 1.5, 1, size**0.5)
+    return cg(matrix, side, guess, rtol=0, atol=tolerance, maxiter=300, M=jacobi)[0]
 
 
 def _significance(
@@ -98,8 +126,32 @@ def _significance(
     for labels, crossing in zip((rows, columns), borders, strict=True):
         peak = np.zeros(labels.max(initial=0) + 1)
         np.maximum.at(peak, labels, sizes * ~crossing)
-        peaks.append(peak[labels])
-    return np.clip(sizes / (NEGLIGIBLE * np.minimum(*peaks) + 1e-300), LEAST_WEIGHT, 1)
+        peaks.append(NEGLIGIBLE * peak + 1e-300)
+
+    def weights(size: Array, row: Array, column: Array) -> Array:
+        return np.clip(size / np.minimum(peaks[0][row], peaks[1][column]), LEAST_WEIGHT, 1)
+
+    return entrywise(weights, sizes, rows, columns)
+
+
+def _add_tableau(
+    fit: _Equations,
+    matrices: list[tuple[Sparse, Array, Array]],
+    slopes: Array,
+    columns: Array,
+    objective: int,
+) -> None:
+    """The matrices, with their offsets as one more column and the slopes as one more row."""
+    size = len(columns)
+    tableau = [(m.data, unknowns[entry_rows(m)], columns[m.indices]) for m, _, unknowns in matrices]
+    tableau += [(offset, unknowns, np.full(len(offset), size)) for _, offset, unknowns in matrices]
+    tableau.append((np.nan_to_num(slopes, posinf=0), np.full(size, objective), columns))
+    entries, in_row, in_column = map(np.concatenate, zip(*tableau, strict=True))
+    del tableau
+    offsets = in_column == size
+    weights = _significance(entries, in_row, in_column, (offsets, in_row == objective))
+    weights[offsets & (np.abs(entries) < DUST)] = LEAST_WEIGHT
+    fit.add(entries, (in_row, -1), (in_column, ~offsets), weights)
 
 
 def _curvatures(composite: Composite, x: Array) -> dict[int, Array]:
@@ -155,7 +207,7 @@ def equilibrate(
 
     A ``settled`` point comes from earlier iterations, so its size counts as well.
     """
-    hessians = _curvatures(composite, point.x)
+    hessians, largest_x = _curvatures(composite, point.x), reach(composite)
     composite = composite.tangent(point.x)
     prox, size, height = composite.prox, composite.size, len(composite.b)
     columns = np.arange(size)
@@ -178,15 +230,7 @@ def equilibrate(
     for block, place in composite.constraints:
         matrices.append((block.matrix, block.offset, cone_rows[place]))
         slopes, curvature = slopes + np.abs(block.cost), curvature + block.hessian.diagonal()
-    # The tableau: the matrices, with the offsets as one more column and the slopes as one more row.
-    tableau = [(m.data, unknowns[entry_rows(m)], columns[m.indices]) for m, _, unknowns in matrices]
-    tableau += [(offset, unknowns, np.full(len(offset), size)) for _, offset, unknowns in matrices]
-    tableau.append((np.nan_to_num(slopes, posinf=0), np.full(size, objective), columns))
-    entries, in_row, in_column = map(np.concatenate, zip(*tableau, strict=True))
-    offsets = in_column == size
-    weights = _significance(entries, in_row, in_column, (offsets, in_row == objective))
-    weights[offsets & (np.abs(entries) < DUST)] = LEAST_WEIGHT
-    fit.add(entries, (in_row, -1), (in_column, 1.0 * ~offsets), weights)
+    _add_tableau(fit, matrices, slopes, columns, objective)
     for row, hessian in hessians.items():
         fit.add(np.sqrt(hessian), (columns, 1), (rows[row], -0.5))
     fit.add(np.sqrt(curvature), (columns, 1), (objective, -0.5))
@@ -211,8 +255,7 @@ def equilibrate(
     growth = max(
         [1.0, *(float(np.quantile(abs(r[r != 0]), 0.9)) for r in ratios[: 1 + settled] if r.any())]
     )
-    reach = np.maximum(np.abs(prox.lower), np.abs(prox.upper))
-    column_scales = np.minimum(growth * sizes[columns], np.where(reach > 0, reach, np.inf))
+    column_scales = np.minimum(growth * sizes[columns], np.where(largest_x > 0, largest_x, np.inf))
     sizes *= growth
     return Equilibration(column_scales, sizes[rows], sizes[cone_rows], float(sizes[objective]))
 

@@ -21,6 +21,7 @@ from .central_path import Path
 from .path_starts import BLOCKED, BLOCKED_STEPS, PathPoint, WarmStart, start_cold, start_warm
 
 FIRST_GAP, NEXT_GAP = 1e-6, 1e-2  # relative to the value; then by this factor for each crossover
+OWN_GAPS = 3e-8, 1e-11  # between which each step offers its own point, if crossover is put off
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
 NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
@@ -68,14 +69,16 @@ def known_active_set(
 
 
 class InteriorPoint(Accelerator):
-    """It raises ``SubproblemFailure`` at its ``limits``."""
+    """It raises ``SubproblemFailure`` at its ``limits``. It may try to finish ``alone`` first."""
 
     note = "The interior-point method's own point did better than crossover's."
 
-    def __init__(self, view: View, system: NewtonSystem, warm: WarmStart, limits: Limits):
+    def __init__(
+        self, view: View, system: NewtonSystem, warm: WarmStart, limits: Limits, *, alone: bool
+    ):
         super().__init__(view)
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
-        self._warm, self._limits = warm, limits
+        self._warm, self._limits, self._alone = warm, limits, alone
         self._tolerance, self._error, self._exhausted, self._boldness = FIRST_GAP, inf, False, 1.0
         self._log: list[_Entry] = []
         self._scalings: list[_Scaling] = []
@@ -95,14 +98,18 @@ class InteriorPoint(Accelerator):
             return
         path, warm = self.path, self._warm
         known, warm.active_set = warm.active_set, None
-        if known and not self.view.count and np.array_equal(known[0], path.pairs.pattern):
+        if (
+            known
+            and not (self.view.count or self._alone)
+            and np.array_equal(known[0], path.pairs.pattern)
+        ):
             # After a small change, crossover alone finds the few entries that differ.
             warm.misses += 1
             if warm.misses.bit_count() == 1:
                 yield Offer(estimate=known[1])
                 return
         try:
-            yield from self._follow_path()
+            yield from self._finish_alone() if self._alone else self._follow_path()
         except LinAlgError:
             self._exhausted = True
         if self._exhausted and not self._error < CLOSE:
@@ -111,6 +118,13 @@ class InteriorPoint(Accelerator):
         self._exhausted |= not self._error
         if self._scalings:
             yield Offer(path.point, path.y, self._estimate())
+
+    def _finish_alone(self) -> Iterator[Offer]:
+        while self._alone:
+            self._tolerance = min(OWN_GAPS[0], IDLE_GAIN * self._error)
+            yield from self._follow_path()
+            yield from (Offer(draft=own, finished=True) for own in self.points())
+            self._alone = OWN_GAPS[1] < self._error <= self._tolerance and not self._exhausted
 
     def _follow_path(self) -> Iterator[Offer]:
         path = self.path
@@ -188,7 +202,10 @@ class InteriorPoint(Accelerator):
         self._log.append(_Entry(shortfall, violation, path.length))
         if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
             self._scalings = [*self._scalings[-2:], self._scaling()]
-        if len(kept) < len(KEPT_GAPS) and self._error < KEPT_GAPS[len(kept)]:
+        if (
+            len(kept) < len(KEPT_GAPS) * self._warm.keeps_points
+            and self._error < KEPT_GAPS[len(kept)]
+        ):
             kept.append(PathPoint.of(path))
 
     def _at_rounding(self) -> bool:

@@ -10,6 +10,8 @@ from ..functions.smooth import Point
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 
+LONG_SEARCH = 10_000  # variables, from which L-BFGS-B takes longer to set up than a solve's step
+
 
 def starting_point(composite: Composite) -> Point | None:
     """The tip of a norm tells nothing of its size, so it is the last resort."""
@@ -61,6 +63,12 @@ def _inside(domain: Affine, composite: Composite, origin: Array) -> Array:
 
     x, offsets = origin, np.abs(domain.offset[domain.offset != 0])
     first = float(np.median(offsets)) if len(offsets) else 1.0
+    # Along the slope that raises all entries, which mostly serves, and then by a search.
+    slope = domain.linear.adjoint(np.ones(domain.size)) / norms**2
+    if len(x) > LONG_SEARCH and (rise := domain.linear @ slope).min() > 0:
+        trial = composite.prox.project(x + slope * ((first - domain(x)) / rise).max())
+        if (domain(trial) > 0).all():
+            return trial
     for margin in first * 0.01 ** np.arange(6):
         search = {"bounds": bounds, "options": {"maxiter": 100}}
         x = minimize(shortfall, x * norms, (margin,), "L-BFGS-B", jac=True, **search).x / norms

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ..conic.cones import StandardForm
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
+from ..linalg import graphs
 from ..linalg.arrays import Array, Sparse, entry_rows
 
 MOST_FIRST_STAGE = 500  # variables; the master's cuts are dense in them
@@ -38,10 +38,11 @@ def first_stages(counts: Array, *, forced: bool) -> Iterator[Array]:
 
 
 def components(owners: Array, columns: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """The labels of the owners and of the columns, in the graph with those edges."""
-    size = sum(shape)
-    graph = sp.csr_array((np.ones(len(owners), bool), (owners, shape[0] + columns)), (size, size))
-    labels = connected_components(graph, directed=False)[1]
+    """The labels of the owners and of the columns, in the graph with those edges.
+
+    Past the owners' numbers come the columns themselves.
+    """
+    labels = graphs.components(owners, shape[0] + columns, sum(shape))
     return labels[: shape[0]], labels[shape[0] :]
 
 
@@ -94,8 +95,8 @@ def pieces_of(
 
     both = edges(matrix, form.labels), edges(hessian, cones + np.arange(len(first)))
     owners, columns = map(np.concatenate, zip(*both, strict=True))
-    of_owners, columns = components(owners, columns, (cones + len(first), len(first)))
-    rows, count = of_owners[form.labels], max(of_owners.max(), columns.max()) + 1
+    of_owners, columns = components(owners, columns, (cones, len(first)))
+    rows, count = of_owners[form.labels], max(of_owners.max(initial=0), columns.max()) + 1
     widths, heights = (
         np.bincount(columns[~first], minlength=count),
         np.bincount(rows, minlength=count),

@@ -15,9 +15,8 @@ from .blocks import Blocks, InfeasibleBlock
 from .edges import ScenarioFailure
 from .knapsack import Knapsack
 from .priced_shard import Order, PricedShard, Share, Totals
-from .workers import Crew, groups_of
+from .workers import MOST_GROUPS, Crew, groups_of
 
-MOST_GROUPS = 50  # of blocks, each with cuts of its own
 NO_WEIGHT = 1e-12  # what an interior-point solver leaves on a cut that plays no part
 TRIED_BLOCKS = 1000  # of a family, which show whether it has a closed form
 _numbers = count()

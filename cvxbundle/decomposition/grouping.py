@@ -7,9 +7,11 @@ import numpy as np
 
 from ..conic.cones import ConeSizes, StandardForm
 from ..linalg.arrays import Array, Sparse, entry_rows, from_triplets, members
+from ..linalg.graphs import Sorted
 from .family import Family, Matrices, Varying
 
 FEWEST_ALIKE = 20  # pieces for each family, on average, for a finer sorting to be worth having
+MOST_FAMILIES = 100  # past which a split does not pay
 MOST_PADDING = 3  # entries of a common pattern, for each that a piece really has
 ROUNDING = 1e-14  # numbers that differ by this share are the same
 
@@ -24,32 +26,10 @@ class Members(NamedTuple):
     columns: Array
 
 
-class _Sorted:
-    """Indices in the order of their labels. A label of -1 is no piece's."""
-
-    def __init__(self, labels: Array, count: int) -> None:
-        self.labels, self.order = labels, np.argsort(labels, kind="stable")
-        lengths = np.bincount(labels + 1, minlength=count + 1)
-        starts = np.cumsum(lengths) - lengths
-        self.lengths, self.starts, self.local = lengths[1:], starts[1:], np.empty(len(labels), int)
-        self.local[self.order] = np.arange(len(labels)) - np.repeat(starts, lengths)
-
-    def grid(self, pieces: Array) -> Array:
-        """For pieces of one length, a row with each one's indices."""
-        return self.order[self.starts[pieces, None] + np.arange(self.lengths[pieces[0]])]
-
-    def ragged(self, pieces: Array) -> tuple[Array, Array]:
-        """All their indices, and for each, the place of its piece."""
-        lengths = self.lengths[pieces]
-        places = np.repeat(np.arange(len(pieces)), lengths)
-        shifts = self.starts[pieces] - np.cumsum(lengths) + lengths
-        return self.order[np.arange(len(places)) + shifts[places]], places
-
-
 class _Entries(NamedTuple):
     """Of one of the pieces' matrices, in the pieces' own numbering."""
 
-    owners: _Sorted
+    owners: Sorted
     rows: Array
     columns: Array
     values: Array
@@ -73,7 +53,7 @@ class Pieces:
 
     def __init__(self, form: StandardForm, rows: Array, columns: Array) -> None:
         self.form, self.count = form, int(columns.max()) + 1
-        self.rows, self.columns = _Sorted(rows, self.count), _Sorted(columns, self.count)
+        self.rows, self.columns = Sorted(rows, self.count), Sorted(columns, self.count)
         self.width = int(np.count_nonzero(columns < 0))
         inner = columns[form.matrix.indices] >= 0
         self.G, self.T = (self._entries(form.matrix, self.rows, mask) for mask in (inner, ~inner))
@@ -84,11 +64,11 @@ class Pieces:
         self.weights = np.where(self.costly, sizes, sizes.mean() or 1.0)
         self._cones = list(self._each_cone(form.sizes))
 
-    def _entries(self, matrix: Sparse, rows: _Sorted, mask: Array) -> _Entries:
+    def _entries(self, matrix: Sparse, rows: Sorted, mask: Array) -> _Entries:
         at = entry_rows(matrix)
         mask = mask & (rows.labels[at] >= 0) & (matrix.data != 0)
         at, columns = at[mask], self.columns.local[matrix.indices[mask]]
-        owners = _Sorted(rows.labels[at], self.count)
+        owners = Sorted(rows.labels[at], self.count)
         return _Entries(owners, rows.local[at], columns, matrix.data[mask])
 
     def _sums(self, labels: Array, values: Array) -> Array:

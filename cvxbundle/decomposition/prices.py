@@ -44,7 +44,7 @@ class Prices:
     describe: Callable[[Array], str] = str  # some entries of the composite's x
 
     def __init__(self, whole: Whole, pieces: Pieces, members: Sequence[Members]) -> None:
-        self._whole, self._pieces, self._members, form = whole, pieces, members, whole.form
+        self.whole, self.pieces, self._members, form = whole, pieces, members, whole.form
         self.block_count, self._last = pieces.count, np.zeros(0)
         self._rows, self._columns = (
             np.flatnonzero(s.labels < 0) for s in (pieces.rows, pieces.columns)
@@ -107,7 +107,7 @@ class Prices:
         argument = Affine.of_columns(self.ties, size)
         oracle = NonsmoothOracle(self.oracle, "blocks", (len(self.ties),), argument, tops)
         return Composite(
-            Smooth([], cost, -self._whole.constant),
+            Smooth([], cost, -self.whole.constant),
             Prox(lower, np.full(size, np.inf), *np.zeros((3, size))),
             (rows, oracle) if len(rows.offset) else (oracle,),
             LinearMap.zero(0, size),
@@ -121,7 +121,7 @@ class Prices:
         """Those of a sample of the blocks. If that is infeasible, the whole may be too."""
         backend = backend if backend.solver != cp.OSQP else Backend()
         x, z_places = np.zeros(self.master.size), np.flatnonzero(self._own_rows)
-        status, u, z = solved_sample(self._whole, self._pieces, self._members, backend)
+        status, u, z = solved_sample(self.whole, self.pieces, self._members, backend)
         x[z_places] = z[self._rows] * self._sizes[z_places]
         if status == cp.OPTIMAL:
             x[len(self._sizes) :][: len(self._curved)] = u[self._columns[self._curved]]
@@ -134,9 +134,9 @@ class Prices:
     def _stop_if_rest_conflicts(self, backend: Backend) -> None:
         """An odd block is kept exact, so no round would find it to be infeasible."""
         rows = np.setdiff1d(self._rows, self._tying_rows)
-        form, own = self._whole.part(rows, self._columns, self._pieces.sizes_of(rows))
+        form, own = self.whole.part(rows, self._columns, self.pieces.sizes_of(rows))
         if len(rows) and (found := solved(form.without_costs(), backend)):
-            z = np.zeros(len(self._whole.form.offset))
+            z = np.zeros(len(self.whole.form.offset))
             z[rows] = found.z[own]
             if found.status == cp.INFEASIBLE:
                 self._stop_at_conflict(z)
@@ -154,35 +154,35 @@ class Prices:
         terms += VANISHED * self._sizes * (terms / self._sizes)[self.ties].max()
         violations = np.abs(moreau(rest.sizes, image).z) / np.maximum(terms, 1e-300)
         costs = (rest.cost + rest.hessian @ u / 2) * u
-        value = totals[0] + costs.sum() + self._whole.constant
+        value = totals[0] + costs.sum() + self.whole.constant
         return Mix(float(value), float(violations.max()), float(sizes[0] + np.abs(costs).sum()))
 
     def _others(self, multipliers: Multipliers) -> Array:
         """The variables that are in no block."""
-        limits = self._whole.lower[self._columns], self._whole.upper[self._columns]
+        limits = self.whole.lower[self._columns], self.whole.upper[self._columns]
         return np.clip(multipliers.cones[: len(self._columns)], *limits)
 
     def _variables(self, measured: Measurement) -> Array:
-        weights, u = Weights(measured.multipliers.cuts, self.oracle.count), 0 * self._whole.lower
+        weights, u = Weights(measured.multipliers.cuts, self.oracle.count), 0 * self.whole.lower
         u[self._columns] = self._others(measured.multipliers)
         for each, y in zip(self._members, self.oracle.solutions(weights), strict=True):
             u[each.columns] = y
-        return np.clip(u, self._whole.lower, self._whole.upper)
+        return np.clip(u, self.whole.lower, self.whole.upper)
 
     def point(self, measured: Measurement) -> Array:
         """The whole problem's x."""
         self._last = self._variables(measured)
-        return self._whole.program.x_at(self._last)
+        return self.whole.program.x_at(self._last)
 
     def multipliers(self, found: Multipliers, measured: Measurement | None) -> Multipliers:
         """The prices, and the blocks' multipliers at them. A certificate is whole already."""
         if measured is None:
             return found
         z = self._with_prices(measured.x, self.oracle.duals(measured.replies[0].payload))
-        return self._whole.multipliers(cp.OPTIMAL, self._last, z)
+        return self.whole.multipliers(cp.OPTIMAL, self._last, z)
 
     def _with_prices(self, x: Array, duals: Sequence[Array]) -> Array:
-        z = np.zeros(len(self._whole.form.offset))
+        z = np.zeros(len(self.whole.form.offset))
         z[self._rows] = (x[: len(self._sizes)] / self._sizes)[self._own_rows]
         for each, own in zip(self._members, duals, strict=True):
             z[each.rows] = own
@@ -200,17 +200,17 @@ class Prices:
             self._stop_if_proven(z, "A certificate shows that the tying rows cannot be met.")
 
     def _stop_at_block(self, family: int, place: int, own: Array) -> NoReturn:
-        members, z = self._members[family], np.zeros(len(self._whole.form.offset))
+        members, z = self._members[family], np.zeros(len(self.whole.form.offset))
         z[members.rows[place]] = own
         self._stop_at_conflict(z, members.columns[place])
         raise SolverError("A block seems to be infeasible.")
 
     def _stop_at_conflict(self, z: Array, columns: Array | None = None) -> None:
         if columns is None:
-            columns = np.flatnonzero(np.abs(z) @ abs(self._whole.form.matrix))
-        names = self.describe(self._whole.entries(columns))
+            columns = np.flatnonzero(np.abs(z) @ abs(self.whole.form.matrix))
+        names = self.describe(self.whole.entries(columns))
         self._stop_if_proven(z, f"The constraints of one block conflict: that of {names}.")
 
     def _stop_if_proven(self, z: Array, message: str) -> None:
-        if proof := self._whole.certificate(z):
+        if proof := self.whole.certificate(z):
             raise Verdict(cp.INFEASIBLE, message, proof)

@@ -18,9 +18,7 @@ from .part import Part, Solved
 from .sample import write_sample
 from .scenario_cuts import Selection
 from .shard import Outcomes, Query, Shard
-from .workers import Crew, groups_of
-
-MOST_GROUPS = 50  # of scenarios, each with cuts of its own; more make the QP the larger cost
+from .workers import MOST_GROUPS, Crew, groups_of
 
 
 @dataclass(eq=False)

@@ -6,13 +6,13 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..conic.cones import StandardForm
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
-from ..linalg.arrays import Array, concatenate, entry_rows, scaled, to_sparse
+from ..linalg.arrays import Array, concatenate, entry_rows, same_pattern, to_sparse, without_rows
 from ..linalg.linear import LinearMap
+from .cluster import current_client
 from .detection import (
     LARGEST_PIECE,
     MOST_FIRST_STAGE,
@@ -22,36 +22,46 @@ from .detection import (
     first_stages,
     pieces_of,
 )
-from .grouping import Pieces
+from .grouping import MOST_FAMILIES, Pieces
 from .prices import Prices
 from .whole import Whole
 
-FEWEST_VARIABLES, FEWEST_BLOCKS, MOST_FAMILIES = 50_000, 100, 100
-# For a split to pay; and so many times more if the blocks have no closed form.
-BLOCKS_PER_TIE, SOLVER_FACTOR = 30, 2
+FEWEST_VARIABLES, FEWEST_BLOCKS = 50_000, 100
+BLOCKS_PER_TIE = 30  # for a split to pay
 # Variables that the master keeps exact: for each tie, some more, and as a share of all at most.
 EXACT_PER_TIE, EXACT_BESIDES, MOST_EXACT = 3, 10, 0.4
 MOST_ENTRIES = 100  # for each variable; with more, the model is large because its data is dense
 
 
 def priced(
-    composite: Composite, *, forced: bool, named: tuple[Array, Array] | None = None
+    composite: Composite,
+    *,
+    forced: bool,
+    named: tuple[Array, Array] | None = None,
+    old: Prices | None = None,
 ) -> Prices:
-    """The user has ``named`` entries of x and rows of A. Unless ``forced``, it must also pay."""
+    """The user has ``named`` entries of x and rows of A. Unless ``forced``, it must also pay.
+
+    Its blocks are the ``old`` ones if it has the same ties and the same matrices.
+    """
     check_conic(composite)
     if not (forced or _is_promising(composite)):
         raise NoSplit("it would not pay")
-    whole = Whole(composite)
+    whole = Whole(composite, old.whole if old else None)
     form = whole.form
     if form.sizes.general_power:
         raise NoSplit("it holds a PowConeND")
     given = None if named is None else whole.program.rows_reading(*named)
     for ties, any_sizes in _candidates(form, given, forced):
-        inner = replace(form, matrix=scaled(form.matrix, 1.0 * ~ties), cost=0 * form.cost)
-        inner.matrix.eliminate_zeros()
-        rows, columns = pieces_of(inner, np.zeros(len(form.cost), bool), partial(_odd, ties.sum()))
+        inner = replace(form, matrix=without_rows(form.matrix, ties), cost=0 * form.cost)
+        if old and _has_pattern(old.pieces.form, inner):
+            rows, columns = old.pieces.rows.labels, old.pieces.columns.labels
+        else:
+            rows, columns = pieces_of(
+                inner, np.zeros(len(form.cost), bool), partial(_odd, ties.sum())
+            )
         widths = np.bincount(columns + 1)[1:]
-        tied = (columns[form.matrix[ties].nonzero()[1]] >= 0).any()
+        tied = (columns[form.matrix[ties].indices] >= 0).any()
         if not (len(widths) > 1 and tied):
             continue
         most = (0.5 if forced else LARGEST_PIECE) * widths.sum()
@@ -61,14 +71,28 @@ def priced(
         members = list(islice(pieces.families(), None if forced else MOST_FAMILIES + 1))
         if forced or len(members) <= MOST_FAMILIES:
             prices = Prices(whole, pieces, members)
-            dearer = 1 if all(prices.oracle.closed_forms) else SOLVER_FACTOR
-            if forced or prices.block_count >= _blocks_wanted(dearer * len(prices.ties)):
+            if forced or _pays(prices, composite):
                 return prices
     raise NoSplit(
         "no few rows hold it together"
         if named is None
         else "the rest does not fall apart without those constraints"
     )
+
+
+def _has_pattern(old: StandardForm, new: StandardForm) -> bool:
+    pairs = (old.matrix, new.matrix), (old.hessian, new.hessian)
+    return old.sizes == new.sizes and all(same_pattern(*pair) for pair in pairs)
+
+
+def _needs_closed_forms(composite: Composite) -> bool:
+    """On one machine, the interior-point method is faster than rounds that need a solver."""
+    return composite.can(Ability.HESSIAN | Ability.BARRIER) and not current_client()
+
+
+def _pays(prices: Prices, composite: Composite) -> bool:
+    enough = prices.block_count >= _blocks_wanted(len(prices.ties))
+    return enough and (not _needs_closed_forms(composite) or all(prices.oracle.closed_forms))
 
 
 def _odd(ties: int, widths: Array, heights: Array) -> Array:
@@ -122,15 +146,28 @@ def _is_promising(composite: Composite) -> bool:
         wanted = _blocks_wanted(int(ties.sum()))
         if np.count_nonzero(lengths[~ties] > 1) < wanted:
             continue
-        if curved > MOST_FIRST_STAGE and composite.can(Ability.HESSIAN | Ability.BARRIER):
-            return False
-        matrix = sp.vstack([to_sparse(linear.to_matrix()) for linear in maps], format="csr")
-        rows = entry_rows(matrix)
-        labels = components(rows[~ties[rows]], matrix.indices[~ties[rows]], matrix.shape)[1]
+        inner = ~ties & (lengths > 1)
+        if _needs_closed_forms(composite):  # and so rows that have no variable in common
+            if curved <= MOST_FIRST_STAGE and _are_disjoint(maps, inner, composite.size):
+                return True
+            continue
+        matrix = LinearMap.stack(maps, composite.size).rows(np.flatnonzero(inner)).to_matrix()
+        matrix = to_sparse(matrix)
+        labels = components(entry_rows(matrix), matrix.indices, matrix.shape)[1]
         widths = np.bincount(labels[composite.row_of < 0])
         if widths.max() <= LARGEST_PIECE * size and np.count_nonzero(widths > 1) >= wanted:
             return True
     return False
+
+
+def _are_disjoint(maps: list[LinearMap], rows: Array, size: int) -> bool:
+    """Whether no two of those rows read the same variable, as with knapsacks."""
+    masks = np.split(1.0 * rows, np.cumsum([linear.shape[0] for linear in maps])[:-1])
+    counts = np.zeros(size)
+    for linear, mask in zip(maps, masks, strict=True):
+        matrix = linear.sparse
+        counts += np.bincount(matrix.indices, mask.repeat(np.diff(matrix.indptr)), len(counts))
+    return bool(counts.max() <= 1)
 
 
 def _blocks_wanted(ties: int) -> int:

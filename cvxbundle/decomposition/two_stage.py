@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..conic.cones import ConicPoint, StandardForm
-from ..conic.program import ConeProgram
 from ..functions.blocks import Ability
 from ..functions.composite import Composite, Multipliers
 from ..functions.cone_constraint import ConeConstraint
@@ -20,16 +19,16 @@ from ..functions.smooth import Smooth
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from ..linalg.linear import LinearMap
-from ..subproblems.full import whole_program
 from ..verdicts.residuals import Measurement
 from .detection import LARGEST_PIECE, NoSplit, check_conic, first_stages, is_promising, pieces_of
 from .family import Family, Matrices, Varying
-from .grouping import Pieces
+from .grouping import MOST_FAMILIES, Pieces
 from .part import Part
 from .scenarios import Round, Scenarios
+from .whole import Whole
 
-# Below these, or past so many families, the interior-point method is as fast.
-FEWEST_ENTRIES, FEWEST_SCENARIOS, MOST_FAMILIES = 40_000, 50, 100
+# Below these, the interior-point method is as fast.
+FEWEST_ENTRIES, FEWEST_SCENARIOS = 40_000, 50
 
 
 def split(composite: Composite, *, forced: bool, first: Array | None = None) -> "TwoStage":
@@ -37,10 +36,10 @@ def split(composite: Composite, *, forced: bool, first: Array | None = None) -> 
     check_conic(composite)
     if not (forced or is_promising(composite)):
         raise NoSplit("it would not pay")
-    program, kept = whole_program(composite)
-    form = program.folded_form()
+    whole = Whole(composite, bound_rows=True)
+    form = whole.form
     reason = NoSplit("no few variables hold it together")
-    for mask in _candidates(form, kept, first, forced):
+    for mask in _candidates(form, whole.kept, first, forced):
         try:
             rows, columns = pieces_of(form, mask)
         except NoSplit as found:
@@ -50,7 +49,7 @@ def split(composite: Composite, *, forced: bool, first: Array | None = None) -> 
             continue
         if first is not None or widths.max() <= (0.5 if forced else LARGEST_PIECE) * widths.sum():
             with suppress(NoSplit):
-                return TwoStage(composite, program, Pieces(form, rows, columns), kept, forced)
+                return TwoStage(composite, whole, Pieces(form, rows, columns), forced)
     raise (
         NoSplit("the rest does not fall apart without those variables")
         if first is not None
@@ -88,11 +87,10 @@ def _pays(composite: Composite, parts: list[Part], pieces: Pieces) -> bool:
 class TwoStage:
     """The master's x is the first stage, and then a variable for each group of scenarios."""
 
-    def __init__(
-        self, composite: Composite, program: ConeProgram, pieces: Pieces, kept: Array, forced: bool
-    ):
+    def __init__(self, composite: Composite, whole: Whole, pieces: Pieces, forced: bool):
+        kept = whole.kept
         self.first_stage = kept[pieces.columns.labels[: len(kept)] < 0]  # entries of x
-        self._program, self._form, self.pieces = program, pieces.form, pieces
+        self._program, self._form, self.pieces = whole.program, pieces.form, pieces
         self._members = []
         for members in pieces.families():
             self._members.append(members)
@@ -105,8 +103,7 @@ class TwoStage:
         self._rows, self._columns = (
             np.flatnonzero(s.labels < 0) for s in (pieces.rows, pieces.columns)
         )
-        constants = (block.constant for block, _ in composite.constraints)
-        self.master = self._master(program.constant + sum(constants, composite.f.constant))
+        self.master = self._master(whole.constant)
 
     def _master(self, constant: float) -> Composite:
         form, count, width = self._form, self.scenarios.count, len(self._columns)

@@ -1,4 +1,4 @@
-"""A problem as one cone program whose bounds are kept apart from its rows."""
+"""A problem as one cone program whose bounds may be kept apart from its rows."""
 
 from math import inf
 
@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..conic.cones import ConeSizes, ConicPoint, StandardForm
+from ..conic.entries import Entries
 from ..functions.composite import Composite, Multipliers
 from ..linalg.arrays import Array, taken_rows
 from ..subproblems.full import whole_program
@@ -13,12 +14,20 @@ from ..verdicts.conic import CANCELLED, DUST, LEAST_CONFLICT, leftover_margin
 
 
 class Whole:
-    def __init__(self, composite: Composite) -> None:
-        self.program, self._kept = whole_program(composite, bounds=False)
+    _entries: Entries
+
+    def __init__(
+        self, composite: Composite, old: "Whole | None" = None, *, bound_rows: bool = False
+    ) -> None:
+        """If only vectors have changed since the ``old`` one, it has the very same matrix."""
+        known = old._entries if old else None
+        self.program, self._entries = whole_program(composite, bounds=bound_rows, known=known)
+        self.kept = self._entries.kept
         self.form = self.program.folded_form()
         self.lower, self.upper = np.full((2, len(self.form.cost)), [[-inf], [inf]])
         for own, limits in ((self.lower, composite.prox.lower), (self.upper, composite.prox.upper)):
-            own[: len(self._kept)] = limits[self._kept]
+            if not bound_rows:
+                own[: len(self.kept)] = limits[self.kept]
         constants = (block.constant for block, _ in composite.constraints)
         self.constant = self.program.constant + sum(constants, composite.f.constant)
 
@@ -33,11 +42,11 @@ class Whole:
 
     def entries(self, columns: Array) -> Array:
         """Those of the composite's x that some of the program's variables stand for."""
-        return self._kept[columns[columns < len(self._kept)]]
+        return self.kept[columns[columns < len(self.kept)]]
 
     def multipliers(self, status: str, u: Array, z: Array) -> Multipliers:
         """Those of the bounds are the reduced costs."""
-        form, kept = self.form, self._kept
+        form, kept = self.form, self.kept
         found = self.program.solution(ConicPoint(status, form, 0 * u, u, z, 0 * z))
         pushes = z @ form.matrix - (form.cost + form.hessian @ u) * (status == cp.OPTIMAL)
         bounded = np.isfinite(np.where(pushes > 0, self.upper, self.lower))

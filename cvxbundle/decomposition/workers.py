@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..cvxpy_internals import is_compiling
+from ..functions.primal import CutsLost
 from ..interrupts import POLL_SECONDS, check_time, seconds_left, until
 from ..linalg.arrays import Array, concatenate
 from ..process import scenario_progress
@@ -21,6 +22,7 @@ from .cluster import current_client, wait_for
 from .edges import ScenarioFailure
 from .family import Family
 
+MOST_GROUPS = 50  # of scenarios or blocks, each with its own cuts; more make the QP the larger cost
 SHARD_WORK = 20_000  # entries, from which a thread pays
 # It takes a shard, an argument, and a function that hears how many more pieces are done.
 Method = Callable[[Any, Any, Callable[[int], None]], Any]
@@ -142,4 +144,8 @@ class Crew:
             return _in_threads(method, shards, arguments, threads)
         if not (self._placed and self._placed.client is client and self._placed.shards == shards):
             self._placed = _Placed(client, shards)
-        return self._placed.run(method, arguments)
+        try:
+            return self._placed.run(method, arguments)
+        except CutsLost:
+            self._placed = None  # Dask may by now hold a shard twice, and take turns with the two
+            raise

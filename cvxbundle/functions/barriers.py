@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Array, DiagonalPlusLowRank, as_slice
+from ..linalg.arrays import Array, DiagonalPlusLowRank, by_parts, entrywise
+from ..linalg.places import Places
 from .groups import SecondOrderCones
 from .prox import Prox
 
@@ -24,7 +25,7 @@ class Move(NamedTuple):
 
 
 def longest_step(values: Array, changes: Array) -> float:
-    fastest = -float((changes / values).min(initial=0.0))
+    fastest = -float(np.min(by_parts(lambda a, b: (a / b).min(initial=0.0), changes, values)))
     return 1 / fastest if fastest > 0 else inf
 
 
@@ -71,6 +72,17 @@ class Barrier(ABC):
     @abstractmethod
     def max_steps(self, move: Move) -> tuple[float, float]: ...
 
+    def gap_after(self, move: Move, primal: float, dual: float) -> float:
+        def part(s: Array, z: Array, ds: Array, dz: Array) -> float:
+            return float((s + primal * ds) @ (z + dual * dz))
+
+        return sum(by_parts(part, self.s, self.z, *move))
+
+    def advance(self, move: Move, primal: float, dual: float) -> None:
+        """The move's arrays become its own."""
+        self.s = np.add(np.multiply(move.s, primal, out=move.s), self.s, out=move.s)
+        self.z = np.add(np.multiply(move.z, dual, out=move.z), self.z, out=move.z)
+
     def recentre(self, move: Move, lengths: Array, band: tuple[float, float]) -> Array:
         """Gondzio's addition to a target, which brings the products after a step into a band."""
         return np.zeros(len(self.s))
@@ -92,7 +104,7 @@ class ComplementarityPairs(Barrier):
         inside = np.isfinite(prox.inner_kinks)
         masks = np.isfinite(prox.lower) & ~self.fixed, np.isfinite(prox.upper) & ~self.fixed, inside
         counts = [int(mask.sum()) for mask in (*masks, inside)]
-        self._lower, self._upper, self._kinked = (as_slice(np.flatnonzero(mask)) for mask in masks)
+        self._lower, self._upper, self._kinked = map(Places, masks)
         ends = np.cumsum(counts)
         self._at_lower, self._at_upper, self._over, self._under = map(slice, ends - counts, ends)
         # A kink on or beyond a bound is only a slope.
@@ -112,7 +124,7 @@ class ComplementarityPairs(Barrier):
             x,
         )
         drawn |= lower | upper
-        goal[self._kinked], drawn[self._kinked] = prox.kink[self._kinked], True
+        goal[self._kinked.at], drawn[self._kinked.at] = prox.kink[self._kinked.at], True
 
     def inside(self, x: Array, margins: Array) -> Array:
         lower, upper = self.prox.lower, self.prox.upper
@@ -120,27 +132,27 @@ class ComplementarityPairs(Barrier):
         return np.minimum(np.maximum(x, lower + margins), upper - margins)
 
     def centre(self, x: Array, mu: float) -> None:
-        prox, k = self.prox, self._kinked
+        prox, k = self.prox, self._kinked.at
         span, offset = (prox.below + prox.above)[k], (x - prox.kink)[k]
         pull = span * np.abs(offset)
         far = (2 * mu + pull + np.sqrt(4 * mu**2 + pull**2)) / (2 * span)
         near = mu / (span - mu / far)
         over, under = np.where(offset > 0, far, near), np.where(offset > 0, near, far)
         self.s = np.concatenate(
-            [(x - prox.lower)[self._lower], (prox.upper - x)[self._upper], over, under]
+            [(x - prox.lower)[self._lower.at], (prox.upper - x)[self._upper.at], over, under]
         )
         self.z = mu / self.s
 
     def rejoin(self, x: Array) -> Array:
-        prox, s, z, k = self.prox, self.s.copy(), self.z.copy(), self._kinked
+        prox, s, z, k = self.prox, self.s.copy(), self.z.copy(), self._kinked.at
         margins, x = np.full(len(x), np.inf), x.copy()
         # No product falls far below the mean.
         least = np.minimum(s, REJOINED * (s @ z) / max(self.count, 1) / z)
-        margins[self._lower] = least[self._at_lower]
-        margins[self._upper] = np.minimum(margins[self._upper], least[self._at_upper])
+        margins[self._lower.at] = least[self._at_lower]
+        margins[self._upper.at] = np.minimum(margins[self._upper.at], least[self._at_upper])
         x = self.inside(x, np.where(np.isinf(margins), 0, margins))
-        s[self._at_lower] = (x - prox.lower)[self._lower]
-        s[self._at_upper] = (prox.upper - x)[self._upper]
+        s[self._at_lower] = (x - prox.lower)[self._lower.at]
+        s[self._at_upper] = (prox.upper - x)[self._upper.at]
         moved = (x - prox.kink)[k] - (s[self._over] - s[self._under])
         s[self._over] += np.maximum(moved, 0)
         s[self._under] -= np.minimum(moved, 0)
@@ -151,9 +163,9 @@ class ComplementarityPairs(Barrier):
 
     def subgradient(self) -> Array:
         result = self._slope.copy()
-        result[self._lower] -= self.z[self._at_lower]
-        result[self._upper] += self.z[self._at_upper]
-        result[self._kinked] -= self.z[self._over]
+        self._lower.subtract(result, self.z[self._at_lower])
+        self._upper.add(result, self.z[self._at_upper])
+        self._kinked.subtract(result, self.z[self._over])
         return result
 
     def scaling(self, others: Array) -> DiagonalPlusLowRank:
@@ -162,17 +174,19 @@ class ComplementarityPairs(Barrier):
         self._ratios, self._inverse = z[bounds] / s[bounds], s[bounds.stop :] / z[bounds.stop :]
         half = len(self._inverse) // 2
         self._curvature = 1 / (self._inverse[:half] + self._inverse[half:])
-        result[self._lower] += self._ratios[self._at_lower]
-        result[self._upper] += self._ratios[self._at_upper]
-        result[self._kinked] += self._curvature
+        self._lower.add(result, self._ratios[self._at_lower])
+        self._upper.add(result, self._ratios[self._at_upper])
+        self._kinked.add(result, self._curvature)
         return DiagonalPlusLowRank(result)
 
     def target(self, mu: float, predicted: Move | None) -> Array:
         """It is a change in z at bounds, and in s at kinks."""
         cut = self._over.start
         if predicted is None:
-            return -np.concatenate([self.z[:cut], self.s[cut:]])
-        return self._per_pair(mu - self.s * self.z - predicted.s * predicted.z)
+            return -(np.append(self.z[:cut], self.s[cut:]) if cut < self.count else self.z)
+        return self._per_pair(
+            entrywise(lambda s, z, ds, dz: mu - s * z - ds * dz, self.s, self.z, *predicted)
+        )
 
     def _per_pair(self, changes: Array) -> Array:
         cut = self._over.start
@@ -181,20 +195,24 @@ class ComplementarityPairs(Barrier):
         return changes
 
     def recentre(self, move: Move, lengths: Array, band: tuple[float, float]) -> Array:
-        products = (self.s + lengths[0] * move.s) * (self.z + lengths[1] * move.z)
-        return self._per_pair(np.maximum(np.clip(products, *band) - products, -band[1]))
+        def change(s: Array, z: Array, ds: Array, dz: Array) -> Array:
+            products = (s + lengths[0] * ds) * (z + lengths[1] * dz)
+            return np.maximum(np.clip(products, *band) - products, -band[1])
+
+        return self._per_pair(entrywise(change, self.s, self.z, *move))
 
     def add_rhs(self, rhs: Array, target: Array) -> None:
-        rhs[self._lower] += target[self._at_lower]
-        rhs[self._upper] -= target[self._at_upper]
-        rhs[self._kinked] += self._curvature * (target[self._over] - target[self._under])
+        self._lower.add(rhs, target[self._at_lower])
+        self._upper.subtract(rhs, target[self._at_upper])
+        self._kinked.add(rhs, self._curvature * (target[self._over] - target[self._under]))
 
     def direction(self, dx: Array, dy: Array, dual_residual: Array, target: Array) -> Move:
         cut = self._over.start
-        rise = self._curvature * (dx[self._kinked] - target[self._over] + target[self._under])
-        s, z = np.empty((2, len(self.s)))
-        s[self._at_lower], s[self._at_upper] = dx[self._lower], -dx[self._upper]
-        z[:cut] = target[:cut] - self._ratios * s[:cut]
+        rise = self._curvature * (dx[self._kinked.at] - target[self._over] + target[self._under])
+        s, z = np.empty(len(self.s)), np.empty(len(self.s))
+        self._lower.take(dx, s[self._at_lower])
+        np.negative(self._upper.take(dx, s[self._at_upper]), out=s[self._at_upper])
+        np.subtract(target[:cut], np.multiply(self._ratios, s[:cut], out=z[:cut]), out=z[:cut])
         z[self._over], z[self._under] = -rise, rise
         s[cut:] = target[cut:] - self._inverse * z[cut:]
         return Move(s, z)

@@ -7,6 +7,7 @@ import numpy as np
 from ..linalg.arrays import Array, as_permutation, concatenate
 from ..linalg.flat import flattened
 from ..linalg.linear import LinearMap
+from .block_angular import BlockAngular
 from .elimination import PlacedForm
 from .interface import Scalings, Solve, bordered
 from .saddle import Saddle
@@ -34,9 +35,13 @@ class AugmentedKKT:
         flip: bool = True,
     ) -> None:
         self._fixed, self._forms, self._free = M, forms, free
-        self.saddle = Saddle(flattened(M), forms, free, equalities, flip=flip)
-        self._extended: dict[tuple[int, bool], Saddle] = {}
+        self.saddle = self._analysed(flattened(M), equalities, flip)
+        self._extended: dict[tuple[int, bool], Saddle | BlockAngular] = {}
         self._flip = flip
+
+    def _analysed(self, M: LinearMap, equalities: Array, flip: bool) -> Saddle | BlockAngular:
+        structure = M, self._forms, self._free, equalities
+        return BlockAngular.found(*structure) or Saddle(*structure, flip=flip)
 
     def factor(self, scalings: Scalings, scales: Array | None = None) -> Solve:
         """``scales`` are the usual sizes of the diagonal's entries. Without them, none is added."""
@@ -69,17 +74,19 @@ class AugmentedKKT:
         self._solve = bordered(saddle.factor(d, e[:cut], self._factors), cut, self._few, e[cut:])
         return self.solve
 
-    def _with_rows(self, many: list[LinearMap], e: Array) -> Saddle:
+    def _with_rows(self, many: list[LinearMap], e: Array) -> Saddle | BlockAngular:
         """The analysis of M with these rows is kept, for as long as their pattern does not grow."""
         M = flattened(LinearMap.stack([self._fixed, *many], self._fixed.shape[1]))
         key = len(e), bool((e < 0).any())
         if known := self._extended.get(key):
+            if known.load(M):
+                return known
             room = known.M.sparse.copy()
             room.data[:] = 1e-300  # SciPy would drop a true zero
             if known.load(M := LinearMap(M.sparse + room, M.products)):
                 return known
         flip = self._flip and not key[1]  # rows with negative weights must be eliminated
-        self._extended[key] = Saddle(M, self._forms, self._free, e == 0, flip=flip)
+        self._extended[key] = self._analysed(M, e == 0, flip)
         return self._extended[key]
 
     def _residuals(self, x: Array, y: Array, p: Array, q: Array) -> tuple[Array, Array]:

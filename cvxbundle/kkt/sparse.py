@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..interrupts import LONG_FLOPS, in_thread
-from ..linalg.arrays import Array, Sparse, entry_rows, largest
+from ..linalg.arrays import Array, Sparse, entry_rows, largest, row_pairs
 from ..process import reraise_interruption
 from .cholesky import JITTERS, Inverse
 
@@ -20,14 +20,6 @@ from .cholesky import JITTERS, Inverse
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
 SUSPECT_RESIDUAL = 1e-3
 SPARSE_EFFORT = 25  # dense flops that take as long as one of QDLDL's
-
-
-def _pairs(B: Sparse) -> tuple[Array, Array]:
-    """The places of each two entries in a row, once."""
-    places = np.arange(B.nnz)
-    counts = B.indptr[1:][entry_rows(B)] - places
-    first = np.repeat(places, counts)
-    return first, first + np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def _factored(triangle: Any, solver: Any) -> Any:
@@ -50,7 +42,7 @@ class SparseCholesky:
     def __init__(self, B: Sparse, forms: Sequence[Sparse], least_band: int = 0) -> None:
         """With ``least_band`` the order is kept, so that the caller can add to the band."""
         height, size = B.shape
-        self._first, self._second = first, second = _pairs(B)
+        self._first, self._second = first, second = row_pairs(entry_rows(B))
         every = np.arange(size)
         pieces = [(entry_rows(B)[first], B.indices[first], B.indices[second], np.zeros(0))]
         pieces.append((height + len(forms) + every, every, every, np.ones(size)))

@@ -14,6 +14,7 @@ Matrix: TypeAlias = Any  # Array or Sparse
 
 # Temporary dense blocks hold at most this many entries, so large data is never copied whole.
 BLOCK_ENTRIES = 2**18
+PART = 2**14  # entries of a vector
 FEW_ENTRIES = 5000  # up to which NumPy's indexing beats the set-up of SciPy's routines
 _BLANK = vars(sp.csr_array((1, 1)))
 
@@ -30,6 +31,8 @@ def concatenate(arrays: Sequence[Array], dtype: type = float) -> Array:
 
 
 def largest(values: Array) -> float:
+    if isinstance(values, np.ndarray) and values.size > BLOCK_ENTRIES and values.dtype == float:
+        return float(np.maximum(values.max(), -values.min()))  # with no copy
     return float(np.abs(values).max(initial=0.0))
 
 
@@ -104,6 +107,13 @@ def taken_rows(matrix: Sparse, rows: Array) -> Sparse:
     return csr(matrix.data[places], matrix.indices[places], starts, (len(rows), matrix.shape[1]))
 
 
+def without_rows(matrix: Sparse, mask: Array) -> Sparse:
+    """With no entries in those."""
+    lengths = np.diff(matrix.indptr)
+    kept, starts = np.repeat(~mask, lengths), np.append(0, np.cumsum(lengths * ~mask))
+    return csr(matrix.data[kept], matrix.indices[kept], starts, matrix.shape)
+
+
 def sparse_product(left: Sparse, right: Sparse) -> Sparse:
     """``left @ right``. Most right factors only pick and scale entries."""
     counts = np.diff(right.indptr) if left.nnz + right.nnz <= FEW_ENTRIES else None
@@ -148,6 +158,14 @@ def entry_rows(matrix: Sparse) -> Array:
     return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
+def row_pairs(rows: Array) -> tuple[Array, Array]:
+    """The places of each two entries in a row, once. ``rows`` are the entries', in order."""
+    places = np.arange(len(rows))
+    counts = np.cumsum(np.bincount(rows))[rows] - places
+    first = np.repeat(places, counts)
+    return first, first + np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
 def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
     """``diag(rows) @ matrix @ diag(columns)``."""
     if sp.issparse(matrix):
@@ -158,8 +176,11 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     return result if columns is None else result * columns
 
 
-def multiplier(matrix: Sparse) -> Callable[[Array], Array]:
+def multiplier(matrix: Sparse, *, adjoint: bool = False) -> Callable[[Array], Array]:
     """``x -> matrix @ x``. Most sparse factors only scale a range of x, at which SciPy is slow."""
+    if adjoint and matrix.nnz > max(BLOCK_ENTRIES, *matrix.shape):
+        return matrix.T.__matmul__  # with no copy
+    matrix = transposed(matrix) if adjoint else matrix
     height, data = matrix.shape[0], matrix.data
     if not matrix.nnz:
         return lambda x: np.zeros((height, *x.shape[1:]))
@@ -188,6 +209,23 @@ def blocks(indices: Array, width: int) -> Iterator[Array]:
     length = max(BLOCK_ENTRIES // max(width, 1), min(width, 256))
     for start in range(0, len(indices), length):
         yield indices[start : start + length]
+
+
+def by_parts(reduction: Callable[..., Any], *vectors: Array) -> list[Any]:
+    """Its result for each part of the vectors. The temporary arrays then stay in the cache."""
+    if len(vectors[0]) <= 2 * PART:
+        return [reduction(*vectors)]
+    starts = range(0, len(vectors[0]), PART)
+    return [reduction(*(vector[k : k + PART] for vector in vectors)) for k in starts]
+
+
+def entrywise(formula: Callable[..., Array], *vectors: Array) -> Array:
+    """``formula(*vectors)``, by parts."""
+    if len(vectors[0]) <= 2 * PART:
+        return formula(*vectors)
+    result = np.empty(len(vectors[0]))
+    by_parts(lambda own, *parts: np.copyto(own, formula(*parts)), result, *vectors)
+    return result
 
 
 @dataclass(frozen=True)

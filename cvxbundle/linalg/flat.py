@@ -9,9 +9,8 @@ import scipy.sparse as sp
 from .arrays import Array, Sparse, dense, scaled, selector, transposed
 from .convolution import ConvolutionCore
 from .cores import DenseCore
-from .linear import LinearMap, Product
+from .linear import MOST_PARTS, LinearMap, Product
 
-MOST_PARTS = 24  # past this, pairs of products cost more than one copy of them all
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
 
 
@@ -43,6 +42,11 @@ def _arrays_of(product: Product) -> Iterator[Product]:
             yield around(left[:, k * height : (k + 1) * height].tocsr(), core.matrix, rows)
 
 
+def _written_out(linear: LinearMap) -> LinearMap:
+    # SciPy sorts in place when it pleases, which would move the entries that were analysed.
+    return LinearMap(sp.csr_array(linear.to_matrix()).sorted_indices())
+
+
 def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
     """Without ``bands``, a convolution is written out."""
     height, width = linear.shape
@@ -50,6 +54,8 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
         rows = np.array([linear.adjoint(one) for one in np.eye(height)])
         used = np.flatnonzero(linear.column_counts)
         return LinearMap(selector(used, width)).through(DenseCore(rows[:, used]))
+    if linear.copies > MOST_PARTS:
+        return _written_out(linear)
     kept, parts = [p for p in linear.products if bands and _is_band(p)], list[Product]()
     for part in (part for p in linear.products if p not in kept for part in _arrays_of(p)):
         long = np.diff(part.left.indptr) >= LONG_LEFT
@@ -63,10 +69,10 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
             parts.remove(twin)
             part = replace(part, left=twin.left + part.left)
         parts.append(part)
-    # SciPy sorts in place when it pleases, which would move the entries that were analysed.
     if len(parts) > MOST_PARTS:
-        return LinearMap(sp.csr_array(linear.to_matrix()).sorted_indices())
-    return LinearMap.without_empty(linear.sparse.sorted_indices(), parts + kept)
+        return _written_out(linear)
+    sparse = linear.sparse if linear.sparse.has_canonical_format else linear.sparse.sorted_indices()
+    return LinearMap.without_empty(sparse, parts + kept)
 
 
 def flat_transpose(M: LinearMap) -> LinearMap:

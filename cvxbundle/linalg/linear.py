@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from operator import iadd
+from operator import add, iadd
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .arrays import (
+    FEW_ENTRIES,
     Array,
     Matrix,
     Sparse,
@@ -28,12 +30,14 @@ from .arrays import (
     selector,
     sparse_product,
     taken_rows,
-    transposed,
+    to_sparse,
 )
 from .cores import Core, DenseCore
 
 # Smaller dense matrices are held in the sparse part, where thousands of them merge into one.
 SMALL_ENTRIES = 2000
+# With more parts than this, each of no more entries, a pass for each costs more than the entries.
+MOST_PARTS, SMALL_PART = 24, 50_000
 MANY_COPIED, LEAST_SAVING = 50_000, 10  # entries in copies of rows, and over those of one copy
 FEW_SIDES = 3  # BLAS takes these faster one at a time
 
@@ -50,17 +54,69 @@ def _by_columns(core: Core, multiply: Callable[[Array], Array], x: Array) -> Arr
 
 
 def _squared(matrix: Sparse) -> Sparse:
-    return csr(np.square(matrix.data), matrix.indices.copy(), matrix.indptr, matrix.shape)
+    # SciPy may sort the original's entries in place, unless they are in order.
+    shared = matrix.nnz > FEW_ENTRIES and matrix.has_canonical_format
+    indices = matrix.indices if shared else matrix.indices.copy()
+    return csr(np.square(matrix.data), indices, matrix.indptr, matrix.shape)
+
+
+def _without_sorting(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int]) -> Sparse | None:
+    """The same for two pieces with the same rows, or for any that lie one below the other."""
+    if len(pieces) == 2 and pieces[0][1].shape[0] == pieces[1][1].shape[0] == shape[0]:
+        return add(*(csr(m.data, m.indices, m.indptr, shape) for _, m in pieces))
+    starts, end = np.zeros(shape[0] + 1, int), 0
+    for start, matrix in pieces:
+        if start < end:
+            return None
+        end = start + matrix.shape[0]
+        starts[start + 1 : end + 1] = np.diff(matrix.indptr)
+    values, columns = concatenate([m.data for _, m in pieces]), [m.indices for _, m in pieces]
+    return csr(values, concatenate(columns, int), np.cumsum(starts, out=starts), shape)
 
 
 def _overlay(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int]) -> Sparse:
     """Sum sparse matrices, each shifted down by its number of rows, in linear time."""
+    if 0 < len(pieces) * FEW_ENTRIES < sum(matrix.nnz for _, matrix in pieces):
+        total = _without_sorting(pieces, shape)
+        if total is not None:
+            total.sum_duplicates()
+            total.eliminate_zeros()
+            return total
     rows = concatenate([start + entry_rows(matrix) for start, matrix in pieces], int)
     columns = concatenate([matrix.indices for _, matrix in pieces], int)
     values = concatenate([matrix.data for _, matrix in pieces])
     total = from_triplets(rows, columns, values, shape)
     total.eliminate_zeros()
     return total
+
+
+def _is_small(core: Core, right: LinearMap) -> bool:
+    return isinstance(core, DenseCore) and core.entries <= SMALL_PART and not right.products
+
+
+def _moved(matrix: Sparse, columns: int) -> Sparse:
+    """To the right."""
+    height, width = matrix.shape
+    return csr(matrix.data, matrix.indices + columns, matrix.indptr, (height, width + columns))
+
+
+def _written_out(
+    products: dict[tuple[Any, LinearMap], list[tuple[int, Sparse]]], height: int, width: int
+) -> Sparse:
+    """The sum of small products, each with its left factors and their first rows."""
+    lefts, rights, end = list[tuple[int, Sparse]](), list[tuple[int, Sparse]](), np.zeros(2, int)
+    for (core, right), own in products.items():
+        for start, left in own:
+            lefts.append((start, _moved(left, end[0])))
+        rights.append((end[1], right.sparse))
+        end = end + core.shape
+    arrays = [core.matrix for core, _ in products for _ in range(core.copies)]
+    firsts = np.cumsum([(0, 0), *(array.shape for array in arrays)], axis=0)
+    middle = _overlay(
+        [(i, _moved(to_sparse(a), j)) for (i, j), a in zip(firsts, arrays, strict=False)],
+        tuple(end),
+    )
+    return _overlay(lefts, (height, end[0])) @ middle @ _overlay(rights, (end[1], width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +133,7 @@ class Product:
 
     @cached_property
     def adjoint_left(self) -> Callable[[Array], Array]:
-        return multiplier(transposed(self.left))
+        return multiplier(self.left, adjoint=True)
 
     @property
     def array(self) -> Array:
@@ -125,12 +181,14 @@ class LinearMap:
         for start, piece in pieces:
             for product in piece.products:
                 shared.setdefault((product.core, product.right), []).append((start, product.left))
+        parts = [(start, piece.sparse) for start, piece in pieces]
+        if len(small := [key for key in shared if _is_small(*key)]) > MOST_PARTS:
+            parts.append((0, _written_out({key: shared.pop(key) for key in small}, height, width)))
         products = tuple(
             Product(_overlay(lefts, (height, core.shape[0])), core, right.widened(width))
             for (core, right), lefts in shared.items()
         )
-        sparse = _overlay([(start, piece.sparse) for start, piece in pieces], (height, width))
-        return LinearMap(sparse, products)
+        return LinearMap(_overlay(parts, (height, width)), products)
 
     @staticmethod
     def stack(maps: Sequence[LinearMap], width: int) -> LinearMap:
@@ -175,7 +233,7 @@ class LinearMap:
 
     @cached_property
     def _adjoint_sparse(self) -> Callable[[Array], Array]:
-        return multiplier(transposed(self.sparse))
+        return multiplier(self.sparse, adjoint=True)
 
     def __matmul__(self, x: Array) -> Array:
         """A flattened map also takes vectors as the columns of x, as does its adjoint."""

@@ -114,6 +114,8 @@ def _smooth(linear: list[Linear], terms: list[Term], width: int, cache: Cache) -
 def decompose(reader: Reader, policy: Policy) -> Decomposition:
     inventory, layout, sign = reader.inventory, reader.extractor.layout, reader.sign
     sorter, substitutions = reader.sort(policy)
+    if not inventory.parameters:  # so there is seldom another reading
+        reader.extractor.release()
     cache = reader.cache
     cache.start_reading()
     terms, placement = sorter.merged_terms(cache), sorter.placement

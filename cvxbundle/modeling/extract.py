@@ -16,6 +16,8 @@ from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, flat
 from .validate import check_finite, check_size
 
+LARGE_MAP = 50_000  # sparse entries
+
 
 def constant_value(expression: Any) -> Matrix:
     is_parameter = isinstance(expression, cp.Parameter)
@@ -87,6 +89,10 @@ class Extractor:
 
     def forget(self, parameters: set[int]) -> None:
         self._known = {k: v for k, v in self._known.items() if v[2].isdisjoint(parameters)}
+
+    def release(self) -> None:
+        """Drop the large maps, which together take several times the memory of the problem."""
+        self._known = {k: v for k, v in self._known.items() if v[1].linear.sparse.nnz < LARGE_MAP}
 
     def affine(self, expression: Any) -> Affine:
         if known := self._known.get(id(expression)):

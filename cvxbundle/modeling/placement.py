@@ -10,7 +10,8 @@ from ..functions.groups import Balls, Groups, SecondOrderCones
 from ..functions.prox import Prox
 from ..functions.spectral import Spectral
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, concatenate
+from ..linalg.arrays import Array, concatenate, same_entries, taken_rows
+from ..linalg.linear import LinearMap
 from .affine_atoms import Unrecognised
 from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart, Spectra
 from .validate import check_bounds
@@ -45,6 +46,19 @@ def _matrix_group(entries: Entries, part: Any) -> Spectral:
     )
 
 
+def _are_opposite(linear: LinearMap, first: Array, second: Array) -> bool:
+    """Whether those rows are the negatives of these."""
+    if not 0 < len(first) == len(second):
+        return False
+    for matrix in (linear.sparse, *(product.left for product in linear.products)):
+        lengths = np.diff(matrix.indptr)
+        if not np.array_equal(lengths[first], lengths[second]):
+            return False
+        if not same_entries(taken_rows(matrix, first), -taken_rows(matrix, second)):
+            return False
+    return True
+
+
 @dataclass
 class Placement:
     """Collects the prox of h. ``lifted`` lists what the entries ``slacks`` of x stand for."""
@@ -59,7 +73,7 @@ class Placement:
         self.width, self.slacks = self.size, list[int]()
         self._kinks: list[tuple[Entries, Array, Array]] = []
         self._last_kinks: Affine | None = None
-        self._kink_at = np.full(self.size, np.nan)
+        self._kink_at = np.zeros(0)  # it grows only if there are kinks
         self._taken = np.zeros(self.size, bool)
 
     def copy(self) -> "Placement":
@@ -86,7 +100,6 @@ class Placement:
         self.width += count
         if (missing := self.width - len(self._taken)) > 0:
             missing = max(missing, len(self._taken))  # doubling keeps many small additions linear
-            self._kink_at = np.append(self._kink_at, np.full(missing, np.nan))
             self._taken = np.append(self._taken, np.zeros(missing, bool))
         return np.arange(self.width - count, self.width)
 
@@ -128,6 +141,16 @@ class Placement:
         present = np.flatnonzero(part.argument.offset > -np.inf)
         argument, owner = part.argument.rows(present), part.owner
         entries, direct = self._read(argument)
+        # The two sides of a bound on abs(a) share their lifted entries.
+        rows = np.flatnonzero(~direct)
+        first, second = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+        if _are_opposite(argument.linear, first, second):
+            direct[second] = True
+            entries.columns[second], entries.coefficients[second] = (
+                self.width + np.arange(len(first)),
+                -1,
+            )
+            entries.roots[second] = argument.offset[first] + argument.offset[second]
         self._lift_others(argument, entries, direct)
         if owner:
             owner = Owner(
@@ -143,6 +166,8 @@ class Placement:
         entries, direct = self._read(part.argument)
         # An entry has one kink: the first claims it, and a kink elsewhere is lifted.
         columns, roots = entries.columns[direct], entries.roots[direct]
+        if missing := len(self._taken) - len(self._kink_at):
+            self._kink_at = np.append(self._kink_at, np.full(missing, np.nan))
         before = self._kink_at[columns]
         self._kink_at[columns] = np.where(np.isnan(before), roots, before)
         direct[direct] = self._kink_at[columns] == roots

@@ -1,6 +1,7 @@
 """Split a problem into scenarios or blocks, as the user's ``split`` says, and describe that."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,8 @@ from ..decomposition.prices import Prices
 from ..decomposition.ties import priced
 from ..decomposition.two_stage import TwoStage, split
 from ..linalg.arrays import Array, concatenate
-from ..result import SplitRow
+from ..result import Split, SplitRow
+from ..strategy.interior_methods import blocks_to_factor
 from .decompose import Decomposition
 from .layout import Layout
 
@@ -18,10 +20,14 @@ SHOWN_NAMES = 3
 Wish = bool | tuple[int, ...] | None  # a tuple has the ids of Variables, or of constraints
 
 
-def with_split(current: Decomposition, layout: Layout, wish: Wish) -> Decomposition:
+def with_split(
+    current: Decomposition, layout: Layout, wish: Wish, old: TwoStage | Prices | None
+) -> Decomposition:
     """As it is if that would not pay; but a wish that cannot be met is a ``ValueError``."""
     reasons = []
-    for kind, attempt, remedy in _ways(current, layout, wish):
+    for kind, attempt, remedy in _ways(
+        current, layout, wish, old if isinstance(old, Prices) else None
+    ):
         try:
             stages = attempt()
         except NoSplit as reason:
@@ -41,7 +47,7 @@ def with_split(current: Decomposition, layout: Layout, wish: Wish) -> Decomposit
 
 
 def _ways(
-    current: Decomposition, layout: Layout, wish: Wish
+    current: Decomposition, layout: Layout, wish: Wish, old: Prices | None
 ) -> Iterator[tuple[str, Callable[[], TwoStage | Prices], str]]:
     first = named = None
     if isinstance(wish, tuple):
@@ -58,7 +64,7 @@ def _ways(
         attempt = partial(split, current.composite, forced=bool(wish), first=first)
         yield "scenarios", attempt, "Variables that the scenarios share"
     if first is None:
-        other = partial(priced, current.composite, forced=bool(wish), named=named)
+        other = partial(priced, current.composite, forced=bool(wish), named=named, old=old)
         yield "blocks", other, "constraints that tie the blocks"
 
 
@@ -94,6 +100,18 @@ def _stage_rows(stages: TwoStage, layout: Layout) -> list[SplitRow]:
         scenario = f"scenario of {width} variables and {height} rows"
         rows.append(SplitRow("stages", scenario, path, len(part.places)))
     return rows
+
+
+def shown(current: Decomposition) -> Split:
+    """With the blocks that the interior-point method would factor, if it is not split."""
+    composite, split = current.composite, current.split
+    if current.stages or not (blocks := blocks_to_factor(composite)):
+        return split
+    rows = (
+        SplitRow("blocks", f"{blocks.border_size} tying rows or variables", "Schur complement", 1),
+        SplitRow("blocks", "block", "factored by the interior-point method", blocks.block_count),
+    )
+    return replace(split, rows=(*split.rows, *rows))
 
 
 def _block_rows(prices: Prices) -> list[SplitRow]:

@@ -14,7 +14,8 @@ from ..conic.program import ConeProgram
 from ..conic.vector import Vector
 from ..cvxpy_internals import compiling
 from ..decomposition.part import Part, Solved
-from ..decomposition.scenarios import MOST_GROUPS, Scenarios
+from ..decomposition.scenarios import Scenarios
+from ..decomposition.workers import MOST_GROUPS
 from ..functions.nonsmooth import Components, Reply
 from ..linalg.arrays import Array, concatenate, dense
 from .external import Oracle, affine_argument

@@ -43,6 +43,7 @@ class Prepared:
     workspace: Workspace = field(default_factory=lambda: Workspace(centred=True, first_try=True))
     fit: Fit | None = None
     start: Array | None = None  # inside the domain of f, which takes a search to find
+    varies: bool = True  # whether it has Parameters
     filled: bool = False  # whether the sparse factor of the KKT matrix was seen to fill in
     misses: int = 0  # solves since one exact subproblem failed, if it has not succeeded since
 

@@ -45,6 +45,7 @@ class Source(Protocol):
     def composite(self, policy: Policy, reread: bool) -> Composite: ...
     def warm_start(self) -> tuple[Array | None, Array, Memory]: ...
     def padded(self, x: Array) -> Array: ...
+    def unsplit(self, measured: Measurement) -> tuple[Array, Array] | None: ...
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]: ...
 
 
@@ -110,6 +111,9 @@ class Driver:
 
     def _attempt(self, attempt: Attempt, last: StageResult | None = None) -> StageResult:
         """Raise the ``Verdict``. Return if the methods stall, fail, or fail the last check."""
+        answer, reached = self.monitor.answer, None
+        if last and last.composite.split and attempt.policy.split is False and answer:
+            reached = None if self.monitor.ran_away else self.source.unsplit(answer)
         composite = self.source.composite(attempt.policy, attempt.reread).shifted(attempt.origin)
         options, monitor, f, self._method = self.options, self.monitor, composite.f, None
         guess, v, memory = self._first_guess(attempt, composite)
@@ -117,6 +121,8 @@ class Driver:
             monitor.note("Warm-started from the values in the variables.")
         # A guess counts as one for as long as the attempts go on from it.
         warm_started |= bool(attempt.resume and last and last.warm_started)
+        if reached and (len(reached[1]), len(reached[0])) == composite.A.shape:
+            (guess, v), warm_started = reached, True
         if last and (last.composite is not composite or last.failed.excess or last.whole):
             monitor.answer, monitor.ran_away = None, False
         tolerances, factor = (options.eps_abs, options.eps_rel), attempt.tightening

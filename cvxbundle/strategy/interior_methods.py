@@ -6,12 +6,15 @@ from math import inf
 from ..accelerators.conic_polishing import ConicPolishing
 from ..accelerators.interior_point import InteriorPoint, Limits
 from ..functions.blocks import Ability
+from ..functions.composite import Composite
+from ..kkt.block_angular import BlockAngular
 from ..linalg.arrays import Array
 from ..methods import costs
 from ..methods.steps import LimitSteps, SteadySteps
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.crossover import Crossover
 from ..subproblems.full import FullForm, Workspace
+from ..subproblems.system import NewtonSystem
 from ..verdicts.offsets import better_origin
 from .assembly import plain_iteration, primal_bundle
 from .bundle_methods import FULL_SECONDS
@@ -25,7 +28,20 @@ FEWEST_STEPS = 25  # that it is allowed; nineteen solves in twenty take fewer
 SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
 AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are left
+MANY_ENTRIES = 20_000
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
+
+
+def blocks_to_factor(
+    composite: Composite, system: NewtonSystem | None = None
+) -> BlockAngular | None:
+    """Those of the KKT matrix, if the model is large and the interior-point method takes it."""
+    if composite.size < MANY_ENTRIES or not (
+        composite.explicit and composite.can(InteriorPointMethod.needs)
+    ):
+        return None
+    saddle = (system or NewtonSystem(composite)).kkt.saddle
+    return saddle if isinstance(saddle, BlockAngular) else None
 
 
 class OneSubproblem(Method):
@@ -90,13 +106,25 @@ class OneSubproblem(Method):
 
 
 class InteriorPointMethod(Method):
-    algorithm, form = "interior point with crossover", "reduced"
-    needs = Ability.HESSIAN | Ability.BARRIER
+    form, needs = "reduced", Ability.HESSIAN | Ability.BARRIER
     reason = "there are many kinks, inequalities or cones, or the data is sparse"
     cuts, hands_over, is_exact = 1, True, True
 
     def __str__(self) -> str:
+        if blocks := self._blocks:
+            return (
+                f"an interior-point method does the work: it factors {blocks.block_count:,} "
+                f"blocks, and a Schur complement of order {blocks.border_size}"
+            )
         return f"an interior-point method runs, and {self.name} does its crossover: {self.reason}"
+
+    @property
+    def _blocks(self) -> BlockAngular | None:
+        return blocks_to_factor(self.composite, self.context.system)
+
+    @property
+    def algorithm(self) -> str:  # type: ignore[override]
+        return f"interior point with {'a Schur complement' if self._blocks else 'crossover'}"
 
     def is_allowed(self) -> bool:
         return self.context.attempt.policy.rewrite
@@ -130,7 +158,12 @@ class InteriorPointMethod(Method):
         iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form, bundle)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.test.newton = True
-        interior = InteriorPoint(view, context.system, context.memory.path, self._limits())
+        # Without curvature to give x its digits, crossover among so many entries gains little.
+        linear = not (composite.f.terms or composite.nonlinear)
+        alone, limits = linear and bool(self._blocks), self._limits()
+        context.memory.path.keeps_points = context.prepared.varies or not self._blocks
+        criteria.enough = inf if alone else criteria.enough
+        interior = InteriorPoint(view, context.system, context.memory.path, limits, alone=alone)
         return Parts(view, criteria, watch, [interior])
 
     def _limits(self) -> Limits:

@@ -94,14 +94,18 @@ def _readings(composite: Composite, blocks: Sequence[Block]) -> tuple[list[Affin
     return arguments, np.where(substituted(composite), composite.row_of, -1)
 
 
-def whole_program(composite: Composite, *, bounds: bool = True) -> tuple[ConeProgram, Array]:
-    """The problem in the user's units, and the entries of x that are its first variables.
+def whole_program(
+    composite: Composite, *, bounds: bool = True, known: Entries | None = None
+) -> tuple[ConeProgram, Entries]:
+    """The problem in the user's units, and the entries that it reads, which may be ``known``.
 
-    Without ``bounds``, those of these entries are left out.
+    Without ``bounds``, those of its first variables are left out.
     """
-    scales, prox = composite.own_units(), composite.prox
+    prox = composite.prox
     arguments, defined_by = _readings(composite, composite.blocks)
-    program = ConeProgram(entries := Entries(arguments, defined_by, scales), arguments)
+    if not (known and known.serves(arguments, defined_by, known.scales)):
+        known = Entries(arguments, defined_by, composite.own_units())
+    program = ConeProgram(known, arguments)
     program.charge(program.x(slice(None)).times(composite.f.slope))
     program.zero(program.residual(plain_rows(composite)))
     if not bounds:
@@ -109,7 +113,7 @@ def whole_program(composite: Composite, *, bounds: bool = True) -> tuple[ConePro
         prox = prox.with_bounds(*np.where(written, [prox.lower, prox.upper], [[-inf], [inf]]))
     for block in (*composite.f.terms, prox, *composite.others):
         block.conic(program)
-    return program, entries.kept
+    return program, known
 
 
 def substituted(composite: Composite) -> Array:

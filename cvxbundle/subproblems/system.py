@@ -21,7 +21,8 @@ from ..kkt.elimination import PlacedForm
 from ..kkt.interface import Scalings
 from ..linalg.arrays import Array, DiagonalPlusLowRank, Form, Sparse, dense, largest, selector
 from ..linalg.equilibration import Equilibration
-from ..linalg.linear import LinearMap
+from ..linalg.flat import flattened
+from ..linalg.linear import MOST_PARTS, LinearMap
 
 # Of the regularisation, where f has a curvature of its own, perhaps a small one.
 CURVED_SHARE = 1e-6
@@ -49,6 +50,8 @@ class NewtonSystem:
     def __init__(self, composite: Composite) -> None:
         terms, nonlinear, A = composite.smooth_terms, composite.nonlinear, composite.A
         self._maps, self._matrices = _structure(composite)
+        # Rows are made of it at each step, so one that must be written out is written once.
+        self._A = A = flattened(A) if A.copies > MOST_PARTS else A
         self._forms = [_placed(term) for term in terms if term.matrix is not None]
         # Nonlinear rows change with x. Long ones go apart, as they would tie the rest together.
         counts = sum(
@@ -77,8 +80,13 @@ class NewtonSystem:
         scales: Equilibration,
         state: tuple[Point, Linearisation, Array],
         metric: DiagonalPlusLowRank,
+        lengths: Array | None = None,
     ) -> NewtonSolve:
-        """At a point with its multipliers. The metric's vectors must lie on lifted entries."""
+        """At a point with its multipliers. The metric's vectors must lie on lifted entries.
+
+        An error in a slope is weighed by that entry's length, which by default is its scale.
+        """
+        lengths = scales.columns if lengths is None else lengths
         height, nonlinear = len(composite.b), composite.nonlinear
         weights, forms, rows = [self._row_weights], list[Form](), []
         for term, z, own in composite.weighted_terms(*state):
@@ -105,10 +113,10 @@ class NewtonSystem:
             mixings.append(
                 metric.vectors[:, composite.slacks] @ selector(composite.slack_rows, height)
             )
-            parts = [composite.A.premultiplied(mixings[0]), LinearMap(metric.vectors)]
+            parts = [self._A.premultiplied(mixings[0]), LinearMap(metric.vectors)]
             rows.append((LinearMap.total(parts), metric.weights))
             sizes.append(np.zeros(len(metric.weights)))
-        parts = [composite.A, *nonlinear.jacobian(state[1])]
+        parts = [self._A, *nonlinear.jacobian(state[1])]
         for some in self._nonlinear:
             rows.append(
                 (LinearMap.total([part.rows(some) for part in parts]), np.full(len(some), np.inf))
@@ -122,7 +130,7 @@ class NewtonSystem:
         def solve(p: Array, q: Array, accuracy: float) -> tuple[Array, Array]:
             def excess(dual: Array, primal: Array) -> float:
                 missed = (primal[:height] / scales.rows)[nonlinear.signs == 0]
-                size = max(largest(dual * scales.columns), largest(missed) * scales.objective)
+                size = max(largest(dual * lengths), largest(missed) * scales.objective)
                 return size / max(accuracy, 1e-300)
 
             padding = np.zeros((first - height, *q.shape[1:]))

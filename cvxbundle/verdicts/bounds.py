@@ -23,6 +23,7 @@ SOLVER_ERROR = 1e-8  # of the terms of the value: what the cuts from an inner so
 IDLE = 1e-9  # in equilibrated units: a smaller multiplier is taken as zero
 CORRECTABLE = 1e-5  # of its terms: a larger slope is not the solver's error
 CORRECTIONS, RIDGE = 3, 1e-13
+SLOPE_ROUNDING = 1e-13  # of its terms
 FIRST_CUT_ROUNDING = 1e-13  # of the objective's scale: a cut keeps the rounding of its own point
 
 
@@ -38,12 +39,19 @@ def _lowest(prox: Prox, slope: Array) -> Array:
 def tangent_bound(composite: Composite, measured: Measurement) -> float:
     """From the cut of f at the point."""
     point, y, prox = measured.candidate.point, measured.candidate.y, composite.prox
-    other_groups = len(prox.groups) > len(prox.balls)
+    cones = prox.second_order
+    other_groups = len(prox.groups) > len(prox.balls) + bool(cones)
     if composite.constraints or composite.oracles or other_groups or not point.finite:
         return -inf
     y = composite.nonlinear.convex_part(y)
     slope = composite.lagrangian_gradient(point, y)
-    if not np.isfinite(lowest := _lowest(prox, slope)).all():
+    lowest, sizes = _lowest(prox, slope), measured.details.slopes if measured.details else 0.0
+    lowest = np.where(np.isinf(lowest) & (np.abs(slope) <= SLOPE_ROUNDING * sizes), point.x, lowest)
+    if cones:  # a slope inside the cone is least at its tip
+        small, large, _ = cones.axes(slope[cones.columns])
+        inside = cones.spread(small >= -SLOPE_ROUNDING * large)
+        lowest[cones.columns] = np.where(inside, cones.centre, inf)
+    if not np.isfinite(lowest).all():
         return -inf
     terms = np.concatenate([slope * (lowest - point.x), y * composite.residual(point.x)])
     single = composite.f.opaque and np.float32(point.opaque_value) == point.opaque_value

@@ -27,6 +27,8 @@ GRADIENT_ROUNDING = 1e-15  # of curvature times x
 FEASIBLE = 1e-8  # a relative violation that settles the question, whatever the tolerances
 # An interior-point solver leaves entries near a bound, not on it. A longer prox step finds them.
 INTERIOR_STRETCH = 1e3
+TO_THE_TIP = 1e9  # on a cone, where a slope inside it then leans on the tip
+LEANING = 0.5  # of the gap's tolerance, which still longer steps may use up
 
 
 class Residuals(NamedTuple):
@@ -232,6 +234,11 @@ class KKTTest:
         # The prox gives a subgradient of h at a nearby point; the gap pays for the distance.
         steps = scales.columns / np.maximum(units, slopes)
         steps *= INTERIOR_STRETCH if self.interior or candidate.interior else 1.0
+        if candidate.interior:  # any slope may lean on a breakpoint, if the gap can bear that
+            share = LEANING * self.eps_rel * abs(candidate.point.value + h_value) / len(x)
+            steps = np.where(prox.grouped, steps, np.maximum(steps, share / (pull**2 + 1e-200)))
+            if prox.second_order:
+                steps[prox.second_order.columns] *= TO_THE_TIP
         near, subgradient = prox.nearby_subgradient(x, pull, steps, from_prox=not self.interior)
         dual = pull + subgradient
         gap = abs(h_value - prox.value(near) - subgradient @ (x - near)) + abs(dual @ x)

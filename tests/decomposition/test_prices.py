@@ -8,6 +8,7 @@ import pytest
 from helpers import assert_matches_direct, solve_and_lose_a_worker, solve_directly, solve_unfinished
 
 import cvxbundle as cb
+from cvxbundle.strategy import interior_methods, prices
 
 COUNT, SLOTS = 24, 4
 RNG = np.random.default_rng(1)
@@ -185,7 +186,7 @@ def test_it_splits_only_where_that_pays():
     assert "5 tying rows" in shown and "10000 x block of 5 variables" in shown
     assert "in closed form" in shown and cb.solve(build(10_000)).algorithm == "dual bundle"
     for problem in (build(500), build(10_000, lambda gains: cp.sum(cp.log1p(gains)))):
-        assert "tying" not in str(cb.decompose(problem))
+        assert "priced" not in str(cb.decompose(problem))
 
 
 def test_wishes_that_cannot_be_met():
@@ -206,3 +207,17 @@ def test_a_lost_worker_does_not_change_the_answer():
     result = solve_and_lose_a_worker(problem, split=tied(problem))
     assert result.algorithm == "dual bundle" and "worker was lost" in " ".join(result.notes)
     assert result.value == pytest.approx(solve_directly(plants()).value, rel=2e-6)
+
+
+def test_a_stalled_split_goes_on_from_its_mix(monkeypatch):
+    guesses, start = [], interior_methods.OneSubproblem.start
+    monkeypatch.setattr(prices.DualBundle, "most_iterations", 3)
+    monkeypatch.setattr(
+        interior_methods.OneSubproblem, "start", lambda *a: guesses.append(a[1]) or start(*a)
+    )
+    problem, seen = plants(), []
+    first = problem.variables()[0]
+    result = cb.solve(problem, split=tied(problem), callback=lambda _: seen.append(first.value))
+    np.testing.assert_allclose(guesses[0][:SLOTS], seen[2])
+    assert result.value == pytest.approx(solve_directly(plants()).value, rel=2e-6)
+    assert -np.inf < result.bound <= result.value + 1e-9

@@ -113,7 +113,10 @@ def test_the_bound_of_a_smooth_model():
     fit = cp.Minimize(cp.sum_squares(X @ x - Y))
     result = cb.solve(cp.Problem(fit, [cp.abs(x) <= 0.1, cp.sum(x) == 0.3]))
     assert result.value - 1e-5 <= result.bound <= result.value
-    assert solve_unfinished(cp.Problem(fit), max_iter=1, warm_start=False).bound == -np.inf
+    rough = solve_unfinished(cp.Problem(fit), method="BMM", max_iter=1, warm_start=False)
+    assert rough.bound == -np.inf
+    least = np.linalg.lstsq(X, Y)[1][0]
+    assert cb.solve(cp.Problem(fit)).bound <= least * (1 + 1e-12)
 
 
 def test_shards_keep_their_own_cuts():
