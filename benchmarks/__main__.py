@@ -6,6 +6,7 @@ import warnings
 from . import (
     cluster,
     cvxpy_suite,
+    dual_models,
     maros,
     nonsmooth,
     oracles,
@@ -22,6 +23,7 @@ SUITES = {
     "nonsmooth": nonsmooth.run,
     "two-stage": two_stage.run,
     "prices": prices.run,
+    "dual-models": dual_models.run,
     "scale": scale.run,
     "maros": maros.run,
     "cvxpy": cvxpy_suite.run,

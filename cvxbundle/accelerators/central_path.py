@@ -25,6 +25,8 @@ SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.
 BACKTRACK, MOST_BACKTRACKS = 0.5, 30
 MODEL_ERROR = 0.8  # the share of a step's predicted gain that the curvature of f may undo
 RESIDUAL_SHARE = 1e-3  # of mu: the error that a linear solve may leave, in equilibrated units
+# It is asked of the worst entry, which among more pairs than this lies far above the usual one.
+MANY_PAIRS, MOST_LENIENT = 5000, 100
 
 Found = tuple[Point, Linearisation]
 
@@ -53,6 +55,9 @@ class Path:
         self.cones = SecondOrderPairs(cones, composite.row_of) if cones else None
         self.barriers: list[Barrier] = [self.pairs, *([self.cones] if self.cones else [])]
         self.count = sum(barrier.count for barrier in self.barriers)
+        self._residual_share = RESIDUAL_SHARE * float(
+            np.clip(self.count / MANY_PAIRS, 1, MOST_LENIENT)
+        )
         self.natural = scales.objective / scales.columns**2
         self.linear = not (composite.f.terms or composite.nonlinear)
         self.quadratic = composite.f.quadratic and not composite.nonlinear
@@ -117,9 +122,11 @@ class Path:
         lengths = entrywise(
             partial(_lengths, mu), metric.diagonal, self.scales.columns, self.pairs.mask
         )
-        accuracy = self._accuracy(dual_residual, lengths, RESIDUAL_SHARE * mu)
+        accuracy = self._accuracy(dual_residual, lengths, self._residual_share * mu)
         direction = partial(self._direction, self.factor(metric, lengths), dual_residual)
-        best = direction([b.target(0.0, None) for b in self.barriers], inf if self.count else 0.0)
+        # A cone's scaling magnifies the predictor's error, which enters the corrector's target.
+        rough = (accuracy if self.cones else inf) if self.count else 0.0
+        best = direction([b.target(0.0, None) for b in self.barriers], rough)
         if self.count:
             primal, dual = np.minimum(best.lengths, 1)
             pairs = list(zip(self.barriers, best.moves, strict=True))

@@ -69,17 +69,22 @@ def known_active_set(
 
 
 class InteriorPoint(Accelerator):
-    """It raises ``SubproblemFailure`` at its ``limits``. It may try to finish ``alone`` first."""
+    """It raises ``SubproblemFailure`` at its ``limits``.
+
+    Among many ``blocks`` more entries are in doubt, so it goes further before crossover. Without
+    curvature to give x its digits, crossover gains little there, so it first tries to finish alone.
+    """
 
     note = "The interior-point method's own point did better than crossover's."
 
     def __init__(
-        self, view: View, system: NewtonSystem, warm: WarmStart, limits: Limits, *, alone: bool
+        self, view: View, system: NewtonSystem, warm: WarmStart, limits: Limits, *, blocks: bool
     ):
         super().__init__(view)
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
-        self._warm, self._limits, self._alone = warm, limits, alone
-        self._tolerance, self._error, self._exhausted, self._boldness = FIRST_GAP, inf, False, 1.0
+        self._warm, self._limits, self._alone = warm, limits, blocks and self.path.linear
+        self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
+        self._error, self._exhausted, self._boldness = inf, False, 1.0
         self._log: list[_Entry] = []
         self._scalings: list[_Scaling] = []
         self._crossed: tuple[Point, Array] | None = None

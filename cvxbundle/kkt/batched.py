@@ -85,19 +85,23 @@ class _FrontFactors:
         top, rest, every = whole[:, :tall], whole[:, tall:], np.arange(wide)
         self._apart = _guard(self._read(table, fronts.apart), self._read(given, fronts.apart))
         self._top = top / self._apart[:, :, None]
-        self._inverse, self._pivots = (
+        self._inverse, pivots = (
             np.zeros((len(rest), wide, wide)),
             self._read(given, fronts.others),
         )
         padding = np.tile(fronts.others == len(given) - 1, (self._copies, 1))
-        np.copyto(self._pivots, np.sign(self._pivots[:, :1]), where=padding)
-        rest[:, every, every] = np.where(padding, self._pivots, self._read(table, fronts.others))
-        rest = _updated(rest, top[:, :, :wide].mT @ self._top, self._pivots)
+        np.copyto(pivots, np.sign(pivots[:, :1]), where=padding)
+        rest[:, every, every] = np.where(padding, pivots, self._read(table, fronts.others))
+        rest = _updated(rest, top[:, :, :wide].mT @ self._top, pivots)
         self._inverse[:, every, every] = 1
-        _inverse_ldl(rest[:, :, :wide], self._inverse, self._pivots)
-        coupling = self._inverse @ rest[:, :, wide:]
-        self._coupling = _stacked(coupling / self._pivots[:, :, None])
-        update = _stacked(coupling).T @ self._coupling
+        _inverse_ldl(rest[:, :, :wide], self._inverse, pivots)
+        # With the roots of the pivots in it, the update is a symmetric product.
+        roots, self._signs = np.sqrt(np.abs(pivots)), np.sign(pivots)
+        self._inverse /= roots[:, :, None]
+        self._coupling = coupling = _stacked(self._inverse @ rest[:, :, wide:])
+        signs = self._signs.ravel()
+        definite = len(signs) and not np.ptp(signs)
+        update = signs[0] * (coupling.T @ coupling) if definite else (coupling.T * signs) @ coupling
         update += _stacked(top[:, :, wide:]).T @ _stacked(self._top[:, :, wide:])
         schur[np.ix_(self._border, self._border)] -= update
 
@@ -110,14 +114,16 @@ class _FrontFactors:
     def forward(self, w: Array, border: Array) -> None:
         apart, others = self._fronts[:2]
         pushes, wide = (self._read(w, apart)[:, None] @ self._top)[:, 0], others.shape[1]
-        sides = self._inverse @ (self._read(w, others) - pushes[:, :wide])[:, :, None]
-        border[self._border] -= pushes[:, wide:].sum(axis=0) + sides.ravel() @ self._coupling
+        sides = (self._inverse @ (self._read(w, others) - pushes[:, :wide])[:, :, None])[:, :, 0]
+        border[self._border] -= (
+            pushes[:, wide:].sum(axis=0) + (sides * self._signs).ravel() @ self._coupling
+        )
         self._write(w, others, sides)
 
     def backward(self, w: Array, border: Array) -> None:
         (apart, others), own = self._fronts[:2], border[self._border]
-        sides = self._read(w, others) / self._pivots
-        sides -= (self._coupling @ own).reshape(sides.shape)
+        sides = self._read(w, others)
+        sides = (sides - (self._coupling @ own).reshape(sides.shape)) * self._signs
         solved = (sides[:, None] @ self._inverse)[:, 0]
         known = np.hstack([solved, np.broadcast_to(own, (len(solved), len(own)))])
         pulls = (self._top @ known[:, :, None])[:, :, 0]

@@ -158,12 +158,11 @@ class InteriorPointMethod(Method):
         iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form, bundle)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.test.newton = True
-        # Without curvature to give x its digits, crossover among so many entries gains little.
         linear = not (composite.f.terms or composite.nonlinear)
-        alone, limits = linear and bool(self._blocks), self._limits()
-        context.memory.path.keeps_points = context.prepared.varies or not self._blocks
-        criteria.enough = inf if alone else criteria.enough
-        interior = InteriorPoint(view, context.system, context.memory.path, limits, alone=alone)
+        blocks, limits = bool(self._blocks), self._limits()
+        context.memory.path.keeps_points = context.prepared.varies or not blocks
+        criteria.enough = inf if blocks and linear else criteria.enough
+        interior = InteriorPoint(view, context.system, context.memory.path, limits, blocks=blocks)
         return Parts(view, criteria, watch, [interior])
 
     def _limits(self) -> Limits:

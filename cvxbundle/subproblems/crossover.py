@@ -33,6 +33,7 @@ PASSES = 5  # proximal steps with one factor; each gains about as many digits as
 AMBIGUOUS = 2.0  # e-folds of the Tapia indicator, within which an entry stays exact
 LEAST_EXACT, MOST_EXACT = 6, 64
 RESPONSE_ENTRIES = 2**19  # each exact entry costs a solve, so a large problem has fewer
+HOPELESS = 2**18  # entries, among which so few exact ones settle nothing
 CROSSING = 1e-6  # of the distance or slope at which the ambiguous entries were left
 GRAZING = 1e-3  # of the same: where an entry ends that has no multiplier on either side
 SETTLED = 1e-4  # of that distance: after a pass this short, the next would change nothing
@@ -132,6 +133,7 @@ class _Subproblem:
         count = int(np.clip((clarity < AMBIGUOUS).sum(), LEAST_EXACT, most))
         exact = np.argpartition(clarity, min(count, len(clarity) - 1))[:count]
         exact, slopes = exact[np.isfinite(clarity[exact])], self.estimate.subgradient
+        exact = exact[: 0 if len(clarity) > HOPELESS else None]
         undecided = len(exact) > 0
         for rounds_left in range(self.estimate.rounds)[::-1]:
             check_time()

@@ -17,13 +17,12 @@ from ..functions.smooth import Point
 from ..linalg.arrays import Array, concatenate, diagonal, identity, scaled, selector, to_sparse
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import Proposal
-from .residuals import INTERIOR_STRETCH, Measurement, slope_sizes
+from .residuals import INTERIOR_STRETCH, ROUNDING, Measurement, slope_sizes
 
 SOLVER_ERROR = 1e-8  # of the terms of the value: what the cuts from an inner solver may be off by
 IDLE = 1e-9  # in equilibrated units: a smaller multiplier is taken as zero
 CORRECTABLE = 1e-5  # of its terms: a larger slope is not the solver's error
 CORRECTIONS, RIDGE = 3, 1e-13
-SLOPE_ROUNDING = 1e-13  # of its terms
 FIRST_CUT_ROUNDING = 1e-13  # of the objective's scale: a cut keeps the rounding of its own point
 
 
@@ -46,10 +45,10 @@ def tangent_bound(composite: Composite, measured: Measurement) -> float:
     y = composite.nonlinear.convex_part(y)
     slope = composite.lagrangian_gradient(point, y)
     lowest, sizes = _lowest(prox, slope), measured.details.slopes if measured.details else 0.0
-    lowest = np.where(np.isinf(lowest) & (np.abs(slope) <= SLOPE_ROUNDING * sizes), point.x, lowest)
+    lowest = np.where(np.isinf(lowest) & (np.abs(slope) <= ROUNDING * sizes), point.x, lowest)
     if cones:  # a slope inside the cone is least at its tip
         small, large, _ = cones.axes(slope[cones.columns])
-        inside = cones.spread(small >= -SLOPE_ROUNDING * large)
+        inside = cones.spread(small >= -ROUNDING * large)
         lowest[cones.columns] = np.where(inside, cones.centre, inf)
     if not np.isfinite(lowest).all():
         return -inf
