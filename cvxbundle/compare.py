@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from . import cvxpy_internals as internals
-from .linalg.arrays import Array, concatenate, largest
+from .linalg.arrays import Array, concatenate, dense, largest
 from .modeling.layout import flat
 from .modeling.validate import check_problem, readable_depth
 from .options import parse_options
@@ -50,7 +50,7 @@ def compare(
     time_limit : float, optional
         Seconds for each solve.
     **options
-        Passed to each bundle solve.
+        Passed to each bundle solve; and ``gp`` to every solve.
 
     Returns
     -------
@@ -59,12 +59,12 @@ def compare(
         ``to_dataframe()`` and ``plot()``. A solve that fails or times out is a row.
     """
     with readable_depth():
-        check_problem(problem)
+        check_problem(problem, gp=(gp := bool(options.get("gp"))))
     method_names = _names(options.pop("method", methods))
     options |= {"time_limit": time_limit, "warm_start": False}
     for method in method_names:
         parse_options({"method": method, **options})
-    default = ["CLARABEL", "OSQP"][: 1 + problem.is_qp()]
+    default = ["CLARABEL", "OSQP"][: 1 + (not gp and problem.is_qp())]
     solver_names = default if solvers is None else [name.upper() for name in _names(solvers)]
 
     before = internals.Snapshot(problem)
@@ -75,7 +75,9 @@ def compare(
             before.restore()
         for name in solver_names:
             limit = {TIME_LIMITS[name]: time_limit} if time_limit and name in TIME_LIMITS else {}
-            runs.append(_run(problem, name, partial(cp.Problem.solve, solver=name, **limit), True))
+            runs.append(
+                _run(problem, name, partial(cp.Problem.solve, solver=name, gp=gp, **limit), True)
+            )
     finally:
         before.restore()
     return Comparison(runs)
@@ -116,12 +118,16 @@ def _run(original: cp.Problem, name: str, run: Any, direct: bool) -> Run:
 
 
 def _joined(values: list[Any]) -> Array:
-    return concatenate([flat(value) for value in values if value is not None])
+    known = [dense(value) for value in values if value is not None]
+    known += [value.imag for value in known if np.iscomplexobj(value)]
+    return concatenate([flat(value.real) for value in known])
 
 
 def _violation(problem: cp.Problem) -> float:
     domains = [condition for variable in problem.variables() for condition in variable.domain]
     try:
-        return max((largest(flat(c.violation())) for c in problem.constraints + domains), default=0)
+        return max(
+            (largest(abs(dense(c.violation()))) for c in problem.constraints + domains), default=0
+        )
     except cp.SolverError:  # CVXPY measures some cones by solving a projection
         return np.nan

@@ -35,7 +35,11 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.chain import Chain
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
@@ -94,6 +98,23 @@ def conic_graph(atom: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
     """An affine expression that stands for the atom, in new variables, and the cones on those."""
     with compiling():
         return Dcp2Cone().canonicalize_tree(atom, False)
+
+
+ById = dict[int, Any]
+
+
+def reduced(
+    problem: cp.Problem, *, gp: bool
+) -> tuple[cp.Problem, Callable[[ById, ById], tuple[ById, ById]]]:
+    """A real DCP problem for a geometric or a complex one, and the way back, by id."""
+    chain = Chain(reductions=[EvalParams(), Dgp2Dcp() if gp else Complex2Real()])
+    real, inverse = chain.apply(problem)
+
+    def invert(values: ById, duals: ById) -> tuple[ById, ById]:
+        found = chain.invert(Solution(cp.OPTIMAL, 0.0, dict(values), dict(duals), {}), inverse)
+        return found.primal_vars, found.dual_vars
+
+    return real, invert
 
 
 def restricts_argument(atom: Any) -> bool:

@@ -23,7 +23,7 @@ CHOICES = {
     "subproblem": ("auto", "reduced", "full"),
 }
 # CVXPY keywords that ask for another kind of problem, and those that steer only its compiler.
-UNSUPPORTED = ("gp", "qcp", "nlp", "requires_grad")
+UNSUPPORTED = ("qcp", "nlp", "requires_grad")
 HARMLESS = ("ignore_dpp", "canon_backend", "bibtex")
 # What other solvers call our options.
 SYNONYMS = {
@@ -69,6 +69,7 @@ class Options:
     verbose: bool = False
     solver_verbose: bool = False
     enforce_dpp: bool = False
+    gp: bool = False
     progress: bool = False
     callback: Callable[[Iterate], Any] | None = None
 

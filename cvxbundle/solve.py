@@ -11,6 +11,7 @@ import numpy as np
 
 from . import cvxpy_internals as internals
 from .linalg.blas import one_thread
+from .modeling.reductions import Reduced
 from .modeling.splitting import shown
 from .modeling.validate import check_problem, readable_depth
 from .options import METHODS, Options, parse_options
@@ -34,14 +35,15 @@ def solve(problem: cp.Problem, method: str = "bundle", **options: Any) -> Result
     Parameters
     ----------
     problem : cvxpy.Problem
-        A continuous DCP problem. It receives its status, values and duals as in a native solve.
+        A continuous DCP problem, real or complex, or with ``gp=True`` a geometric program. It
+        receives its status, values and duals as in a native solve.
     method : str
         "bundle" chooses everything. Or one of BDA, BDA-P, BDA-D, BMM, BMM-P and BMM-D.
     **options
         ``solver``, ``solver_options``, ``primal_model``, ``dual_model``, ``primal_bundle_size``,
         ``dual_bundle_size``, ``f_lower_bound``, ``dual_upper_bound``, ``c_p``, ``c_d``, ``rho``,
         ``adaptive``, ``subproblem``, ``split``, ``eps_abs``, ``eps_rel``, ``max_iter``,
-        ``time_limit``, ``warm_start``, ``verbose``, ``progress`` and ``callback``: see
+        ``time_limit``, ``warm_start``, ``verbose``, ``progress``, ``callback`` and ``gp``: see
         ``docs/options.md``.
 
     Returns
@@ -68,6 +70,31 @@ def solve(problem: cp.Problem, method: str = "bundle", **options: Any) -> Result
 
 
 def _solve(problem: cp.Problem, options: Options, started: float) -> Result:
+    with readable_depth(), internals.compiling():
+        check_problem(problem, options.enforce_dpp, gp=options.gp)
+        reduced = Reduced.of(problem, gp=options.gp)
+    if reduced:
+        return _solve_reduced(problem, reduced, options, started)
+    return _solve_real(problem, options, started)
+
+
+def _solve_reduced(
+    problem: cp.Problem, reduced: Reduced, options: Options, started: float
+) -> Result:
+    before = internals.Snapshot(problem)
+    callback = options.callback and reduced.watched(options.callback)
+    try:
+        _solve_real(reduced.problem, replace(options, callback=callback), started)
+    except BaseException:
+        if reduced.problem.status:  # Ctrl-C leaves the best point
+            reduced.publish()
+        else:
+            before.restore()
+        raise
+    return reduced.publish()
+
+
+def _solve_real(problem: cp.Problem, options: Options, started: float) -> Result:
     settings = {
         **(options.solver_options or {}),
         **({"verbose": True} if options.solver_verbose else {}),
@@ -75,7 +102,6 @@ def _solve(problem: cp.Problem, options: Options, started: float) -> Result:
     backend = choose_backend(options.solver, settings)
     options = replace(options, solver=backend.solver)
     with readable_depth(), internals.compiling():
-        check_problem(problem, options.enforce_dpp)
         session = session_of(problem)
         session.decompose(Policy.of(options))
     setup, before = perf_counter() - started, internals.Snapshot(problem)
@@ -109,7 +135,8 @@ def decompose(problem: cp.Problem) -> Split:
     """
     with np.errstate(all="ignore"), readable_depth(), internals.compiling():
         check_problem(problem)
-        return shown(Session(problem).decompose(Policy()))
+        reduced = Reduced.of(problem, gp=False)
+        return shown(Session(reduced.problem if reduced else problem).decompose(Policy()))
 
 
 def register_methods() -> None:

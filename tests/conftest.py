@@ -1,5 +1,7 @@
 """Small problems have a method of their own, and most tests are small."""
 
+import gc
+
 import pytest
 
 from cvxbundle.strategy import driver
@@ -34,3 +36,8 @@ def no_fallbacks(monkeypatch):
     monkeypatch.setattr(driver, "plan", lambda context: plan(context)[:1])
     monkeypatch.setattr(driver, "FALLBACKS", REFINEMENTS)
     monkeypatch.setattr(Run, "switch_off", fail)
+
+
+def pytest_collection_finish():
+    """Or every full collection would go through all the libraries' objects again."""
+    gc.freeze()

@@ -1,5 +1,6 @@
 """Compare a bundle solve with a direct one."""
 
+import multiprocessing
 import os
 import warnings
 
@@ -33,11 +34,19 @@ def solve_unfinished(problem, *args, **options):
         return cb.solve(problem, *args, **options)
 
 
+def two_workers(**options):
+    """A client. Where it can, it forks its workers from a process that has done the imports."""
+    distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
+    if "forkserver" in multiprocessing.get_all_start_methods():
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+        distributed.utils.get_mp_context().set_forkserver_preload(["distributed", "cvxbundle"])
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    return distributed.Client(n_workers=2, silence_logs=50, **settings | options)
+
+
 def solve_and_lose_a_worker(problem, **options):
     """On a cluster of two, one of which is killed after the second iteration."""
-    distributed = pytest.importorskip("distributed")
-    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.Client(n_workers=2, silence_logs=50, **settings) as client:
+    with two_workers() as client:
 
         def lose_one(iterate):
             if iterate.iteration == 2:

@@ -63,7 +63,7 @@ def test_native_call_in_any_letter_case(method, capfd):
         ({"primal_model": "two-cut", "primal_bundle_size": 5}, "always keeps 2"),
         ({"f_lower_bound": 0}, "Only the Polyak models"),
         ({"solver": "OSQP", "solver_options": {"tol_feas": 1e-3}}, "solver_options.*tol_feas"),
-        *(({name: True}, f"{name}=True is not") for name in ("gp", "qcp", "nlp", "requires_grad")),
+        *(({name: True}, f"{name}=True is not") for name in ("qcp", "nlp", "requires_grad")),
     ],
 )
 def test_bad_options(options, message):
@@ -90,8 +90,6 @@ NAN, INF = np.array([1, np.nan, 1]), np.array([1, np.inf, 1])
         (lambda x: (0, [x >= 0, cp.norm(x) == 1]), cp.DCPError, "constraint 1"),
         (lambda x: (cp.Variable(integer=True), []), cp.SolverError, "integer"),
         (lambda x: (0, [cp.FiniteSet(x, [0, 1])]), cp.SolverError, "FiniteSet"),
-        (lambda x: (cp.abs(cp.Variable(complex=True)), []), cp.SolverError, "complex"),
-        (lambda x: (cp.norm(x - 1j), []), cp.SolverError, "complex"),
         (lambda x: (cp.Parameter(name="gain") * x[0], []), cp.error.ParameterError, "gain"),
         (lambda x: (NAN @ x, []), ValueError, "NaN"),
         (lambda x: (cp.sum_squares(x - INF), []), ValueError, "objective contains inf"),

@@ -193,6 +193,10 @@ def _propagate(sizes: Array, sketch: Sparse, rows: Array, columns: Array) -> Non
         for own, other, sign in ((*ends, 1), (*ends[::-1], -1)):
             useful = np.isnan(logs)[own] & ~np.isnan(logs)[other]
             own, votes = own[useful], logs[other[useful]] + sign * data[useful]
+            peaks = np.full(len(logs), -np.inf)
+            np.maximum.at(peaks, own, sign * votes)
+            heard = sign * votes > peaks[own] + np.log(NEGLIGIBLE)
+            own, votes = own[heard], votes[heard]
             counts = np.bincount(own, minlength=len(logs))
             logs[counts > 0] = np.bincount(own, votes, len(logs))[counts > 0] / counts[counts > 0]
         if not np.isnan(logs).any():

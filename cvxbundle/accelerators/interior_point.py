@@ -134,10 +134,10 @@ class InteriorPoint(Accelerator):
     def _follow_path(self) -> Iterator[Offer]:
         path = self.path
         if not self._log:
+            self._check_fill()
             self._start()
         while not (self._exhausted or self._error <= self._tolerance):
-            if path.system.kkt.saddle.sparse_flops > self._limits.flops:
-                raise FillsIn
+            self._check_fill()
             self._check_steps()
             path.step()
             self.view.steps["interior point"] += 1
@@ -150,6 +150,11 @@ class InteriorPoint(Accelerator):
             # Towards the edge of a logarithm's domain, only a centering step is nearly linear.
             path.settle()
             self.view.steps["interior point"] += 1
+
+    def _check_fill(self) -> None:
+        kkt, flops = self.path.system.kkt, self._limits.flops
+        if flops < inf and kkt.used.fills_in(flops):
+            raise FillsIn
 
     def _check_steps(self, needed: int = 0) -> None:
         spent = self.view.steps["interior point"] + STEPS_PER_CROSSOVER * self.view.count

@@ -51,6 +51,15 @@ class ConeSizes(NamedTuple):
         lengths = concatenate([linear, *(np.array(k, int) for k in self.nonlinear_lengths())], int)
         return np.repeat(np.arange(len(lengths)), lengths)
 
+    def rows_in_scs(self) -> Array:
+        """Each row's place for SCS, which runs through a triangle by rows and not by columns."""
+        places, start = np.arange(sum(self.family_rows())), sum(self.family_rows()[:3])
+        for order in self.semidefinite:
+            rows, columns = np.triu_indices(order)
+            places[start : start + len(rows)] = start + np.lexsort((rows, columns))
+            start += len(rows)
+        return places
+
     def inner_point(self) -> Array:
         """A point well inside each cone that has an inside."""
         triangles = (unpacking(order).T @ np.eye(order).ravel() for order in self.semidefinite)

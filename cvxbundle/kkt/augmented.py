@@ -1,6 +1,7 @@
 """The back end for any mix of sparse and dense data, with regularisation and refinement."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from .block_angular import BlockAngular
 from .elimination import PlacedForm
 from .interface import Scalings, Solve, bordered
 from .saddle import Saddle
+from .unfolded import Unfolded, is_thin
 
 # Shares of ``scales``. They define a factor where x or y is not unique; refinement undoes them.
 REGULARISATION, PENALTY_REGULARISATION = 1e-12, 1e-9
 FEW_ROWS = 24  # changing rows that border the factor; more enter it
 MOST_REFINEMENTS = 4
 SOFTEST = 1e-150  # the weight of a row that has none
+Analysis = Saddle | BlockAngular | Unfolded
 
 
 class AugmentedKKT:
@@ -35,13 +38,18 @@ class AugmentedKKT:
         flip: bool = True,
     ) -> None:
         self._fixed, self._forms, self._free = M, forms, free
-        self.saddle = self._analysed(flattened(M), equalities, flip)
-        self._extended: dict[tuple[int, bool], Saddle | BlockAngular] = {}
+        self.used = self.saddle = self._analysed(flattened(M), equalities, flip)
+        self._extended: dict[tuple[int, bool], Analysis] = {}
         self._flip = flip
 
-    def _analysed(self, M: LinearMap, equalities: Array, flip: bool) -> Saddle | BlockAngular:
+    def _analysed(self, M: LinearMap, equalities: Array, flip: bool) -> Analysis:
+        def analyse(*structure: Any) -> Saddle | BlockAngular:
+            return BlockAngular.found(*structure) or Saddle(*structure, flip=flip)
+
         structure = M, self._forms, self._free, equalities
-        return BlockAngular.found(*structure) or Saddle(*structure, flip=flip)
+        return (
+            Unfolded(*structure, analyse) if any(map(is_thin, M.products)) else analyse(*structure)
+        )
 
     def factor(self, scalings: Scalings, scales: Array | None = None) -> Solve:
         """``scales`` are the usual sizes of the diagonal's entries. Without them, none is added."""
@@ -63,7 +71,7 @@ class AugmentedKKT:
         self._e = 1 / np.where(abs(every) > SOFTEST, every, SOFTEST)
         self._few, self._factors = np.reshape(few, (len(few), width)), scalings.forms
         cut = len(every) - len(few)
-        self._used = saddle = self._with_rows(many, self._e[:cut]) if many else self.saddle
+        self.used = saddle = self._with_rows(many, self._e[:cut]) if many else self.saddle
 
         d, e = self._d, self._e
         if scales is not None:
@@ -74,7 +82,7 @@ class AugmentedKKT:
         self._solve = bordered(saddle.factor(d, e[:cut], self._factors), cut, self._few, e[cut:])
         return self.solve
 
-    def _with_rows(self, many: list[LinearMap], e: Array) -> Saddle | BlockAngular:
+    def _with_rows(self, many: list[LinearMap], e: Array) -> Analysis:
         """The analysis of M with these rows is kept, for as long as their pattern does not grow."""
         M = flattened(LinearMap.stack([self._fixed, *many], self._fixed.shape[1]))
         key = len(e), bool((e < 0).any())
@@ -90,7 +98,7 @@ class AugmentedKKT:
         return self._extended[key]
 
     def _residuals(self, x: Array, y: Array, p: Array, q: Array) -> tuple[Array, Array]:
-        M, cut = self._used.M, self._used.M.shape[0]
+        M, cut = self.used.M, self.used.M.shape[0]
         p, image = p - self._d * x - M.adjoint(y[:cut]), M @ x
         for (_, right), form in zip(self._forms, self._factors, strict=True):
             p -= right.T @ (form @ (right @ x))

@@ -130,8 +130,6 @@ def _form_entries(forms: Sequence[PlacedForm], width: int) -> tuple[Array, Array
 class BlockAngular:
     """It serves as a ``Saddle`` does. Make it with ``found``."""
 
-    sparse_flops = 0.0
-
     def __init__(self, M: LinearMap, forms: Sequence[PlacedForm], soft: Array) -> None:
         self.M, width = M, M.shape[1]
         rows, columns, values = _form_entries(forms, width)
@@ -168,6 +166,9 @@ class BlockAngular:
             return BlockAngular(M, forms, ~np.concatenate([free, equalities]))
         except TooDense:
             return None
+
+    def fills_in(self, flops: float) -> bool:
+        return False
 
     def load(self, M: LinearMap) -> bool:
         """Take new values, unless their pattern is another."""

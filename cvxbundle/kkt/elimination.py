@@ -114,9 +114,8 @@ class Elimination:
             self._sparse.load(self._B.sparse)
             self._B_transposed = transposed(self._B.sparse)
 
-    @property
-    def sparse_flops(self) -> float:
-        return self._sparse.flops if self._sparse else 0.0
+    def fills_in(self, flops: float) -> bool:
+        return bool(self._sparse and self._sparse.fills_in(flops))
 
     def factor(self, d: Array, e: Array, forms: Sequence[Form]) -> Solve:
         (order, back), height = self._order, self._C.shape[0]

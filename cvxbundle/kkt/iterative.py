@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..linalg.arrays import Array, Sparse, entry_rows
+from ..linalg.arrays import Array, Sparse
+from .fill import envelope_flops
 
 ROUGH, FINE = 1e-3, 1e-8  # relative residuals for conjugate gradients
 
@@ -27,8 +27,4 @@ def conjugate_gradients(
 
 def iterations_worth_a_factor(pattern: Sparse) -> int:
     """Estimate the cost of a factor from the envelope of a banded ordering."""
-    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    reach = np.zeros(pattern.shape[0])
-    rows = place[entry_rows(pattern)]
-    np.maximum.at(reach, rows, rows - place[pattern.indices])
-    return int(min(reach @ reach / (60 * pattern.nnz + 1e6), 20_000))
+    return int(min(envelope_flops(pattern) / (60 * pattern.nnz + 1e6), 20_000))

@@ -72,7 +72,7 @@ def _distinct(keys: Array) -> Array:
     return keys[np.diff(keys, prepend=-1) > 0]
 
 
-def _independent(tails: Array, heads: Array, wanted: Array, ranks: Array) -> Array:
+def independent(tails: Array, heads: Array, wanted: Array, ranks: Array) -> Array:
     """Mask of wanted unknowns of which no two are adjacent, those of a low rank first."""
     chosen, wanted = np.zeros(len(wanted), bool), wanted.copy()
     for _ in range(SEARCHES):
@@ -148,7 +148,7 @@ class Ordering:
             least = np.full(count + 1, span)
             np.minimum.at(least, labels[ready], degrees[ready])
             ready &= degrees <= DEGREE_SLACK[0] * least[labels] + DEGREE_SLACK[1]
-            chosen = _independent(tails, heads, ready, degrees + self._noise)
+            chosen = independent(tails, heads, ready, degrees + self._noise)
             others = np.bincount(labels, self._alive & ~chosen) + border
             sparse &= (least < span) & (least <= np.maximum(SPARSE_DEGREE, DENSE_SHARE * others))
             chosen &= sparse[labels]
@@ -212,7 +212,7 @@ class Ordering:
         # All of one kind go first, as in normal equations, and then those that they make soft.
         is_row = np.append(pattern.is_row, np.zeros(span - size, bool))
         later = is_row != (2 * np.count_nonzero(ready & is_row) > np.count_nonzero(ready))
-        apart = _independent(tails, heads, ready, span * later + degrees + self._noise)
+        apart = independent(tails, heads, ready, span * later + degrees + self._noise)
         left = np.flatnonzero(self._alive)
         left = left[
             np.lexsort(

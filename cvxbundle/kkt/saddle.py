@@ -97,25 +97,29 @@ class Saddle:
         self.M, self._rest, self._loaded = M, flat_transpose(rest) if self._flipped else rest, False
         return True
 
-    @property
-    def sparse_flops(self) -> float:
-        """What the last factor spent outside any band or dense block, which no plan foresees."""
-        return getattr(self._elimination, "sparse_flops", 0.0)
+    def fills_in(self, flops: float) -> bool:
+        """Whether a factor spends more than that outside any band or dense block."""
+        elimination = self._loaded_elimination()
+        return isinstance(elimination, Elimination) and elimination.fills_in(flops)
 
-    def factor(self, d: Array, e: Array, forms: Sequence[Form] = ()) -> Solve:
-        """The solver takes vectors, or blocks of them."""
+    def _loaded_elimination(self) -> Elimination | BandedSaddle:
         self._elimination = self._elimination or Elimination(self._plan)
         if not self._loaded:
             self._elimination.load(self._rest)
             self._values = [self.M.sparse.data[single.places] for single in self._singletons]
             self._loaded = True
+        return self._elimination
+
+    def factor(self, d: Array, e: Array, forms: Sequence[Form] = ()) -> Solve:
+        """The solver takes vectors, or blocks of them."""
+        elimination = self._loaded_elimination()
         pivots, ratios = np.concatenate([d, -e]), []
         for single, values in zip(self._singletons, self._values, strict=True):
             ratios.append(values / pivots[single.own])
             single.subtract(pivots, values * ratios[-1])
         # With its sign changed, the system is of the same kind with x and y swapped.
         sign, kept, eliminated = -1 if self._flipped else 1, self._kept, self._eliminated
-        inner = self._elimination.factor(sign * pivots[kept], -sign * pivots[eliminated], forms)
+        inner = elimination.factor(sign * pivots[kept], -sign * pivots[eliminated], forms)
 
         def solve(p: Array, q: Array) -> tuple[Array, Array]:
             w = np.concatenate([p, q])

@@ -15,6 +15,7 @@ from ..interrupts import LONG_FLOPS, in_thread
 from ..linalg.arrays import Array, Sparse, entry_rows, largest, row_pairs
 from ..process import reraise_interruption
 from .cholesky import JITTERS, Inverse
+from .fill import fills_in
 
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
@@ -70,6 +71,14 @@ class SparseCholesky:
         self._pattern, self._shape = (slots, sources), (length, height + len(forms) + size)
         self._solver: Any = None
         self.flops = 0.0  # of a general factor, once one has been made
+
+    def fills_in(self, flops: float) -> bool:
+        """Whether a general factor has taken more than that, or is foreseen to."""
+        if self.banded or self.flops or self.size * self.band**2 < flops:
+            return self.flops > flops
+        pattern = sp.csr_array(self._triangle + self._triangle.T)
+        pattern.data[:] = 1
+        return fills_in(pattern, flops)
 
     def load(self, B: Sparse) -> None:
         """Take the values of a B with the pattern that was analysed."""

@@ -1,5 +1,6 @@
 """The large factors of a linear map, used in place: a dense array or an operator."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
@@ -10,6 +11,7 @@ from .arrays import Array, Matrix, Sparse, as_slice, blocks
 
 SKETCH_ENTRIES = 6  # kept in each row and column
 SKETCH_LINES, FEWEST_ENTRIES = 3000, 2  # with more rows or columns than this, fewer do
+MINORS, WIDE_SPREAD = 100, 7.0  # of order two; e-folds, which normal data reach in one of a hundred
 SAMPLED_ABOVE = 10**7  # entries, past which column norms come from a sample of the rows
 
 
@@ -95,17 +97,31 @@ class DenseCore:
         rows, columns = sketch_pattern(*self.matrix.shape)
         values = self.matrix[rows, columns]
         if not values.all():
-            rows, columns = self._with_first_nonzeros(rows, columns)
+            rows, columns = self._with_peaks(rows, columns, lambda block: block != 0)
+            values = self.matrix[rows, columns]
+        if self._has_negligible_entries():
+            rows, columns = self._with_peaks(rows, columns, np.abs)
             values = self.matrix[rows, columns]
         sample = from_entries(values, rows, columns, self.matrix.shape)
         return sample if self.copies == 1 else sp.block_diag([sample] * self.copies, format="csr")
 
-    def _with_first_nonzeros(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+    def _has_negligible_entries(self) -> bool:
+        """As a kernel's tails are. No scaling of rows or columns changes ``a d / (b c)``."""
+        generator = np.random.default_rng(0)
+        rows, columns = (generator.integers(size, size=(2, MINORS)) for size in self.matrix.shape)
+        straight, crossed = (
+            self.matrix[rows, each].prod(axis=0) for each in (columns, columns[::-1])
+        )
+        known = (straight != 0) & (crossed != 0)
+        spreads = np.abs(np.log(np.abs(straight[known] / crossed[known])))
+        return bool(np.count_nonzero(spreads > WIDE_SPREAD) > MINORS / 5)
+
+    def _with_peaks(
+        self, rows: Array, columns: Array, size: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
         all_rows, all_columns = map(np.arange, self.matrix.shape)
-        in_rows = [(self.matrix[b] != 0).argmax(1) for b in blocks(all_rows, len(all_columns))]
-        in_columns = [
-            (self.matrix[:, b] != 0).argmax(0) for b in blocks(all_columns, len(all_rows))
-        ]
+        in_rows = [size(self.matrix[b]).argmax(1) for b in blocks(all_rows, len(all_columns))]
+        in_columns = [size(self.matrix[:, b]).argmax(0) for b in blocks(all_columns, len(all_rows))]
         return (
             np.concatenate([rows, all_rows, *in_columns]),
             np.concatenate([columns, *in_rows, all_columns]),

@@ -141,17 +141,21 @@ class Gram:
         """For ``inner = diag(weights) - correction``, which must be semidefinite on M's range."""
         total = np.zeros((self._M.shape[1],) * 2)
         inner = cache(lambda: diagonal(weights) - (0 if correction is None else correction))
+        weighed = cache(lambda p: self._lefts[p] @ inner())
         for p, q in combinations_with_replacement(range(len(self._parts)), 2):
             if p == q and correction is None and self._plain[p]:
                 self._add_own(total, p, self._squares[p] @ weights)
             elif correction is not None or (self._masks[p] & self._masks[q]).any():
-                self._add_pair(total, p, q, self._lefts[p] @ inner() @ self._parts[q].left)
+                self._add_pair(total, p, q, weighed(p) @ self._parts[q].left)
         if self._sparse.nnz:
             weighted = (inner() @ self._sparse).T.tocsr()
             total += dense(weighted @ self._sparse)
             for part in self._parts:
-                cross = (weighted @ part.left) @ part.array @ part.right.sparse
-                total += cross + cross.T
+                if (shared := weighted @ part.left).nnz:
+                    rows = np.flatnonzero(np.diff(shared.indptr))
+                    cross = shared[rows] @ part.array @ part.right.sparse
+                    total[as_slice(rows)] += cross
+                    total[:, as_slice(rows)] += cross.T
         if len(self._narrow):
             weighted = weights[:, None] * self._narrow_block
             if correction is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -32,7 +33,7 @@ from .arrays import (
     taken_rows,
     to_sparse,
 )
-from .cores import Core, DenseCore
+from .cores import SKETCH_ENTRIES, Core, DenseCore, from_entries
 
 # Smaller dense matrices are held in the sparse part, where thousands of them merge into one.
 SMALL_ENTRIES = 2000
@@ -88,6 +89,32 @@ def _overlay(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int]) -> Sp
     total = from_triplets(rows, columns, values, shape)
     total.eliminate_zeros()
     return total
+
+
+def _stack_cores(products: dict[tuple[Any, LinearMap], list[tuple[int, Sparse]]]) -> None:
+    """Make one array, in place, of many that multiply the same vector."""
+    alike = defaultdict(list)
+    for core, right in products:
+        if isinstance(core, DenseCore) and core.copies == 1 and not right.products:
+            arrays = right.sparse.data, right.sparse.indices, right.sparse.indptr
+            alike[tuple(array.tobytes() for array in arrays)].append((core, right))
+    for keys in alike.values():
+        if len(keys) > MOST_PARTS:
+            starts = np.cumsum([0, *(core.shape[0] for core, _ in keys)])
+            pairs = zip(keys, starts, strict=False)
+            lefts = [(k, _moved(left, j)) for key, j in pairs for k, left in products.pop(key)]
+            products[DenseCore(np.vstack([core.matrix for core, _ in keys])), keys[0][1]] = lefts
+
+
+def _sampled(left: Sparse, right: Sparse) -> Sparse:
+    """``left @ right``; but of a long row that is taken many times, a few entries each time."""
+    lengths = np.diff(right.indptr)[left.indices]
+    if lengths.sum() < max(MANY_COPIED, LEAST_SAVING * (left.nnz + right.nnz)):
+        return left @ right
+    at = np.repeat(np.flatnonzero(lengths), SKETCH_ENTRIES)
+    places = right.indptr[left.indices[at]] + np.random.default_rng(0).integers(lengths[at])
+    ends, shape = (entry_rows(left)[at], right.indices[places]), (left.shape[0], right.shape[1])
+    return from_entries(left.data[at] * right.data[places], *ends, shape)
 
 
 def _is_small(core: Core, right: LinearMap) -> bool:
@@ -181,6 +208,8 @@ class LinearMap:
         for start, piece in pieces:
             for product in piece.products:
                 shared.setdefault((product.core, product.right), []).append((start, product.left))
+        if len(shared) > MOST_PARTS:
+            _stack_cores(shared)
         parts = [(start, piece.sparse) for start, piece in pieces]
         if len(small := [key for key in shared if _is_small(*key)]) > MOST_PARTS:
             parts.append((0, _written_out({key: shared.pop(key) for key in small}, height, width)))
@@ -224,7 +253,10 @@ class LinearMap:
     @cached_property
     def written_out(self) -> float:
         """Its entries as one matrix, which may be far more than those of its factors."""
-        filled = (p.left.nnz * np.count_nonzero(p.right.column_counts) for p in self.products)
+        filled = (
+            p.left.nnz * np.count_nonzero(p.right.column_counts) * getattr(p.core, "density", 1)
+            for p in self.products
+        )
         return self.sparse.nnz + sum(filled) / self.copies
 
     @cached_property
@@ -330,7 +362,9 @@ class LinearMap:
 
     def sketch(self) -> Sparse:
         """A sparse matrix with a sample of the magnitudes of the entries."""
-        parts = (abs(p.left) @ abs(p.core.sketch) @ p.right.sketch() for p in self.products)
+        parts = (
+            _sampled(abs(p.left), abs(p.core.sketch)) @ p.right.sketch() for p in self.products
+        )
         return sum(parts, abs(self.sparse)).tocsr()
 
     @cached_property

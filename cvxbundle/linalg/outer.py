@@ -16,6 +16,11 @@ class OuterCore:
         self.shape = (len(left) * right.shape[1], len(right))
         self.entries = self.shape[0] * self.shape[1]
 
+    @cached_property
+    def density(self) -> float:
+        counts = np.count_nonzero(self.left, axis=0) @ np.count_nonzero(self.right, axis=1)
+        return float(counts / self.entries)
+
     def apply(self, x: Array) -> Array:
         return ((self.left * x) @ self.right).ravel(order="F")
 

@@ -8,6 +8,7 @@ from ..functions.blocks import Block
 from ..functions.composite import Composite
 from ..kkt.normal import DENSE_ROWS
 from ..subproblems.memory import fits
+from ..subproblems.standard import LARGE_SEMIDEFINITE
 
 FLOPS, ENTRIES_PER_SECOND, OVERHEAD_SECONDS = 5e10, 2e9, 2e-3  # the last is Python's, in a step
 READS_OF_A, READS_OF_X = 30, 300  # in one iteration
@@ -16,6 +17,7 @@ INTERIOR_STEPS = 15  # in a typical interior-point solve, ours or Clarabel's
 # In the whole of a small cone program.
 SECONDS_PER_NONZERO, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
 SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
+SCS_SECONDS = 5e-6  # in some 700 decompositions, over the fill of their cone to the power 3/4
 FILL_SECONDS = 0.5  # past which fill-in makes the time grow faster than the data
 UNSYMMETRIC_EFFORT = 3  # Clarabel's iterations with exponential or power cones, over those without
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
@@ -56,8 +58,10 @@ def gains_from_threads(composite: Composite) -> bool:
     return pass_seconds(composite) + factor_seconds(composite) > THREADED_SECONDS
 
 
-def conic_seconds(composite: Composite, blocks: Sequence[Block], cuts: int = 0) -> float:
-    """Of one cone program with those blocks."""
+def conic_seconds(
+    composite: Composite, blocks: Sequence[Block], cuts: int = 0, *, whole: bool = False
+) -> float:
+    """Of one cone program with those blocks. If it is the ``whole`` problem, SCS may take it."""
     size = composite.conic_size(blocks)
     seconds = SECONDS_PER_NONZERO * (size.nonzeros + cuts * composite.size)
     seconds += SECONDS_PER_UNKNOWN * size.unknowns
@@ -66,7 +70,11 @@ def conic_seconds(composite: Composite, blocks: Sequence[Block], cuts: int = 0) 
     seconds = (
         seconds * (1 + seconds / FILL_SECONDS) ** 0.5 + SECONDS_PER_COMPILATION * size.compilations
     )
-    return seconds + INTERIOR_STEPS * size.semidefinite_entries**1.5 / CLARABEL_FLOPS
+    fill = size.semidefinite_entries
+    by_clarabel = seconds + INTERIOR_STEPS * fill**1.5 / CLARABEL_FLOPS
+    if whole and fill >= LARGE_SEMIDEFINITE:
+        return min(by_clarabel, size.nonzeros * SECONDS_PER_NONZERO + SCS_SECONDS * fill**0.75)
+    return by_clarabel
 
 
 def semidefinite_seconds(composite: Composite) -> float:
@@ -77,8 +85,11 @@ def semidefinite_seconds(composite: Composite) -> float:
     )
 
 
-def slow_for_cuts(composite: Composite) -> bool:
-    """Whether so much is flat, or coupled, that first-order steps take thousands of iterations."""
+def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
+    """Whether so much is flat, or coupled, that first-order steps take thousands of iterations.
+
+    A sparse factor that has ``filled`` in shows that f's variables are no long chain.
+    """
     f, prox, height = composite.f, composite.prox, len(composite.b)
     if composite.nonlinear or prox.second_order:
         return True
@@ -86,11 +97,13 @@ def slow_for_cuts(composite: Composite) -> bool:
         return False
     if prox.implicit:  # far more rows than entries make a subproblem's Newton steps degenerate
         many = height > MANY_ROWS * sum(len(group.columns) for group in prox.implicit)
-        return many and fits(composite.conic_size(composite.blocks))
+        # And those for a matrix that is an affine function take many conjugate gradients.
+        affine = any((composite.row_of[group.columns] >= 0).any() for group in prox.implicit)
+        return (many or affine) and fits(composite.conic_size(composite.blocks))
     own, lifted = composite.row_of < 0, np.count_nonzero(~f.curved[composite.slacks])
     flat = ~f.curved & own & (prox.lower < prox.upper)
     if not dense_entries(composite):
-        chained = not f.separable and f.entries < SPARSE_SHARE * composite.size**2
+        chained = not (f.separable or filled) and f.entries < SPARSE_SHARE * composite.size**2
         coupled = lifted or chained or height > DENSE_ROWS
         return bool((flat.any() and height) or (coupled and not prox.groups))
     # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.

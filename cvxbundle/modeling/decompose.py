@@ -21,6 +21,7 @@ from ..linalg.linear import LinearMap
 from ..result import Split, SplitRow
 from ..strategy.attempt import Policy
 from .cache import Cache
+from .compression import compressed
 from .conic import ConicRest
 from .parts import Linear, Losses
 from .placement import Placement
@@ -128,6 +129,8 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
         residuals.append(_definitions(placement, width, cache))
     residual = cache.stack("rows", residuals, width)
     terms = list(_widened(terms, width, cache, "term"))
+    if conic and policy.lift_wide:
+        terms = [*map(compressed, terms)]
     f = _smooth(sorter.linear, terms, width, cache)
     check_finite(residual.offset, "a term or a constraint")
     A = residual.linear

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from .. import cvxpy_internals as internals
 from ..functions.determinants import MatrixTerm
 from ..functions.groups import (
     AbsoluteBalls,
@@ -22,7 +23,16 @@ from ..functions.groups import (
 from ..functions.nonlinear import NonlinearTerm
 from ..functions.terms import LossTerm, QuadraticFormTerm, Term
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Sparse, identity, selector, taken_rows, to_sparse, transposed
+from ..linalg.arrays import (
+    Array,
+    Sparse,
+    diagonal,
+    identity,
+    selector,
+    taken_rows,
+    to_sparse,
+    transposed,
+)
 from .affine_atoms import Unrecognised, both_signs, interleaved
 from .external import refuse_in_h
 from .extract import Extractor, is_linear_in_arguments, local_map
@@ -115,6 +125,14 @@ class Rewriter:
         return value
 
     def _expand_linear(self, expression: Any) -> Expansion:
+        if isinstance(expression, internals.AddExpression) and all(
+            argument.size == expression.size for argument in expression.args
+        ):  # the commonest cases, and worth a short cut
+            return Expansion.total([*map(self._expand, expression.args)])
+        if isinstance(expression, internals.NegExpression):
+            return self._expand(expression.args[0]).premultiplied(
+                diagonal(-np.ones(expression.size))
+            )
         local, children = local_map(expression)
         columns = transposed(to_sparse(local.linear.to_matrix()))
         ends = np.cumsum([child.size for child in children])

@@ -23,7 +23,8 @@ def readable_depth() -> Iterator[None]:
         ) from None
 
 
-def check_problem(problem: cp.Problem, enforce_dpp: bool = False) -> None:
+def check_problem(problem: cp.Problem, enforce_dpp: bool = False, *, gp: bool = False) -> None:
+    """With ``gp``, its rules are left to the reduction."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(
             f"Expected a cvxpy.Problem, not {type(problem).__name__}. "
@@ -35,19 +36,19 @@ def check_problem(problem: cp.Problem, enforce_dpp: bool = False) -> None:
             "Bundle methods solve continuous problems, and this one has integer or boolean "
             "variables, or a FiniteSet. Relax them, or use a mixed-integer solver such as HIGHS."
         )
-    leaves = problem.variables() + problem.parameters() + problem.constants()
-    if any(_is_complex(leaf) for leaf in leaves):
-        raise SolverError(
-            "Bundle methods do not support complex variables or data. Write the real and "
-            "imaginary parts separately, or solve directly."
-        )
-    if not problem.is_dcp():
+    if not (gp or problem.is_dcp()):
         raise DCPError(
             f"The problem does not follow the DCP rules: see {_first_non_dcp(problem)}. "
             "Rewrite it with convex atoms; a direct solve lists the offending subexpressions."
+            + " As it is a geometric program, gp=True will do too."
+            * problem.is_dgp()
         )
-    if enforce_dpp and not problem.is_dpp():
+    if enforce_dpp and not problem.is_dpp("dgp" if gp else "dcp"):
         raise DPPError("The problem is not DPP. Bundle methods do not need enforce_dpp.")
+
+
+def is_complex(problem: cp.Problem) -> bool:
+    return any(map(_is_complex, problem.variables() + problem.parameters() + problem.constants()))
 
 
 def _is_complex(leaf: Any) -> bool:

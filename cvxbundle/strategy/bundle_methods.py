@@ -25,7 +25,7 @@ from .starts import Start
 # Python's overhead in a small solve, beyond compiling one subproblem.
 REDUCED_SECONDS, FULL_SECONDS = 0.008, 0.15
 SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, in full form
-USUAL_ITERATIONS, SLOW_ITERATIONS = 10, 2000  # with cuts
+USUAL_ITERATIONS, CORRELATED_ITERATIONS, SLOW_ITERATIONS = 10, 40, 2000  # with cuts
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
 CHEAP_ENTRIES = 500  # of data for each variable, in such an f
 MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
@@ -115,7 +115,9 @@ class FullCuts(_WithCuts):
             return self._iteration_cost(self.context.slow_for_cuts)  # it stands in for that method
         slow = self.context.slow_for_cuts and composite.can(Ability.HESSIAN | Ability.BARRIER)
         each = SUBPROBLEM_SECONDS + costs.conic_seconds(composite, composite.h, self.cuts)
-        return FULL_SECONDS + self._iteration_cost(slow) + USUAL_ITERATIONS * each
+        # The metric is diagonal, and dense data are mostly correlated.
+        count = CORRELATED_ITERATIONS if costs.dense_entries(composite) else USUAL_ITERATIONS
+        return FULL_SECONDS + self._iteration_cost(slow) + count * each
 
     def simplified(self) -> Method | None:
         """A solver is inaccurate on nearly equal cuts."""

@@ -77,4 +77,6 @@ class Context:
     @cached_property
     def slow_for_cuts(self) -> bool:
         """A user who names a model of f is not second-guessed."""
-        return self.options.chooses_model and slow_for_cuts(self.composite)
+        return self.options.chooses_model and slow_for_cuts(
+            self.composite, filled=self.prepared.filled
+        )

@@ -151,7 +151,7 @@ FALLBACKS = (
         times=2,  # once for each reading
     ),
     Fallback(
-        "The sparse factor of a Newton step filled in, and Clarabel makes such factors faster.",
+        "The sparse factor of a Newton step fills in, so another method took over.",
         lambda last: isinstance(last.failure, FillsIn),
         lambda last: last.attempt,  # the costs have changed
     ),

@@ -72,11 +72,12 @@ class OneSubproblem(Method):
 
     @cached_property
     def _seconds(self) -> float:
-        return costs.conic_seconds(self.composite, self.composite.blocks)
+        return costs.conic_seconds(self.composite, self.composite.blocks, whole=True)
 
     def cost(self) -> float:
-        urgent = self.context.prepared.filled or self.context.attempt.only_whole
-        return 0.0 if urgent else self._seconds
+        context = self.context
+        urgent = context.prepared.filled and (context.slow_for_cuts or context.attempt.policy.cones)
+        return 0.0 if urgent or context.attempt.only_whole else self._seconds
 
     def start(self, guess: Array | None, v: Array) -> Start:
         return small_start(self.context)
@@ -84,6 +85,7 @@ class OneSubproblem(Method):
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context
         form = FullForm(composite, start.scales, context.backend, 0, context.prepared.workspace)
+        context.prepared.workspace.standard.by_simplex = context.prepared.filled
         if not context.attempt.policy.rewrite:  # the scales, too, may be why that reading failed
             given = composite.own_units()
             form = FullForm(composite, given, context.backend, 0, Workspace(centred=True))
@@ -147,7 +149,8 @@ class InteriorPointMethod(Method):
         return overhead, algebra
 
     def cost(self) -> float:
-        return costs.INTERIOR_STEPS * sum(self._step_seconds)
+        filled = self.context.prepared.filled and OneSubproblem(self.context).is_possible()
+        return inf if filled else costs.INTERIOR_STEPS * sum(self._step_seconds)
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
+import cvxpy as cp
 from cvxpy.error import SolverError
 
 from ..accelerators.base import Candidate
@@ -48,6 +49,8 @@ class Watch:
             if not self._adaptive and (self._first_size or isinstance(failure, LeftDomain)):
                 self._report_divergence(str(failure), certain=isinstance(failure, LeftDomain))
             raise
+        if (solver := self.context.backend.last_solver) in (cp.SCS, cp.HIGHS):
+            self.context.monitor.note(f"{solver} solved the subproblem.")
         if step is None:
             return None
         y = step.y if self._adaptive else self.iteration.v

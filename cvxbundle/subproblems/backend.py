@@ -48,7 +48,13 @@ SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
         },
         {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 100_000, "polishing": True, "scaling": 0},
     ),
+    # These two only take a whole problem, and Clarabel goes on if they fail.
+    cp.SCS: ({"eps_abs": 1e-9, "eps_rel": 1e-9, "eps_infeas": 1e-9, "max_iters": 4000},),
+    cp.HIGHS: (
+        dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), 1e-9),
+    ),
 }
+OWN_SOLVERS = cp.CLARABEL, cp.OSQP
 # After one short step on exponential or power cones, Clarabel changes to a dual scaling. That ends
 # most runs sooner, but from far off it leads nowhere. Such a run is repeated with a later change.
 LATE_SWITCH = {"min_switch_step_length": 1e-3, "max_iter": 200}
@@ -81,10 +87,14 @@ class Program:
     retried: bool = True  # with the later settings, after a failure
     symmetric: bool = True  # whether it has no exponential or power cones
     entries: int = 0  # of data, if each solve compiles it anew
+    first: str | None = None  # a solver to try before those
 
     def settings(self, solver: str) -> Iterator[tuple[dict[str, Any], bool]]:
         """To try in order, each with whether an answer of reduced accuracy will do."""
         first, *later = SETTINGS[solver]
+        if solver not in OWN_SOLVERS:
+            yield first, False
+            return
         yield {**first, **self.tuning}, solver == cp.CLARABEL
         self.warm = False
         if not self.symmetric:
@@ -111,7 +121,9 @@ class Answer:
 
     @property
     def infeasible(self) -> bool:
-        return self.solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+        """HiGHS has no certificate if its presolve found that."""
+        proven = self.solver != cp.HIGHS or self.raw.get("dual_ray", (0, False))[1]
+        return proven and self.solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 
     @property
     def unbounded(self) -> bool:
@@ -131,7 +143,17 @@ class Answer:
         """Of the solver's rows, equalities first. CVXPY 1.8 would drop a certificate."""
         if self.solver == cp.CLARABEL:
             return np.array(self.raw.z)
+        if self.solver == cp.HIGHS:
+            raw = self.raw
+            return -np.array(raw["dual_ray"][2] if self.infeasible else raw["solution"].row_dual)
+        if self.solver == cp.SCS:
+            return np.array(self.raw["y"])
         return np.array(self.raw.prim_inf_cert if self.infeasible else self.raw.y)
+
+    @property
+    def slacks(self) -> Any:
+        """The solver's points in the cones."""
+        return np.nan_to_num(self.raw["s"]) if self.solver == cp.SCS else np.asarray(self.raw.s)
 
 
 class Backend:
@@ -139,7 +161,7 @@ class Backend:
 
     def __init__(self, solver: str | None = None, options: Mapping[str, Any] | None = None) -> None:
         self.solver, self.options = solver, dict(options or {})
-        self.count, self.seconds = 0, 0.0
+        self.count, self.seconds, self.last_solver = 0, 0.0, ""
 
     def solve(self, program: Program, *, or_certificate: bool = False) -> Answer:
         """Try each solver and its settings until one is accurate; else take an inaccurate one."""
@@ -147,7 +169,8 @@ class Backend:
         self.count += 1
         # Where there may be no solution, OSQP takes long to say nothing.
         second = program.quadratic and not or_certificate
-        solvers = [self.solver] if self.solver else [cp.CLARABEL, cp.OSQP][: 1 + second]
+        solvers = [self.solver] if self.solver else [*OWN_SOLVERS[: 1 + second]]
+        solvers = [program.first, *solvers] if program.first and not self.solver else solvers
         failures: dict[str, str] = {}
         fallback = None
         try:
@@ -166,8 +189,9 @@ class Backend:
                         or (near and lenient)
                         or (or_certificate and (answer.infeasible or answer.unbounded))
                     ):
+                        self.last_solver = solver
                         return answer
-                    fallback = fallback or (answer if near else None)
+                    fallback = fallback or (answer if near and solver in OWN_SOLVERS else None)
                 if fallback:
                     return fallback
             check_time()
@@ -184,7 +208,8 @@ class Backend:
         if compiled.solver == cp.CLARABEL and compiled.entries < SUPERNODAL_ABOVE:
             settings.setdefault("direct_solve_method", "qdldl")
         if np.isfinite(remaining := max(seconds_left(), 1e-3)):
-            settings["time_limit"] = min(remaining, settings.get("time_limit", np.inf))
+            name = "time_limit_secs" if compiled.solver == cp.SCS else "time_limit"
+            settings[name] = min(remaining, settings.get(name, np.inf))
         try:
             raw = run(compiled, settings, warm=warm)
             answer = Answer(compiled.invert(raw), raw, compiled)
@@ -207,6 +232,11 @@ def run(compiled: Compiled, settings: Mapping[str, Any], *, warm: bool = False) 
         if raw.info.status == "interrupted":
             raise KeyboardInterrupt
         return raw
+    if compiled.solver == cp.SCS:  # it hears Ctrl-C itself
+        raw = compiled.run(settings)
+        if "interrupted" in raw["info"]["status"]:
+            raise KeyboardInterrupt
+        return raw
     if compiled.solver == cp.CLARABEL and compiled.entries > APART_ABOVE:
         return in_process(compiled.portable(settings))
     if compiled.entries > BACKGROUND_ABOVE:
@@ -226,7 +256,9 @@ def choose_backend(solver: str | None, settings: Mapping[str, Any]) -> Backend:
     if set(settings) - {"verbose"} and (key := repr((solver, settings))) in _accepted:
         solver = _accepted[key]
     elif set(settings) - {"verbose"}:
-        reasons = {name: _rejection(name, settings) for name in ([solver] if solver else SETTINGS)}
+        reasons = {
+            name: _rejection(name, settings) for name in ([solver] if solver else OWN_SOLVERS)
+        }
         solver = next((name for name, reason in reasons.items() if reason is None), None)
         if solver is None:
             report = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())

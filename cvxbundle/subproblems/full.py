@@ -47,7 +47,7 @@ class Workspace:
         self, *, centred: bool = False, first_try: bool = False, tops: Array | None = None
     ) -> None:
         self._tops = tops
-        self._standard = StandardProgram(centred=centred, first_try=first_try)
+        self.standard = StandardProgram(centred=centred, first_try=first_try)
         self._far = FAR_IN_A_LOOP if centred else 1.0
         self._entries: Entries | None = None
 
@@ -67,7 +67,7 @@ class Workspace:
         if self._entries and self._tops is not None and form.matrix.nnz > FEW_ENTRIES:
             tops = np.searchsorted(self._entries.kept, self._tops)
             solved, change = sparsified(form, tops) or (form, None)
-        point = self._standard.solve(solved, squares, backend, or_certificate=or_certificate)
+        point = self.standard.solve(solved, squares, backend, or_certificate=or_certificate)
         if change is not None:
             point = point._replace(form=form, u=change @ point.u)
         return program.solution(point)
@@ -82,7 +82,7 @@ class Workspace:
         inner, last = form.sizes.inner_point(), np.append(0 * squares, 1.0)
         matrix = sp.hstack([form.matrix, sp.csr_array(inner[:, None])], format="csr")
         relaxed = StandardForm(matrix, form.offset, form.sizes, last, diagonal(last))
-        found = self._standard.solve(relaxed, 0 * last, backend, or_certificate=True)
+        found = self.standard.solve(relaxed, 0 * last, backend, or_certificate=True)
         t = found.u[-1]
         status = cp.INFEASIBLE if t > NO_CONFLICT else found.status
         slacks = found.slacks - min(t, 0) * inner

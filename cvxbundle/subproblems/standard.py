@@ -38,6 +38,7 @@ CENTRED = {
 UNSYMMETRIC, FEW_ENTRIES = CENTRED | dict.fromkeys(TOLERANCES, 1e-13), 5000
 # Clarabel's own scaling undoes ours, and with ours its factor bears more regularisation.
 EQUILIBRATED = {"equilibrate_enable": False, "static_regularization_constant": 1e-7}
+LARGE_SEMIDEFINITE = 210**2  # entries that cones fill in Clarabel's factor, as one of order 20 does
 SYMMETRIC_ITERATIONS = 45  # a first try that needs more is held up by an offset in the data
 
 
@@ -58,7 +59,11 @@ class StandardProgram:
     """With ``centred``, Clarabel takes more care than pays on a large problem.
 
     A ``first_try`` trusts our equilibration, and leaves a failure to the next reading of the model.
+    It goes first to SCS if it has large semidefinite cones, and to HiGHS if it is an LP that should
+    be solved ``by_simplex``.
     """
+
+    by_simplex = False
 
     def __init__(self, *, centred: bool = False, first_try: bool = False) -> None:
         self._centred, self._first_try = centred, first_try
@@ -81,7 +86,10 @@ class StandardProgram:
         z, signs = answer.multipliers, form.sizes.inequalities
         z[: signs.start] *= -1  # CVXPY gives an equality the other sign
         z[signs] = np.maximum(z[signs], 0)
-        slacks = np.zeros(len(z)) if form.sizes.polyhedral else np.asarray(answer.raw.s)
+        slacks = np.zeros(len(z)) if form.sizes.polyhedral else answer.slacks
+        if answer.solver == cp.SCS:
+            order = form.sizes.rows_in_scs()
+            z, slacks = z[order], slacks[order]
         if answer.infeasible:
             return ConicPoint(cp.INFEASIBLE, form, squares, 0 * squares, z, slacks)
         status = cp.UNBOUNDED if answer.unbounded else cp.OPTIMAL
@@ -148,6 +156,11 @@ class StandardProgram:
             if self._first_try and not small:
                 program.tuning, program.retried = CENTRED | EQUILIBRATED, False
                 program.tuning |= {"max_iter": SYMMETRIC_ITERATIONS} if program.symmetric else {}
+        fill = sum(length**2 for length in sizes.nonlinear_lengths()[1])
+        if self._first_try and fill >= LARGE_SEMIDEFINITE and not sizes.general_power:
+            program.first = cp.SCS
+        elif self.by_simplex and sizes.polyhedral and cost.is_affine():
+            program.first = cp.HIGHS
         return program
 
     def _rows(self, form: StandardForm, rows: slice) -> Any:

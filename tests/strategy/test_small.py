@@ -213,7 +213,7 @@ def test_large_problems_keep_their_routes(name):
     assert result.subproblem == "reduced"
 
 
-def test_a_factor_that_fills_in_goes_to_clarabel(monkeypatch):
+def test_a_factor_that_fills_in_is_not_tried_again(monkeypatch):
     monkeypatch.setattr(interior_methods, "STEP_SECONDS", 0)
     monkeypatch.setattr(interior_methods, "FILLED_FLOPS", 1e5)
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
@@ -223,7 +223,7 @@ def test_a_factor_that_fills_in_goes_to_clarabel(monkeypatch):
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [rows @ x <= limit])
     for limit.value, first in ((1.0, "interior-point"), (0.9, "fills in")):
         result = cb.solve(problem)
-        assert first in " ".join(result.notes[:2]) and "fills in" in result.notes[-1]
+        assert first in " ".join(result.notes[:2]) and "fills in" in result.notes[-2]
         assert result.value == pytest.approx(solve_directly(problem).value, rel=1e-7)
 
 

@@ -1,0 +1,155 @@
+"""Models on which the usual route would be far slower than a direct solve."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import assert_matches_direct, composite_of, solve_directly
+
+import cvxbundle as cb
+from cvxbundle.kkt import fill, sparse, unfolded
+from cvxbundle.strategy import interior_methods
+
+
+def connectivity(least=None):
+    rng, order = np.random.default_rng(0), 22
+    edges = np.argwhere(np.triu(rng.random((order, order)) < 0.3, 1))
+    B = np.eye(order)[:, edges[:, 0]] - np.eye(order)[:, edges[:, 1]]
+    w, t, corner = (
+        cp.Variable(len(edges), nonneg=True),
+        cp.Variable(),
+        cp.Variable((3, 3), symmetric=True),
+    )
+    rules = [
+        B @ cp.diag(w) @ B.T + 1 >> t * np.eye(order),
+        cp.sum(w) == 9,
+        corner >> np.diag([1, -2, 3]),
+    ]
+    gain = t + 0.01 * cp.sum(cp.entr(w)) - cp.sum_squares(corner - 0.5)
+    return cp.Problem(cp.Maximize(gain), rules + ([t >= least] if least else []))
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_a_large_semidefinite_cone_goes_to_scs():
+    result = assert_matches_direct(connectivity, tolerance=1e-3)
+    assert "SCS solved the subproblem." in result.notes
+    assert cb.solve(connectivity(least=5)).status == "infeasible"
+    assert "SCS" not in " ".join(cb.solve(connectivity(), solver="CLARABEL").notes)
+
+
+@pytest.fixture
+def little_fill_is_too_much(monkeypatch):
+    monkeypatch.setattr(interior_methods, "FILLED_FLOPS", 1e4)
+    monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
+    monkeypatch.setattr(interior_methods.InteriorPointMethod, "_step_seconds", (1e-6, 0.0))
+
+
+def scattered(height, width):
+    return sp.random_array(
+        (height, width), density=8 / height, rng=np.random.default_rng(0), format="csr"
+    )
+
+
+@pytest.mark.usefixtures("little_fill_is_too_much")
+def test_an_lp_whose_factor_fills_in_goes_to_highs():
+    def build(least=0):
+        x, A = cp.Variable(500, bounds=[0, 1]), scattered(300, 500)
+        return cp.Problem(cp.Maximize(np.linspace(1, 2, 500) @ x), [A @ x <= 1, cp.sum(x) >= least])
+
+    result = assert_matches_direct(build)
+    assert result.notes[-1] == "HIGHS solved the subproblem." and result.interior_point_steps == 0
+    assert cb.solve(build(least=300)).status == "infeasible"
+
+
+@pytest.mark.usefixtures("little_fill_is_too_much")
+def test_a_smooth_fit_whose_factor_fills_in_takes_cuts():
+    def build():
+        w, signs = cp.Variable(300), np.resize([1, -1, 1], 400)
+        loss = cp.sum(cp.logistic(cp.multiply(signs, scattered(400, 300) @ w)))
+        return cp.Problem(cp.Minimize(loss + 0.3 * cp.norm1(w)))
+
+    result = assert_matches_direct(build, tolerance=1e-3)
+    assert (result.algorithm, result.interior_point_steps) == ("cutting planes", 0)
+
+
+def test_a_tree_is_foreseen_not_to_fill_in_and_a_random_graph_to():
+    nodes, rng = np.arange(1, 2000), np.random.default_rng(0)
+    graphs = (nodes, nodes // 3), rng.integers(2000, size=(2, 8000))
+    patterns = [sp.csr_array((np.ones(len(i)), (i, j)), (2000, 2000)) for i, j in graphs]
+    patterns = [(half + half.T + sp.eye_array(2000)).tocsr() for half in patterns]
+    assert all(fill.envelope_flops(pattern) > 1e8 for pattern in patterns)
+    assert [fill.fills_in(pattern, 1e7) for pattern in patterns] == [False, True]
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_mean_that_every_row_reads(dense, monkeypatch):
+    made, rng = [], np.random.default_rng(0)
+    targets, rows, unfold = rng.normal(size=600), rng.normal(size=(30, 80)), unfolded._unfolded
+    monkeypatch.setattr(unfolded, "_unfolded", lambda M: made.append(unfold(M)) or made[-1])
+
+    x, mean = cp.Variable(600), cp.Variable()
+    fit, rules = cp.sum_squares(x - targets), [rows @ x[:80] <= 1] if dense else []
+    solve_directly(cp.Problem(cp.Minimize(fit + cp.norm1(x - mean)), [*rules, mean == cp.mean(x)]))
+    expected, problem = x.value, cp.Problem(cp.Minimize(fit + cp.norm1(x - cp.mean(x))), rules)
+    assert cb.solve(problem, warm_start=False).status == "optimal"
+    np.testing.assert_allclose(x.value, expected, atol=1e-5)
+    assert made[0].entries < 6000
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_tall_squares_beside_a_cone_are_compressed():
+    rng = np.random.default_rng(0)
+    X, y = (rng.normal(size=(1500, 40)) + 1) / 30, rng.normal(size=1500) / 30
+
+    def build():
+        w = cp.Variable(40)
+        objective = cp.sum_squares(X @ w - y) + cp.sum(cp.xexp(cp.abs(w[:3])))
+        return cp.Problem(cp.Minimize(objective), [cp.sum(w) == 1])
+
+    assert [term.argument.size for term in composite_of(build()).f.terms] == [41]
+    assert_matches_direct(build)
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+def test_a_kernel_whose_tails_are_negligible():
+    rng = np.random.default_rng(0)
+    dose = np.exp(-40 * ((rng.random((2400, 1, 2)) - rng.random((1, 30, 2))) ** 2).sum(axis=2))
+    dose[:300] += 0.2
+
+    def build():
+        x = cp.Variable(30, nonneg=True)
+        harm = cp.sum(cp.pos(dose[300:] @ x - 8)) + 5 * cp.sum(cp.pos(60 - dose[:300] @ x))
+        return cp.Problem(cp.Minimize(harm), [dose[:300] @ x <= 70])
+
+    assert assert_matches_direct(build, duals=False).interior_point_steps <= 35
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+def test_many_cones_of_one_vector_share_one_array():
+    rng = np.random.default_rng(0)
+    roots, means = rng.normal(size=(26, 20, 100)) / 10, rng.random((26, 100))
+
+    def build():
+        x = cp.Variable(100, nonneg=True)
+        rules = [mean @ x - cp.norm(root @ x) >= 1 for mean, root in zip(means, roots, strict=True)]
+        return cp.Problem(cp.Minimize(np.linspace(1, 2, 100) @ x), rules)
+
+    assert [p.core.shape for p in composite_of(build()).A.products] == [(520, 100)]
+    assert_matches_direct(build, tolerance=1e-3)
+
+
+@pytest.mark.usefixtures("either_size")
+@pytest.mark.parametrize("limit", [0.0, 0.3, -1.0])
+def test_both_sides_of_a_bound_on_abs_share_a_row(limit):
+    rows = np.random.default_rng(0).normal(size=(3, 6))
+
+    def build():
+        x = cp.Variable(6)
+        return cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [cp.abs(rows @ x - 2) <= limit])
+
+    assert composite_of(build()).A.shape[0] == 3
+    if limit < 0:
+        assert cb.solve(build()).status == "infeasible"
+    else:
+        assert_matches_direct(build, duals=limit > 0)
