@@ -34,14 +34,14 @@ def solve_unfinished(problem, *args, **options):
         return cb.solve(problem, *args, **options)
 
 
-def two_workers(**options):
+def two_workers():
     """A client. Where it can, it forks its workers from a process that has done the imports."""
     distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
     if "forkserver" in multiprocessing.get_all_start_methods():
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
         distributed.utils.get_mp_context().set_forkserver_preload(["distributed", "cvxbundle"])
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    return distributed.Client(n_workers=2, silence_logs=50, **settings | options)
+    return distributed.Client(n_workers=2, silence_logs=50, **settings)
 
 
 def solve_and_lose_a_worker(problem, **options):

@@ -80,8 +80,8 @@ def _pays(composite: Composite, parts: list[Part], pieces: Pieces) -> bool:
     if (kinks and not all(f.T.entries.fixed for f in families)) or not pieces.costly.any():
         return False
     interior = composite.can(Ability.HESSIAN | Ability.BARRIER)
-    quadratic = all(f.sizes.polyhedral for f in families) and not all(f.linear for f in families)
-    return not (quadratic and interior)  # the interior-point method is the faster on a QP
+    # Curved scenarios have no warm start, and the interior-point method factors them together.
+    return all(family.linear for family in families) or not interior
 
 
 class TwoStage:

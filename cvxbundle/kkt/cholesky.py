@@ -1,14 +1,13 @@
 """Factors of dense symmetric matrices that tolerate rounding."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgError
+from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 
-from ..interrupts import LONG_FLOPS, in_thread
+from ..interrupts import LONG_FLOPS, check_time
 from ..linalg.arrays import Array
 
 Inverse = Callable[[Array], Array]  # takes a right-hand side, or several as columns
@@ -16,6 +15,24 @@ Inverse = Callable[[Array], Array]  # takes a right-hand side, or several as col
 JITTERS = 0, 1e-13, 1e-10, 1e-7, 1e-4  # shares of the diagonal, tried in turn
 SCREENED_ABOVE, SCREENED_SHARE, SWEEPS = 400, 0.02, 4  # each sweep leaves that share of the error
 LEAST_JITTER = 1e-15
+PANEL = 256  # columns
+
+
+def _by_panels(matrix: Array) -> bool:
+    """In place; False if that fails. NumPy's products use all cores, and a limit is heard."""
+    for start in range(0, len(matrix), PANEL):
+        check_time()
+        own, left = slice(start, start + PANEL), matrix[start:, :start]
+        panel = matrix[start:, own] - (left[:PANEL] @ left.T).T
+        corner, failed = dpotrf(panel[:PANEL], lower=True)
+        if failed:
+            return False
+        matrix[own, own] = corner
+        if len(panel) > PANEL:
+            matrix[own.stop :, own] = dtrsm(
+                1.0, corner, panel[PANEL:], side=1, lower=True, trans_a=1
+            )
+    return True
 
 
 def cholesky_factor(matrix: Array, jitters: Sequence[float] = JITTERS) -> Array:
@@ -23,9 +40,9 @@ def cholesky_factor(matrix: Array, jitters: Sequence[float] = JITTERS) -> Array:
     for jitter in jitters:
         attempt = matrix.T.copy(order="F")
         attempt[np.diag_indices(len(matrix))] *= 1 + jitter
-        if (flops := len(matrix) ** 3 / 3) > LONG_FLOPS:  # SciPy's routine holds the GIL
-            with suppress(LinAlgError):
-                return in_thread(partial(np.linalg.cholesky, attempt.T, upper=True), flops).T
+        if len(matrix) ** 3 / 3 > LONG_FLOPS:
+            if _by_panels(attempt):
+                return attempt
             continue
         factor, failed = dpotrf(attempt, lower=True, clean=False, overwrite_a=True)
         if not failed:

@@ -1,7 +1,7 @@
 """Factors of ``diag(diagonal) + B.T @ diag(weights) @ B + forms`` for B of a fixed pattern."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..interrupts import LONG_FLOPS, in_thread
 from ..linalg.arrays import Array, Sparse, entry_rows, largest, row_pairs
 from ..process import reraise_interruption
-from .cholesky import JITTERS, Inverse
+from .cholesky import JITTERS, Inverse, cholesky
 from .fill import fills_in
 
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
+MOST_FILLED = 5000  # the order up to which a factor that fills in is made dense
 SUSPECT_RESIDUAL = 1e-3
 SPARSE_EFFORT = 25  # dense flops that take as long as one of QDLDL's
 
@@ -92,7 +93,8 @@ class SparseCholesky:
         """This overwrites the factor behind the previous solver."""
         if not self.band:
             return lambda sides: (sides.T / entries).T
-        inner = self._banded(entries) if self.banded else self._general(entries)
+        make = self._banded if self.banded else self._dense if self._is_dense else self._general
+        inner = make(entries)
 
         def solve(sides: Array) -> Array:
             result = np.empty_like(sides)
@@ -109,6 +111,16 @@ class SparseCholesky:
             if not failed:
                 return lambda sides: dpbtrs(factor, sides, lower=True)[0]
         raise LinAlgError("the matrix is not positive definite")
+
+    @cached_property
+    def _is_dense(self) -> bool:
+        return self.size <= MOST_FILLED and self.fills_in(self.size**3 / 3 / SPARSE_EFFORT)
+
+    def _dense(self, entries: Array) -> Inverse:
+        self._triangle.data[:] = entries
+        return cholesky(
+            self._triangle.toarray(order="C"), JITTERS[1:]
+        )  # it reads the upper triangle
 
     def _general(self, entries: Array) -> Inverse:
         entries[self._triangle.indptr[1:] - 1] *= 1 + JITTERS[1]

@@ -54,7 +54,9 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
         rows = np.array([linear.adjoint(one) for one in np.eye(height)])
         used = np.flatnonzero(linear.column_counts)
         return LinearMap(selector(used, width)).through(DenseCore(rows[:, used]))
-    if linear.copies > MOST_PARTS:
+    if any(
+        getattr(p.core, "copies", 1) > MOST_PARTS and not p.right.products for p in linear.products
+    ):
         return _written_out(linear)
     kept, parts = [p for p in linear.products if bands and _is_band(p)], list[Product]()
     for part in (part for p in linear.products if p not in kept for part in _arrays_of(p)):

@@ -6,6 +6,7 @@ from math import inf
 
 import numpy as np
 
+from ..accelerators import proximal_newton
 from ..accelerators.active_set import NewtonStep
 from ..accelerators.base import Accelerator, View
 from ..accelerators.momentum import Momentum
@@ -73,6 +74,10 @@ class _WithCuts(Method):
             options.exact_primal or policy.cones
         )
 
+    @property
+    def _takes_newton_steps(self) -> bool:
+        return self.options.chooses_all and proximal_newton.suits(self.composite)
+
     def _iteration_cost(self, slow: bool) -> float:
         if slow:
             return SLOW_ITERATIONS * costs.iteration_seconds(self.composite)
@@ -96,6 +101,8 @@ class _WithCuts(Method):
             accelerators.append(Momentum(view))
         if newton:
             accelerators.append(Polishing(view, newton, warm=bool(context.memory.steps)))
+        elif self.form == "full" and self._takes_newton_steps:
+            accelerators.append(proximal_newton.ProximalNewton(view, context.backend))
         return Parts(view, criteria, watch, accelerators)
 
     def remember(self, view: View) -> None:
@@ -117,6 +124,9 @@ class FullCuts(_WithCuts):
         each = SUBPROBLEM_SECONDS + costs.conic_seconds(composite, composite.h, self.cuts)
         # The metric is diagonal, and dense data are mostly correlated.
         count = CORRELATED_ITERATIONS if costs.dense_entries(composite) else USUAL_ITERATIONS
+        if self._takes_newton_steps:
+            count = USUAL_ITERATIONS
+            each += costs.SECONDS_PER_NONZERO * composite.f.curved.sum() ** 2 / 2
         return FULL_SECONDS + self._iteration_cost(slow) + count * each
 
     def simplified(self) -> Method | None:

@@ -8,6 +8,7 @@ from ..accelerators.interior_point import InteriorPoint, Limits
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
 from ..kkt.block_angular import BlockAngular
+from ..kkt.sparse import MOST_FILLED
 from ..linalg.arrays import Array
 from ..methods import costs
 from ..methods.steps import LimitSteps, SteadySteps
@@ -42,6 +43,14 @@ def blocks_to_factor(
         return None
     saddle = (system or NewtonSystem(composite)).kkt.saddle
     return saddle if isinstance(saddle, BlockAngular) else None
+
+
+def _gives_way_when_filled(composite: Composite) -> bool:
+    """Up to some size our own factor is made dense, which only the simplex method or cuts beat."""
+    rows = len(composite.b) + sum(term.argument.size for term in composite.smooth_terms)
+    curved = composite.smooth_terms or composite.prox.second_order
+    small = min(composite.size - len(composite.slacks), rows) <= MOST_FILLED
+    return not (curved and small and costs.slow_for_cuts(composite, filled=True))
 
 
 class OneSubproblem(Method):
@@ -172,7 +181,8 @@ class InteriorPointMethod(Method):
         composite, whole = self.composite, OneSubproblem(self.context)
         if not whole.is_possible():
             return Limits()
-        flops = FILLED_FLOPS if costs.dense_entries(composite) < MUCH_DENSE else inf
+        sparse = costs.dense_entries(composite) < MUCH_DENSE
+        flops = FILLED_FLOPS if sparse and _gives_way_when_filled(composite) else inf
         if whole.cost() >= AFFORDABLE_SECONDS:
             return Limits(flops)
         steps = max(FEWEST_STEPS, whole.cost() / sum(self._step_seconds))

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxbundle.accelerators.active_set import diagonal_blocks
-from cvxbundle.kkt import augmented, normal, sparse
+from cvxbundle.kkt import augmented, cholesky, normal, sparse
 from cvxbundle.kkt.augmented import AugmentedKKT
 from cvxbundle.kkt.cholesky import screened_cholesky
 from cvxbundle.kkt.dense import DenseKKT
@@ -145,3 +145,24 @@ def test_a_screened_factor():
     np.testing.assert_allclose(
         solve(sides), np.linalg.solve(gram + np.diag(extra), sides), rtol=1e-6
     )
+
+
+def test_a_factor_by_panels(monkeypatch):
+    monkeypatch.setattr(cholesky, "LONG_FLOPS", 0)
+    monkeypatch.setattr(cholesky, "PANEL", 16)
+    root = np.random.default_rng(0).standard_normal((50, 60))
+    factor = cholesky.cholesky_factor(root @ root.T)
+    np.testing.assert_allclose(np.tril(factor), np.linalg.cholesky(root @ root.T), atol=1e-10)
+    with pytest.raises(np.linalg.LinAlgError):
+        cholesky.cholesky_factor(root @ root.T - 30 * np.eye(50))
+
+
+def test_a_sparse_factor_that_fills_in_is_made_dense(monkeypatch):
+    monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
+    rng = np.random.default_rng(0)
+    B, side = scattered(rng, 300, 200, 0.04), rng.standard_normal(200)
+    factor = sparse.SparseCholesky(B, [])
+    factor.load(B)
+    x = factor.factor(factor.entries(np.ones(200), np.ones(300), []))(side)
+    np.testing.assert_allclose(x + B.T @ (B @ x), side, atol=1e-9)
+    assert factor._is_dense

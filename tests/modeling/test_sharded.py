@@ -5,7 +5,7 @@ import os
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import solve_directly
+from helpers import solve_directly, two_workers
 
 import cvxbundle as cb
 
@@ -40,11 +40,6 @@ def optimum():
     return solve_directly(problem_with(lambda w: cp.sum(cp.logistic(np.vstack(BLOCKS) @ w)))).value
 
 
-def cluster():
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    return distributed.Client(n_workers=2, silence_logs=50, **options)
-
-
 def test_a_plain_list(optimum):
     problem = problem_with(lambda w: cb.sharded(loss, BLOCKS, w))
     assert problem.solve(method="bundle") == pytest.approx(optimum)
@@ -67,7 +62,7 @@ def test_every_kind_of_shard_on_a_cluster(optimum):
         assert os.getpid() != here
         return loss(w, block[0] * block[1][:, None] if isinstance(block, tuple) else block)
 
-    with cluster() as client:
+    with two_workers() as client:
         array = da.from_array(np.vstack(BLOCKS), chunks=(200, 4))
         for shards in (
             client.map(make_shard, range(20)),
@@ -85,7 +80,7 @@ def test_every_kind_of_shard_on_a_cluster(optimum):
 
 @pytest.mark.parametrize("recomputable", [True, False])
 def test_a_worker_is_lost_in_mid_solve(optimum, recomputable):
-    with cluster() as client:
+    with two_workers() as client:
         client.wait_for_workers(2)
         shards = client.map(make_shard, range(20)) if recomputable else client.scatter(BLOCKS)
         problem, killed = problem_with(lambda w: cb.sharded(loss, shards, w)), []
@@ -108,5 +103,5 @@ def test_a_shard_that_times_out_does_not_hang_the_solve():
     def load():
         raise TimeoutError("the store did not answer")
 
-    with cluster(), pytest.raises(cp.SolverError, match="the store did not answer"):
+    with two_workers(), pytest.raises(cp.SolverError, match="the store did not answer"):
         cb.solve(problem_with(lambda w: cb.sharded(loss, [dask.delayed(load)()], w)))

@@ -8,7 +8,7 @@ from helpers import assert_matches_direct, composite_of, solve_directly
 
 import cvxbundle as cb
 from cvxbundle.kkt import fill, sparse, unfolded
-from cvxbundle.strategy import interior_methods
+from cvxbundle.strategy import bundle_methods, interior_methods
 
 
 def connectivity(least=None):
@@ -153,3 +153,22 @@ def test_both_sides_of_a_bound_on_abs_share_a_row(limit):
         assert cb.solve(build()).status == "infeasible"
     else:
         assert_matches_direct(build, duals=limit > 0)
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+@pytest.mark.parametrize("cone", ["semidefinite", "exponential"])
+def test_a_smooth_fit_beside_a_cone_takes_proximal_newton_steps(cone, monkeypatch):
+    monkeypatch.setattr(bundle_methods.ExactF, "is_allowed", lambda _: False)
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(300, 12)) + 2 * rng.normal(size=(300, 1))) * rng.lognormal(size=12)
+    signs = np.sign(X[:, 0] - X[:, 1] + rng.normal(size=300))
+
+    def build():
+        w = cp.Variable(12)
+        M = cp.reshape(w[:9], (3, 3), order="F")
+        rule = M + M.T >> 0.1 * np.eye(3) if cone == "semidefinite" else cp.ExpCone(w[0], 1, w[1])
+        loss = cp.sum(cp.logistic(-cp.multiply(signs, X @ w))) + cp.norm1(w)
+        return cp.Problem(cp.Minimize(loss), [rule, cp.sum(w) == 1])
+
+    result = assert_matches_direct(build, tolerance=1e-3)
+    assert "Proximal Newton" in result.notes[-1] and result.iterations <= 15
