@@ -117,6 +117,7 @@ class Path:
 
     def step(self) -> None:
         """Mehrotra's predictor and corrector, then more correctors while they lengthen the step."""
+        self.last = self.y[:0], self.y[:0]  # the last direction is large
         metric, dual_residual, gap = self.scaling(), self.dual_residual(), self.gap
         mu = gap / max(self.count, 1)
         lengths = entrywise(

@@ -211,7 +211,7 @@ class InteriorPoint(Accelerator):
         self._error = max(shortfall / max(value, 1e-300), violation * FIRST_GAP / NEARLY_FEASIBLE)
         self._log.append(_Entry(shortfall, violation, path.length))
         if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
-            self._scalings = [*self._scalings[-2:], self._scaling()]
+            self._scalings = [*self._scalings[-1 if self._alone else -2 :], self._scaling()]
         if (
             len(kept) < len(KEPT_GAPS) * self._warm.keeps_points
             and self._error < KEPT_GAPS[len(kept)]

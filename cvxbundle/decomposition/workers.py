@@ -5,8 +5,10 @@ import pickle
 import threading
 from collections.abc import Callable, Sequence, Sized
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import suppress
 from contextvars import copy_context
-from itertools import cycle
+from functools import partial
+from itertools import cycle, islice
 from time import perf_counter
 from typing import Any
 
@@ -88,12 +90,19 @@ def _on_worker(number: int, shard: Any, packed: bytes, method: Method, seconds: 
         return _numbered(method, number, shard, pickle.loads(packed), lambda _: check_time())
 
 
+class _Moved(Exception):
+    """A shard's worker was lost, and it has another."""
+
+
 class _Placed:
-    """Shards that stay on a cluster's workers, with their bases."""
+    """Shards that stay on a cluster's workers, with their bases.
+
+    Their tasks are pinned there. Dask would move a shard to an idle worker, as its bare data.
+    """
 
     def __init__(self, client: Any, shards: Sequence[Sized]) -> None:
         self.client, self.shards = client, list(shards)
-        pairs = zip(shards, cycle(homes_of(client) or [None]))
+        self._homes = list(islice(cycle(homes_of(client) or [None]), len(shards)))
         # Each is a task, so that Dask can redo it if its worker is lost.
         self._futures = [
             client.submit(
@@ -103,16 +112,35 @@ class _Placed:
                 workers=home,
                 allow_other_workers=bool(home),
             )
-            for shard, home in pairs
+            for shard, home in zip(shards, self._homes, strict=True)
         ]
 
+    def _check_homes(self) -> None:
+        alive = homes_of(self.client)
+        lost = [k for k, home in enumerate(self._homes) if home not in alive]
+        if alive and lost:
+            for k in lost:
+                self._homes[k] = min(alive, key=self._homes.count)
+            raise _Moved
+
     def run(self, method: Method, arguments: Sequence[Any]) -> list[Any]:
-        shared = {"method": method, "seconds": seconds_left(), "pure": False}
-        packed = [*map(pickle.dumps, arguments)]  # Dask would search containers for futures
-        futures = self.client.map(_on_worker, range(len(packed)), self._futures, packed, **shared)
+        while True:
+            with suppress(_Moved):
+                self._check_homes()
+                return self._run(method, arguments)
+
+    def _run(self, method: Method, arguments: Sequence[Any]) -> list[Any]:
+        submit = partial(self.client.submit, _on_worker, pure=False)
+        packed = map(pickle.dumps, arguments)  # Dask would search containers for futures
+        futures = [
+            submit(k, shard, own, method, seconds_left(), workers=home)
+            for k, (shard, own, home) in enumerate(
+                zip(self._futures, packed, self._homes, strict=True)
+            )
+        ]
         sizes, results = [*map(len, self.shards)], list[Any]()
         for future in futures:
-            results.append(wait_for(self.client, future))
+            results.append(wait_for(self.client, future, self._check_homes))
             scenario_progress.get()(sum(sizes[: len(results)]), sum(sizes))
         return results
 
@@ -147,5 +175,5 @@ class Crew:
         try:
             return self._placed.run(method, arguments)
         except CutsLost:
-            self._placed = None  # Dask may by now hold a shard twice, and take turns with the two
+            self._placed = None  # all begin again, so they are spread over the present workers
             raise

@@ -35,6 +35,17 @@ def _lowest(prox: Prox, slope: Array) -> Array:
     return lowest
 
 
+def _within_slopes(composite: Composite, point: Point, y: Array) -> Array:
+    """The nearest y that leaves no slope on the open side of a plain lifted entry."""
+    prox, y = composite.prox, y.copy()
+    own = composite.slacks[((composite.readers == 1) & ~prox.grouped)[composite.slacks]]
+    own = own[composite.nonlinear.signs[composite.row_of[own]] == 0]
+    least = np.where(np.isinf(prox.lower[own]), point.gradient[own] - prox.below[own], -inf)
+    most = np.where(np.isinf(prox.upper[own]), point.gradient[own] + prox.above[own], inf)
+    y[composite.row_of[own]] = np.clip(y[composite.row_of[own]], least, most)
+    return y
+
+
 def tangent_bound(composite: Composite, measured: Measurement) -> float:
     """From the cut of f at the point."""
     point, y, prox = measured.candidate.point, measured.candidate.y, composite.prox
@@ -43,6 +54,7 @@ def tangent_bound(composite: Composite, measured: Measurement) -> float:
     if composite.constraints or composite.oracles or other_groups or not point.finite:
         return -inf
     y = composite.nonlinear.convex_part(y)
+    y = _within_slopes(composite, point, y)
     slope = composite.lagrangian_gradient(point, y)
     lowest, sizes = _lowest(prox, slope), measured.details.slopes if measured.details else 0.0
     lowest = np.where(np.isinf(lowest) & (np.abs(slope) <= ROUNDING * sizes), point.x, lowest)

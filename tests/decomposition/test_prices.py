@@ -1,11 +1,18 @@
 """Blocks tied by a few rows, split by prices."""
 
 import pickle
+import time
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_matches_direct, solve_and_lose_a_worker, solve_directly, solve_unfinished
+from helpers import (
+    assert_matches_direct,
+    solve_and_lose_a_worker,
+    solve_directly,
+    solve_unfinished,
+    two_workers,
+)
 
 import cvxbundle as cb
 from cvxbundle.strategy import interior_methods, prices
@@ -221,3 +228,18 @@ def test_a_stalled_split_goes_on_from_its_mix(monkeypatch):
     np.testing.assert_allclose(guesses[0][:SLOTS], seen[2])
     assert result.value == pytest.approx(solve_directly(plants()).value, rel=2e-6)
     assert -np.inf < result.bound <= result.value + 1e-9
+
+
+def test_blocks_stay_on_a_worker_that_is_busy():
+    problem = plants()
+    with two_workers() as client:
+        first, busy = next(iter(client.nthreads())), []
+
+        def occupy(iterate):
+            if iterate.iteration in (1, 2):
+                busy.extend(
+                    client.map(time.sleep, [0.2] * 3, workers=first, pure=False, priority=1)
+                )
+
+        result = cb.solve(problem, split=tied(problem), callback=occupy)
+    assert result.status == "optimal" and len(result.notes) == 1
