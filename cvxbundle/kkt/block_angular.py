@@ -114,7 +114,7 @@ def _copies(graph: _Graph, labels: Array, unknowns: Array, edges: Array) -> Iter
     parts = min(1 + ordering.entries * len(unknowns) // BATCH_ENTRIES, len(unknowns))
     for some in np.array_split(np.arange(len(unknowns)), parts):
         places = np.ascontiguousarray(unknowns[some][:, ordering.order].T)
-        yield Batch(ordering, places, np.ascontiguousarray(edges[some].T), border)
+        yield Batch(ordering, places, np.ascontiguousarray(edges[some].T, np.int32), border)
 
 
 def _form_entries(forms: Sequence[PlacedForm], width: int) -> tuple[Array, Array, sp.csr_array]:

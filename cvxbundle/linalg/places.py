@@ -16,6 +16,7 @@ class Places:
             if len(ends) * SHORTEST_RUN < len(self.at):
                 pairs = zip(ends.tolist(), np.searchsorted(self.at, ends).tolist(), strict=True)
                 self._runs = [(slice(*run), slice(*own)) for run, own in pairs]
+                self.at = self.at.astype(np.int32)  # now seldom used
 
     def take(self, vector: Array, out: Array) -> Array:
         for places, own in self._runs:

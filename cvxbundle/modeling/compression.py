@@ -10,7 +10,8 @@ from ..linalg.arrays import dense, selector
 from ..linalg.cores import DenseCore
 from ..linalg.linear import LinearMap
 
-TALL, FEWEST_ENTRIES, MOST_COLUMNS = 2, 50_000, 3000
+TALL, FEWEST_ENTRIES = 2, 50_000  # rows for each column, and entries, from which it saves time
+MOST_COLUMNS = 3000  # past which the factor itself is too much for a conic solver
 
 
 def compressed(term: Term) -> Term:

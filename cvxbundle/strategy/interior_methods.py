@@ -29,7 +29,7 @@ FEWEST_STEPS = 25  # that it is allowed; nineteen solves in twenty take fewer
 SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
 AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are left
-MANY_ENTRIES = 20_000
+MANY_ENTRIES = 20_000  # of x, from which crossover among blocks seldom succeeds at the first gap
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
 
 

@@ -45,9 +45,8 @@ def little_fill_is_too_much(monkeypatch):
 
 
 def scattered(height, width):
-    return sp.random_array(
-        (height, width), density=8 / height, rng=np.random.default_rng(0), format="csr"
-    )
+    values, draws = np.random.default_rng(0).random((2, height, width))
+    return sp.csr_array(values * (draws < 8 / height))
 
 
 @pytest.mark.usefixtures("little_fill_is_too_much")
