@@ -82,7 +82,7 @@ class InteriorPoint(Accelerator):
     ):
         super().__init__(view)
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
-        self._warm, self._limits, self._alone = warm, limits, blocks and self.path.linear
+        self._warm, self._limits, self.alone = warm, limits, blocks and self.path.linear
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
         self._error, self._exhausted, self._boldness = inf, False, 1.0
         self._log: list[_Entry] = []
@@ -105,7 +105,7 @@ class InteriorPoint(Accelerator):
         known, warm.active_set = warm.active_set, None
         if (
             known
-            and not (self.view.count or self._alone)
+            and not (self.view.count or self.alone)
             and np.array_equal(known[0], path.pairs.pattern)
         ):
             # After a small change, crossover alone finds the few entries that differ.
@@ -114,7 +114,7 @@ class InteriorPoint(Accelerator):
                 yield Offer(estimate=known[1])
                 return
         try:
-            yield from self._finish_alone() if self._alone else self._follow_path()
+            yield from self._finish_alone() if self.alone else self._follow_path()
         except LinAlgError:
             self._exhausted = True
         if self._exhausted and not self._error < CLOSE:
@@ -125,11 +125,11 @@ class InteriorPoint(Accelerator):
             yield Offer(path.point, path.y, self._estimate())
 
     def _finish_alone(self) -> Iterator[Offer]:
-        while self._alone:
+        while self.alone:
             self._tolerance = min(OWN_GAPS[0], IDLE_GAIN * self._error)
             yield from self._follow_path()
             yield from (Offer(draft=own, finished=True) for own in self.points())
-            self._alone = OWN_GAPS[1] < self._error <= self._tolerance and not self._exhausted
+            self.alone = OWN_GAPS[1] < self._error <= self._tolerance and not self._exhausted
 
     def _follow_path(self) -> Iterator[Offer]:
         path = self.path
@@ -211,7 +211,7 @@ class InteriorPoint(Accelerator):
         self._error = max(shortfall / max(value, 1e-300), violation * FIRST_GAP / NEARLY_FEASIBLE)
         self._log.append(_Entry(shortfall, violation, path.length))
         if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
-            self._scalings = [*self._scalings[-1 if self._alone else -2 :], self._scaling()]
+            self._scalings = [*self._scalings[-1 if self.alone else -2 :], self._scaling()]
         if (
             len(kept) < len(KEPT_GAPS) * self._warm.keeps_points
             and self._error < KEPT_GAPS[len(kept)]

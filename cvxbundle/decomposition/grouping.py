@@ -58,8 +58,8 @@ class Pieces:
         inner = columns[form.matrix.indices] >= 0
         self.G, self.T = (self._entries(form.matrix, self.rows, mask) for mask in (inner, ~inner))
         self.P = self._entries(form.hessian, self.columns, np.ones(form.hessian.nnz, bool))
-        sizes = self._sums(columns, np.abs(form.cost))
-        sizes += self._sums(self.P.owners.labels, np.abs(self.P.values))
+        sizes = self.columns.sums(np.abs(form.cost))
+        sizes += self.P.owners.sums(np.abs(self.P.values))
         self.costly = sizes > 0
         self.weights = np.where(self.costly, sizes, sizes.mean() or 1.0)
         self._cones = list(self._each_cone(form.sizes))
@@ -70,9 +70,6 @@ class Pieces:
         at, columns = at[mask], self.columns.local[matrix.indices[mask]]
         owners = Sorted(rows.labels[at], self.count)
         return _Entries(owners, rows.local[at], columns, matrix.data[mask])
-
-    def _sums(self, labels: Array, values: Array) -> Array:
-        return np.bincount(labels + 1, values, self.count + 1)[1:].astype(float)
 
     @staticmethod
     def _each_cone(sizes: ConeSizes) -> Iterator[tuple[int, object]]:
@@ -99,7 +96,7 @@ class Pieces:
         cones = np.array([kinds.setdefault(cone, 2 + len(kinds)) for cone in self._cones], int)
         kind = np.append(np.arange(signs.stop) >= signs.start, cones)[self.form.labels]
         marks = _noise(2 + len(kinds), 0)[kind] * _noise(len(kind), 1)[self.rows.local]
-        return _classes(self.columns.lengths, self._sums(self.rows.labels, marks))
+        return _classes(self.columns.lengths, self.rows.sums(marks))
 
     def _fingerprints(self) -> tuple[Array, Array]:
         """Of each piece's pattern; and of the numbers on which its dual's feasibility depends."""
@@ -107,9 +104,9 @@ class Pieces:
         by_row, by_column, pattern = _noise(longest, 2), _noise(longest, 3), np.zeros(self.count)
         for factor, part in enumerate((self.P, self.T, self.G), 1):
             marks = np.sin(factor * by_row[part.rows] * by_column[part.columns])
-            pattern += self._sums(part.owners.labels, marks)
-        costs = self._sums(self.columns.labels, self.form.cost * by_column.take(self.columns.local))
-        numbers = self._sums(self.G.owners.labels, marks * self.G.values) + costs / self.weights
+            pattern += part.owners.sums(marks)
+        costs = self.columns.sums(self.form.cost * by_column.take(self.columns.local))
+        numbers = self.G.owners.sums(marks * self.G.values) + costs / self.weights
         return pattern, numbers.astype(np.float32)
 
     def families(self) -> Iterator[Members]:

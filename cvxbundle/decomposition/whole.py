@@ -25,9 +25,9 @@ class Whole:
         self.kept = self._entries.kept
         self.form = self.program.folded_form()
         self.lower, self.upper = np.full((2, len(self.form.cost)), [[-inf], [inf]])
-        for own, limits in ((self.lower, composite.prox.lower), (self.upper, composite.prox.upper)):
-            if not bound_rows:
-                own[: len(self.kept)] = limits[self.kept]
+        if not bound_rows:
+            self.lower[: len(self.kept)] = composite.prox.lower[self.kept]
+            self.upper[: len(self.kept)] = composite.prox.upper[self.kept]
         constants = (block.constant for block, _ in composite.constraints)
         self.constant = self.program.constant + sum(constants, composite.f.constant)
 

@@ -16,7 +16,7 @@ CALLS_WORTH = 2  # with fewer matrices than this power of their order, LAPACK ta
 
 
 def _guard(pivots: Array, given: Array) -> Array:
-    """No pivot of a quasi-definite matrix is smaller than its diagonal entry was."""
+    """In place, a pivot that has cancelled to zero becomes the diagonal entry that it was."""
     if not pivots.all():
         np.copyto(pivots, given, where=pivots == 0)
     return pivots

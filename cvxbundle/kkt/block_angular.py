@@ -130,6 +130,8 @@ def _form_entries(forms: Sequence[PlacedForm], width: int) -> tuple[Array, Array
 class BlockAngular:
     """It serves as a ``Saddle`` does. Make it with ``found``."""
 
+    too_large = False
+
     def __init__(self, M: LinearMap, forms: Sequence[PlacedForm], soft: Array) -> None:
         self.M, width = M, M.shape[1]
         rows, columns, values = _form_entries(forms, width)
@@ -148,9 +150,6 @@ class BlockAngular:
         self._places = [np.searchsorted(self._border, each.border) for each in self._batches]
         self.penalised = concatenate(
             [each.unknowns[each.ordering.penalised].ravel() for each in self._batches], int
-        )
-        self.flops = len(self._border) ** 3 + sum(
-            each.ordering.flops * each.unknowns.shape[1] for each in self._batches
         )
 
     @staticmethod

@@ -17,7 +17,6 @@ DENSE_SHARE = 0.25  # of what is left of a block: pivots with so many neighbours
 DEGREE_SLACK = 1.5, 2  # a pivot has at most this multiple of the least degree, and so many more
 SEARCHES = 3  # for further pivots that are adjacent to none of a level's
 PADDING = 1.3  # the factor in size within which fronts are factored together
-PER_PAIR, PER_ENTRY = 150, 400  # in dense flops: an update, and an entry in all the solves
 # Of its terms: what is left of a pivot that cancels, which then exceeds its rounding error.
 JITTER = 1e-14
 MOST_PAIRS = 3 * 10**7  # whose places are held
@@ -252,18 +251,6 @@ class Ordering:
                 for both in ends
             ]
         return self._tiled[copies]
-
-    @property
-    def flops(self) -> float:
-        """Of a factor of one copy, with its solves."""
-        total = PER_ENTRY * self.length + PER_PAIR * sum(len(each.first) for each in self.levels)
-        for each in self.fronts:
-            height, width = (
-                each.apart.size + each.others.size,
-                each.others.shape[1] + len(each.border),
-            )
-            total += height * width * (2 * width + PER_ENTRY / 2)
-        return float(total)
 
     @property
     def entries(self) -> int:

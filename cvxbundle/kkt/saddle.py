@@ -97,6 +97,10 @@ class Saddle:
         self.M, self._rest, self._loaded = M, flat_transpose(rest) if self._flipped else rest, False
         return True
 
+    @property
+    def too_large(self) -> bool:
+        return self.flops == np.inf
+
     def fills_in(self, flops: float) -> bool:
         """Whether a factor spends more than that outside any band or dense block."""
         elimination = self._loaded_elimination()

@@ -71,15 +71,18 @@ class SparseCholesky:
             self._triangle = sp.csc_matrix((np.ones(length), keys % size, starts), (size, size))
         self._pattern, self._shape = (slots, sources), (length, height + len(forms) + size)
         self._solver: Any = None
+        self._foreseen: dict[float, bool] = {}
         self.flops = 0.0  # of a general factor, once one has been made
 
     def fills_in(self, flops: float) -> bool:
         """Whether a general factor has taken more than that, or is foreseen to."""
         if self.banded or self.flops or self.size * self.band**2 < flops:
             return self.flops > flops
-        pattern = sp.csr_array(self._triangle + self._triangle.T)
-        pattern.data[:] = 1
-        return fills_in(pattern, flops)
+        if flops not in self._foreseen:  # a dense factor leaves the question open at every step
+            pattern = sp.csr_array(self._triangle + self._triangle.T)
+            pattern.data[:] = 1
+            self._foreseen[flops] = fills_in(pattern, flops)
+        return self._foreseen[flops]
 
     def load(self, B: Sparse) -> None:
         """Take the values of a B with the pattern that was analysed."""
@@ -117,10 +120,9 @@ class SparseCholesky:
         return self.size <= MOST_FILLED and self.fills_in(self.size**3 / 3 / SPARSE_EFFORT)
 
     def _dense(self, entries: Array) -> Inverse:
+        """``cholesky`` reads only the upper triangle."""
         self._triangle.data[:] = entries
-        return cholesky(
-            self._triangle.toarray(order="C"), JITTERS[1:]
-        )  # it reads the upper triangle
+        return cholesky(self._triangle.toarray(order="C"), JITTERS[1:])
 
     def _general(self, entries: Array) -> Inverse:
         entries[self._triangle.indptr[1:] - 1] *= 1 + JITTERS[1]

@@ -59,7 +59,7 @@ class Unfolded:
         masks = (np.append(mask, np.ones(self._count, bool)) for mask in (free, equalities))
         self._inner = analyse(whole, forms, *masks)
         own = np.insert(np.arange(sum(M.shape)), [width, sum(M.shape)] * self._count, -1)
-        self.flops, places = self._inner.flops, own[self._inner.penalised]
+        self.too_large, places = self._inner.too_large, own[self._inner.penalised]
         self.penalised = places[places >= 0]
 
     def fills_in(self, flops: float) -> bool:

@@ -38,6 +38,11 @@ def is_linear_in_arguments(atom: Any) -> bool:
     return isinstance(atom, internals.AffAtom)
 
 
+def is_plain_sum(atom: Any) -> bool:
+    """A sum in which nothing is broadcast."""
+    return isinstance(atom, internals.AddExpression) and all(a.size == atom.size for a in atom.args)
+
+
 def local_map(atom: Any) -> tuple[Affine, list[Any]]:
     """Such an atom as a map of the entries of its variable arguments, and those arguments."""
     children = [argument for argument in atom.args if not argument.is_constant()]
@@ -150,9 +155,7 @@ class Extractor:
         """Push weights through an affine atom, by applying its adjoint."""
         if not is_linear_in_arguments(atom):
             raise Unrecognised
-        if isinstance(atom, internals.AddExpression) and all(
-            argument.size == atom.size for argument in atom.args
-        ):
+        if is_plain_sum(atom):
             return 0.0, [(argument, weights) for argument in atom.args]
         if isinstance(atom, atoms.Multiply | internals.DivExpression) and atom.size == 1:
             constants = [argument.is_constant() for argument in atom.args]

@@ -35,7 +35,7 @@ from ..linalg.arrays import (
 )
 from .affine_atoms import Unrecognised, both_signs, interleaved
 from .external import refuse_in_h
-from .extract import Extractor, is_linear_in_arguments, local_map
+from .extract import Extractor, is_linear_in_arguments, is_plain_sum, local_map
 from .objective_atoms import recognise
 from .parts import Grouped, Kinks, Largest, Losses, Nonpositive, Part, Peaks, Spectra
 from .placement import Placement
@@ -125,9 +125,7 @@ class Rewriter:
         return value
 
     def _expand_linear(self, expression: Any) -> Expansion:
-        if isinstance(expression, internals.AddExpression) and all(
-            argument.size == expression.size for argument in expression.args
-        ):  # the commonest cases, and worth a short cut
+        if is_plain_sum(expression):  # the commonest cases, and worth a short cut
             return Expansion.total([*map(self._expand, expression.args)])
         if isinstance(expression, internals.NegExpression):
             return self._expand(expression.args[0]).premultiplied(

@@ -141,7 +141,7 @@ class InteriorPointMethod(Method):
         return self.context.attempt.policy.rewrite
 
     def obstacle(self) -> Exception | None:
-        if super().obstacle() or self.context.system.kkt.saddle.flops == inf:
+        if super().obstacle() or self.context.system.kkt.saddle.too_large:
             return SubproblemFailure(
                 "The interior-point method would need too large a dense factor."
             )
@@ -170,11 +170,10 @@ class InteriorPointMethod(Method):
         iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form, bundle)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.test.newton = True
-        linear = not (composite.f.terms or composite.nonlinear)
         blocks, limits = bool(self._blocks), self._limits()
         context.memory.path.keeps_points = context.prepared.varies or not blocks
-        criteria.enough = inf if blocks and linear else criteria.enough
         interior = InteriorPoint(view, context.system, context.memory.path, limits, blocks=blocks)
+        criteria.enough = inf if interior.alone else criteria.enough
         return Parts(view, criteria, watch, [interior])
 
     def _limits(self) -> Limits:
