@@ -30,9 +30,11 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Equality, Inequality
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.chain import Chain

@@ -42,7 +42,8 @@ class Composite:
     b: Array
     slacks: Array
     rewritten: bool = False  # whether reading the model as it is written would give other blocks
-    needs_gradient: bool = False  # whether some duals are read from that of a norm, which has a tip
+    needs_gradient: bool = False  # whether some duals are read from a gradient, which a tip has not
+    smooth_cones: bool = False  # whether some are those of cones, which a certificate needs too
     split: bool = (
         False  # whether it is the master of a model that was split into scenarios or blocks
     )

@@ -89,7 +89,7 @@ def _exponentials(program: ConeProgram, z: Vector) -> Vector:
     return top
 
 
-def _divergences(program: ConeProgram, a: Vector, b: Vector) -> Vector:
+def divergences(program: ConeProgram, a: Vector, b: Vector) -> Vector:
     """a log(a / b)."""
     top = program.new(a.size)
     program.add_triples(top.times(-1.0), a, b, ConeSizes(exponential=a.size))
@@ -282,7 +282,7 @@ class NegativeLog(Loss):
         return z**-2.0
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
-        return _divergences(program, _ones(z), z.times(1 / sizes)).shifted(-np.log(sizes))
+        return divergences(program, _ones(z), z.times(1 / sizes)).shifted(-np.log(sizes))
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return 0.0, [direction >= 0]
@@ -303,7 +303,7 @@ class NegativeEntropy(Loss):
         return 1 / z
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
-        top = _divergences(program, z.times(1 / sizes), _ones(z))
+        top = divergences(program, z.times(1 / sizes), _ones(z))
         return top.times(sizes).plus(z.times(np.log(sizes)))
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
@@ -335,7 +335,7 @@ class RelativeEntropy(Loss):
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         a, b = (Vector.of(z.entries[side::2], scales=sizes[::2]) for side in (0, 1))
-        return _divergences(program, a, b).times(sizes[::2])
+        return divergences(program, a, b).times(sizes[::2])
 
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         return weights @ cp.rel_entr(direction[::2], direction[1::2]), []

@@ -1,4 +1,4 @@
-"""Norms as losses. Each is smooth except at zero."""
+"""Norms and the geometric mean as losses. Each is homogeneous, and so has a tip at zero."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from ..conic.cones import ConeSizes
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector
 from ..linalg.arrays import Array, DiagonalPlusLowRank
-from .losses import Loss, Recession
+from .losses import Loss, Recession, divergences
 
 
 @dataclass(frozen=True)
@@ -112,3 +112,45 @@ class PNorm(Loss):
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         columns = self._columns(direction)
         return sum(w * cp.pnorm(columns[:, k], self.exponent) for k, w in enumerate(weights)), []
+
+
+@dataclass(frozen=True)
+class NegativeGeometricMean(Loss):
+    """``-prod(z ** exponents)`` for each group, with positive exponents that sum to one."""
+
+    exponents: tuple[float, ...]
+    width: int
+    positive_domain = homogeneous = True
+    lower_bound = -np.inf
+
+    def _split(self, z: Array) -> tuple[Array, Array]:
+        """The means, and the gradients of their logarithms."""
+        groups = z.reshape(-1, self.width)
+        return np.exp(np.log(groups) @ self.exponents), self.exponents / groups
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        means, slopes = self._split(z)
+        return -means, -(means[:, None] * slopes).ravel()
+
+    def curvature(self, z: Array) -> Array:
+        return -self.evaluate(z)[1] / z
+
+    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
+        means, slopes = self._split(z)
+        diagonal = np.repeat(weights, self.width) * self.curvature(z)
+        return DiagonalPlusLowRank(diagonal, self._row_vectors(slopes.ravel()), -weights * means)
+
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        """t is at most the mean if ``exponents @ (t log(t / z)) <= 0``."""
+        means = self._split(sizes)[0]
+        top = program.new(len(means))
+        tops = Vector.of(np.repeat(top.entries, self.width))
+        sums = self._row_vectors(-np.tile(self.exponents, len(means)))
+        program.nonnegative(divergences(program, tops, z.times(1 / sizes)).premultiplied(sums))
+        return top.times(-means)
+
+    def recession(self, direction: cp.Expression, weights: Array) -> Recession:
+        columns, p = self._columns(direction), list(self.exponents)
+        return -sum(
+            w * cp.geo_mean(columns[:, k], p, approx=False) for k, w in enumerate(weights)
+        ), []

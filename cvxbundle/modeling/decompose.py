@@ -142,7 +142,9 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
     )
     parts = (found.part() for found in substitutions)
     norms = any(isinstance(part, Losses) and part.loss.homogeneous for part in parts)
-    composite = Composite(f, prox, others, A, -residual.offset, slacks, rewritten, norms)
+    cones = any(owner and owner.cone for _, owner in placement.bounds)
+    b = -residual.offset
+    composite = Composite(f, prox, others, A, b, slacks, rewritten, norms or cones, cones)
 
     if f.slope.any():
         sorter.rows["f", "affine terms", "smooth"] += 1

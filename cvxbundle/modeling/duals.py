@@ -33,6 +33,7 @@ def constraint_duals(
     constraints = {constraint.id: constraint for constraint in decomposition.constraints}
     shapes = {key: constraint.shape for key, constraint in constraints.items()}
     flat_duals: dict[int, Array] = {}
+    duals = decomposition.conic.duals(multipliers.cones) if decomposition.conic else {}
     start = 0
     for constraint in decomposition.equalities:
         flat_duals[constraint.id] = multipliers.equalities[start : start + constraint.size].copy()
@@ -44,9 +45,11 @@ def constraint_duals(
         size = constraints[owner.constraint_id].size
         shapes[owner.constraint_id] = shapes[owner.constraint_id] or (1,) * owner.as_vector
         totals = np.bincount(owner.entries, owner.factors * values, size)
-        flat_duals[owner.constraint_id] = totals.astype(float)
+        if not owner.cone:
+            flat_duals[owner.constraint_id] = totals.astype(float)
+        elif x is not None:
+            duals[owner.constraint_id] = owner.cone(x, totals)
     normals = multipliers.lower - multipliers.upper
-    duals = decomposition.conic.duals(multipliers.cones) if decomposition.conic else {}
     for entries, part in decomposition.placement.groups:
         if part.owner and part.kind is SecondOrderCones:
             duals[part.owner.constraint_id] = normals[entries.columns]

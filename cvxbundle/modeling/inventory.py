@@ -98,6 +98,7 @@ class Inventory:
         nodes = list(walk([problem.objective, *problem.constraints]))
         self.objective = problem.objective
         self.parameters = [node for node in nodes if isinstance(node, cp.Parameter)]
+        self.entries = sum(node.size for node in nodes if isinstance(node, internals.Leaf))
         # A user's function or operator may behave differently in each solve.
         self.volatile = any(isinstance(node, External) for node in nodes)
         internals.reserve_ids(node.id for node in nodes if hasattr(node, "id"))

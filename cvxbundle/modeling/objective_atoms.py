@@ -14,7 +14,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions import losses
 from ..functions.groups import EuclideanNorms, MaximumNorms
-from ..functions.norms import EuclideanNorm, PNorm
+from ..functions.norms import EuclideanNorm, NegativeGeometricMean, PNorm
 from ..functions.terms import QuadraticFormTerm
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
@@ -26,6 +26,7 @@ from .parts import Grouped, Kinks, Largest, Linear, Losses, Nonpositive, Part, P
 from .validate import check_finite
 
 Reader = Callable[[Any], Affine]
+FEW_FACTORS = 8  # in a geometric mean, up to which its few cones serve better, as they reach zero
 
 
 @singledispatch
@@ -235,6 +236,15 @@ def _pnorm(atom: Any, weights: Array, read: Reader) -> list[Part]:
     if atom.p == 2:
         return [Grouped(argument, EuclideanNorms, weights)]
     return weighted(PNorm(float(atom.p), argument.size // atom.size), weights, argument)
+
+
+@recognise.register(internals.GeoMean)
+def _geo_mean(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    groups, exponents = grouped_positions(atom.args[0].shape, getattr(atom, "axis", None)), atom.w
+    if len(exponents) <= FEW_FACTORS or len(exponents) < groups.shape[1] or not all(exponents):
+        raise Unrecognised("it has few factors, or some with no weight")
+    loss = NegativeGeometricMean(tuple(map(float, exponents)), len(exponents))
+    return weighted(loss, -weights, read(atom.args[0]).rows(groups.ravel()))
 
 
 @recognise.register(atoms.NormInf)

@@ -1,5 +1,6 @@
 """What recognising an atom or a constraint produces. Each part is a function of ``argument``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..functions.groups import Groups
@@ -19,6 +20,7 @@ class Owner:
     factors: Array
     as_vector: bool = False  # natively, the dual of a scalar bound on sum_squares has shape (1,)
     matrix: bool = False  # the dual is the whole matrix of a semidefinite cone
+    cone: Callable[[Array, Array], Array] | None = None  # makes a cone's dual from x and those sums
 
 
 @dataclass(frozen=True)

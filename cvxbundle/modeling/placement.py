@@ -1,7 +1,7 @@
 """Put prox parts on entries of x, lifting an argument to new entries when it is not one."""
 
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..functions.groups import Balls, Groups, SecondOrderCones
 from ..functions.prox import Prox
 from ..functions.spectral import Spectral
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, concatenate, same_entries, taken_rows
+from ..linalg.arrays import Array, concatenate, same_entries, selector, taken_rows
 from ..linalg.linear import LinearMap
 from .affine_atoms import Unrecognised
 from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart, Spectra
@@ -30,6 +30,10 @@ class Entries:
     def __getitem__(self, key: Array) -> "Entries":
         return Entries(self.columns[key], self.coefficients[key], self.roots[key])
 
+    def affine(self, width: int) -> Affine:
+        matrix = selector(self.columns, width, self.coefficients)
+        return Affine(LinearMap(matrix), -self.coefficients * self.roots)
+
     @staticmethod
     def join(parts: list["Entries"]) -> "Entries":
         return Entries(
@@ -44,6 +48,11 @@ def _matrix_group(entries: Entries, part: Any) -> Spectral:
     return part.kind(
         entries.columns, entries.roots, lengths, part.sizes, part.rule, part.shape, gain
     )
+
+
+def _pattern(argument: Affine) -> int:
+    linear = argument.linear
+    return hash((linear.sparse.indices.tobytes(), *(product.core for product in linear.products)))
 
 
 def _are_opposite(linear: LinearMap, first: Array, second: Array) -> bool:
@@ -72,13 +81,22 @@ class Placement:
     def __post_init__(self) -> None:
         self.width, self.slacks = self.size, list[int]()
         self._kinks: list[tuple[Entries, Array, Array]] = []
-        self._last_kinks: Affine | None = None
+        self._kinked: dict[int, tuple[Affine, Entries]] = {}  # by their arguments' patterns
         self._kink_at = np.zeros(0)  # it grows only if there are kinks
         self._taken = np.zeros(self.size, bool)
 
     def copy(self) -> "Placement":
         twin = copy(self)
-        for name in ("lifted", "bounds", "groups", "slacks", "_kinks", "_kink_at", "_taken"):
+        for name in (
+            "lifted",
+            "bounds",
+            "groups",
+            "slacks",
+            "_kinks",
+            "_kinked",
+            "_kink_at",
+            "_taken",
+        ):
             setattr(twin, name, getattr(self, name).copy())
         return twin
 
@@ -153,15 +171,13 @@ class Placement:
             entries.roots[second] = argument.offset[first] + argument.offset[second]
         self._lift_others(argument, entries, direct)
         if owner:
-            owner = Owner(
-                owner.constraint_id, owner.entries[present], owner.factors[present], owner.as_vector
-            )
+            owner = replace(owner, entries=owner.entries[present], factors=owner.factors[present])
         self.bounds.append((entries, owner))
 
     def _place_kinks(self, part: Kinks) -> None:
         # pos(a) and neg(a), as in a quantile loss, share their lifted entries.
-        if self._last_kinks and self._last_kinks.same_as(part.argument):
-            self._kinks.append((self._kinks[-1][0], part.below, part.above))
+        if known := self.kinked_entries(part.argument):
+            self._kinks.append((known, part.below, part.above))
             return
         entries, direct = self._read(part.argument)
         # An entry has one kink: the first claims it, and a kink elsewhere is lifted.
@@ -177,7 +193,12 @@ class Placement:
             self._kink_at[columns] = before
             raise
         self._kinks.append((entries, part.below, part.above))
-        self._last_kinks = part.argument
+        self._kinked[_pattern(part.argument)] = part.argument, entries
+
+    def kinked_entries(self, argument: Affine) -> Entries | None:
+        """Those that stand for this argument, if it has been given kinks."""
+        known = self._kinked.get(_pattern(argument)) if self._kinked else None
+        return known[1] if known and known[0].same_as(argument) else None
 
     def is_direct(self, part: Grouped) -> bool:
         """Whether the groups can have entries of x to themselves."""

@@ -64,7 +64,7 @@ class Reader:
         }
         fixed = self._fixed
         if not (fixed and fixed.serves(policy, removed, sole)):
-            sorter = Sorter(self.extractor, policy, self.inventory.volatile)
+            sorter = Sorter(self.extractor, policy, self.inventory)
             sorter.sole_term = sole
             self._add(sorter, self._fixed_summands, removed, varying=False)
             fixed = self._fixed = _Fixed(removed, sorter)

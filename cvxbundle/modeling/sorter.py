@@ -10,7 +10,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions.determinants import MatrixTerm
 from ..functions.groups import Balls, EuclideanNorms, SecondOrderCones
-from ..functions.losses import Loss
+from ..functions.losses import HighPower, Loss
 from ..functions.norms import EuclideanNorm
 from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
@@ -23,7 +23,7 @@ from .conic import is_semidefinite
 from .constraints import attribute_bounds, is_equality, recognise_convex, recognise_inequality
 from .external import refuse_in_h
 from .extract import Extractor
-from .inventory import walk
+from .inventory import Inventory, walk
 from .matrix_atoms import recognise_matrix_constraint, semidefinite
 from .objective_atoms import recognise, shortfall_norm, weighted
 from .parts import (
@@ -40,11 +40,13 @@ from .parts import (
 )
 from .placement import Placement
 from .rewrites import Rewriter
+from .smooth_cones import smooth_cone
 from .substitutions import Substitution
 from .unknown import Graph
 from .validate import check_bounds, check_finite
 
 WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
+SMOOTH_CONES = 20_000  # entries in a model, below which Clarabel takes its cones as they are
 REWRITTEN = "rewritten with an epigraph or a nonlinear row"
 SUMMING_ATOMS = atoms.Norm1, atoms.QuadOverLin, internals.Pnorm  # zero for an empty argument
 
@@ -72,8 +74,9 @@ def _label(item: Any) -> str:
 class Sorter:
     """Sends each term and constraint to f, to the prox of h, to its cones, or to A."""
 
-    def __init__(self, extractor: Extractor, policy: Policy, opaque: bool) -> None:
-        self.opaque = opaque  # whether the model holds a Python function or an operator
+    def __init__(self, extractor: Extractor, policy: Policy, inventory: Inventory) -> None:
+        self.inventory = inventory
+        self.opaque = inventory.volatile  # whether the model holds a Python function or an operator
         self.policy, self.extractor, self.read_affine = policy, extractor, extractor.affine
         self.placement = Placement(extractor.layout.size, policy.lift)
         self.rewriter = Rewriter(extractor, self.placement)
@@ -95,7 +98,7 @@ class Sorter:
 
     def branch(self) -> "Sorter":
         """A sorter that goes on from a copy of this one's h, with nothing else in it yet."""
-        twin = Sorter(self.extractor, self.policy, self.opaque)
+        twin = Sorter(self.extractor, self.policy, self.inventory)
         twin.placement = self.placement.copy()
         twin.rewriter = self.rewriter.copy(twin.placement)
         twin._attributes, twin._grouped = self._attributes.copy(), self._grouped.copy()
@@ -158,6 +161,9 @@ class Sorter:
         if matrix := recognise_matrix_constraint(constraint, self.read_affine):
             return matrix
         self.rewritten.add(id(constraint))
+        smooth = self.inventory.entries >= SMOOTH_CONES and not (self.policy.cones or self.opaque)
+        if smooth and isinstance(constraint, cp.ExpCone | cp.PowCone3D):
+            return smooth_cone(constraint, self.read)
         return recognise_convex(constraint, self.read)
 
     def add_term(self, atom: Any, weights: Any) -> None:
@@ -319,6 +325,12 @@ class Sorter:
                 with suppress(Unrecognised):
                     self.placement.bound_if_simple(self.read_affine(condition.expr))
 
+    def _on_kinks(self, argument: Affine) -> Affine:
+        """An entry that a kink holds is exactly zero. Beside that, a low power's slope is noise."""
+        entries = self.placement.kinked_entries(argument)
+        lifted = entries and (entries.columns >= self.placement.size).any()
+        return entries.affine(self.placement.width) if entries and lifted else argument
+
     def merged_terms(self, cache: Cache) -> list[Term]:
         """One term for each loss, however many atoms used it."""
         terms = list(self.terms)
@@ -334,6 +346,8 @@ class Sorter:
                 columns = self.placement.lift(arguments[i])
                 arguments[i] = Affine.of_columns(columns, self.placement.width)
                 self.rows["A", "argument of a loss with many features", "lifted"] += 1
+            if isinstance(loss, HighPower) and loss.exponent < 2:
+                arguments = [*map(self._on_kinks, arguments)]
             argument = cache.stack(loss, arguments, self.placement.width)
             terms.append(LossTerm(loss, concatenate([part.weights for part in parts]), argument))
         return terms

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from cvxpy.error import SolverError
 
+from ..accelerators.base import OutOfSteps
 from ..accelerators.interior_point import FillsIn
 from ..functions.composite import Composite
 from ..interrupts import TimeUp, until
@@ -141,10 +142,15 @@ class Driver:
         )
 
         f.evaluations, f.rounds, f.seconds = 0, 0, 0.0
-        failed, failure = FailedVerification(), None
+        failed = FailedVerification()
+        failure: SolverError | None = None
         try:
             with nullcontext() if gains_from_threads(composite) else one_thread("numpy"):
                 self._run_plan(guess, v)
+        except Verdict as verdict:
+            if not (verdict.certificate and composite.smooth_cones):
+                raise
+            failure = OutOfSteps("A certificate needs the multipliers of the cones themselves.")
         except FailedVerification as raised:
             failed = raised
         except SolverError as raised:

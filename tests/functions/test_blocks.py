@@ -13,7 +13,7 @@ from cvxbundle.functions.blocks import Ability
 from cvxbundle.functions.composite import Composite
 from cvxbundle.functions.determinants import MatrixTerm
 from cvxbundle.functions.nonlinear import NonlinearConstraints, NonlinearTerm
-from cvxbundle.functions.norms import EuclideanNorm, PNorm
+from cvxbundle.functions.norms import EuclideanNorm, NegativeGeometricMean, PNorm
 from cvxbundle.functions.prox import Prox
 from cvxbundle.functions.smooth import Smooth
 from cvxbundle.functions.spectral import SemidefiniteCone, Spectral, SpectralBalls
@@ -49,6 +49,7 @@ LOSSES = [
     *(losses.HighPower(p, one_sided) for p in (1.5, 2.0, 3.0) for one_sided in (False, True)),
     *(losses.LowPower(p) for p in (-1.0, 0.5)),
     *(EuclideanNorm(3, one_sided) for one_sided in (False, True)),
+    NegativeGeometricMean((0.2, 0.3, 0.5), 3),
     *(PNorm(exponent, 3) for exponent in (1.5, 3.0)),
     *(losses.Square(), losses.Huber(1.4), losses.Logistic(), losses.Exponential(), ByExpression()),
     *(

@@ -1,0 +1,113 @@
+"""Exponential and power cones, and long geometric means, read as smooth functions."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import assert_matches_direct, composite_of, solve_directly
+
+import cvxbundle as cb
+from cvxbundle.modeling import sorter
+
+COUNT = 24
+rng = np.random.default_rng(0)
+X, COUNTS = rng.standard_normal((COUNT, 4)), rng.poisson(2, COUNT)
+SIZES = rng.uniform(0.5, 2, COUNT)
+
+
+def poisson(w, t):
+    return cp.sum(t) - COUNTS @ X @ w, [cp.ExpCone(X @ w, SIZES, t)]
+
+
+def in_a_matrix(w, t):
+    sides = (cp.reshape(side, (4, 6), order="C") for side in (X @ w, SIZES, t))
+    return cp.sum(t) - COUNTS @ X @ w, [cp.ExpCone(*sides)]
+
+
+def logarithms(w, t):
+    return -cp.sum(t), [cp.ExpCone(t, SIZES, 1 + 0.2 * X @ w), cp.sum(w) == 1]
+
+
+def entropy(w, t):
+    p = cp.Variable(COUNT)
+    return cp.sum_squares(w) - cp.sum(t), [cp.ExpCone(t, p, SIZES), X.T @ p == w + 1]
+
+
+def entropic_value_at_risk(w, t):
+    level, heat = cp.Variable(), cp.Variable()
+    cone = cp.ExpCone(X @ w - level, heat * np.ones(COUNT), t)
+    return level - heat * np.log(0.5 * COUNT), [cone, cp.sum(t) <= heat, cp.sum(w) == 1]
+
+
+def power(w, t):
+    return cp.sum(t), [cp.PowCone3D(t, SIZES, X @ w - COUNTS, 0.4)]
+
+
+def power_of_the_second(w, t):
+    return cp.sum(t), [cp.PowCone3D(SIZES, t, X @ w - COUNTS, 0.3)]
+
+
+def problem_of(model, *more):
+    w = cp.Variable(4)
+    cost, rules = model(w, cp.Variable(COUNT))
+    return cp.Problem(cp.Minimize(cost), rules + [rule(w) for rule in more])
+
+
+@pytest.fixture(autouse=True)
+def every_model_is_large(monkeypatch):
+    monkeypatch.setattr(sorter, "SMOOTH_CONES", 0)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [poisson, in_a_matrix, logarithms, entropy, entropic_value_at_risk, power, power_of_the_second],
+)
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+def test_values_and_duals(model):
+    result = assert_matches_direct(lambda: problem_of(model), tolerance=1e-3)
+    assert result.algorithm == "interior point with crossover"
+
+
+def test_a_certificate_holds_the_cones_own_multipliers():
+    w = cp.Variable(4)
+    cone = cp.ExpCone(X @ w + 2, np.ones(COUNT), np.ones(COUNT))
+    assert cb.solve(cp.Problem(cp.Minimize(cp.sum(w)), [cone])).status == "infeasible"
+    u, v, z = cone.dual_value
+    assert np.abs(X.T @ u).max() < 1e-6 * np.abs(u).sum() and (2 * u + v + z).sum() < 0
+    assert (-u * np.exp(v / u - 1) <= z + 1e-7).all()
+
+
+def test_a_solution_on_the_face_of_a_cone():
+    def build():
+        x, y = cp.Variable(3), cp.Variable(3)
+        cost = cp.sum_squares(x + 1) + cp.sum(y)
+        return cp.Problem(cp.Minimize(cost), [cp.ExpCone(x, y, y)])
+
+    assert_matches_direct(build, duals=False)
+
+
+def test_a_power_cone_of_two_variables_stays_a_cone():
+    def model(w, t):
+        return cp.sum(t) + w[0], [cp.PowCone3D(t, w[0] * SIZES, X @ w - COUNTS, 0.4)]
+
+    assert composite_of(problem_of(model)).constraints
+    assert_matches_direct(lambda: problem_of(model), tolerance=1e-3)
+
+
+@pytest.mark.usefixtures("either_size", "no_fallbacks")
+def test_a_long_geometric_mean():
+    x, weights = cp.Variable(COUNT), np.arange(1, COUNT + 1)
+    budget = SIZES @ x <= 3
+    problem = cp.Problem(cp.Maximize(cp.geo_mean(x, weights)), [budget])
+    assert not composite_of(problem).prox.groups
+    value, best = cb.solve(problem).value, 3 * weights / weights.sum() / SIZES
+    np.testing.assert_allclose(x.value, best, rtol=1e-4)
+    assert budget.dual_value == pytest.approx(value / 3, rel=1e-4)
+
+
+def test_a_long_geometric_mean_as_a_limit_and_at_zero():
+    x = cp.Variable(10)
+    floor = cp.Problem(cp.Minimize(SIZES[:10] @ x), [cp.geo_mean(x) >= 1])
+    assert cb.solve(floor).value == pytest.approx(10 * SIZES[:10].prod() ** 0.1)
+    at_zero = cp.Problem(cp.Maximize(cp.geo_mean(x) - cp.sum(x)))
+    assert cb.solve(at_zero).value == pytest.approx(solve_directly(at_zero).value, abs=1e-6)
+    assert cb.solve(cp.Problem(cp.Maximize(cp.geo_mean(x)))).status == "unbounded"
