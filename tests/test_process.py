@@ -12,7 +12,7 @@ from models import builder
 
 import cvxbundle as cb
 from cvxbundle.accelerators.polishing import Polishing
-from cvxbundle.cvxpy_internals import Compiled
+from cvxbundle.cvxpy_internals import Reloadable
 from cvxbundle.subproblems import memory
 from cvxbundle.subproblems.backend import Backend, Program
 
@@ -31,7 +31,7 @@ def alarm():
     signal.signal(signal.SIGALRM, previous)
 
 
-@pytest.mark.parametrize("where", [(Compiled, "run"), (Polishing, "due")])
+@pytest.mark.parametrize("where", [(Reloadable, "run"), (Polishing, "due")])
 @pytest.mark.usefixtures("as_if_large")
 def test_a_signal_handlers_exception_reaches_the_caller(where, alarm, monkeypatch):
     monkeypatch.setattr(*where, alarm)

@@ -82,6 +82,12 @@ class Path:
         self.point, self.at = point, at or self.composite.nonlinear.at(point.x)
         self.residual = self.composite.residual(point.x, self.at)
 
+    def jump(self, point: Point, y: Array, source: "Path") -> None:
+        """To where another path's steps have led."""
+        self.y, self.length, self.remaining = y, source.length, source.remaining
+        self.last, self._expected = (0 * point.x, 0 * y), None
+        self.move_to(point)
+
     def factor(self, metric: DiagonalPlusLowRank, lengths: Array | None = None) -> NewtonSolve:
         metric.diagonal[self.pairs.fixed] = PINNED * self.natural[self.pairs.fixed]
         return self.system.factor(

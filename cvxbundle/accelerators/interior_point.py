@@ -13,12 +13,13 @@ from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
 from ..methods.costs import INTERIOR_STEPS
 from ..subproblems.backend import SubproblemFailure
-from ..subproblems.crossover import AMBIGUOUS
+from ..subproblems.crossover import AMBIGUOUS, LEAST_EXACT
 from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
 from .base import Accelerator, Candidate, Hints, Offer, OutOfSteps, View
 from .central_path import Path
 from .path_starts import BLOCKED, BLOCKED_STEPS, PathPoint, WarmStart, start_cold, start_warm
+from .working_set import WorkingSet
 
 FIRST_GAP, NEXT_GAP = 1e-6, 1e-2  # relative to the value; then by this factor for each crossover
 OWN_GAPS = 3e-8, 1e-11  # between which each step offers its own point, if crossover is put off
@@ -33,6 +34,7 @@ CLOSE = 1e-2  # an error from which crossover has found the active set, or nearl
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
 WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active set
+VARIABLES_PER_JOINER = 5  # with more entries joining at once, it seldom succeeds
 KEPT_GAPS = 1e-1, 3e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
 
 
@@ -65,7 +67,10 @@ def known_active_set(
     """For a crossover from a point that lies on its breakpoints."""
     held = (point.x == composite.prox.breakpoints).any(axis=0)
     indicators, slopes = np.where(held, inf, -inf), -composite.lagrangian_gradient(point, y)
-    return replace(earlier, indicators=indicators, subgradient=slopes, rounds=WARM_ROUNDS)
+    most = max(LEAST_EXACT, (composite.size - len(composite.slacks)) // VARIABLES_PER_JOINER)
+    return replace(
+        earlier, indicators=indicators, subgradient=slopes, rounds=WARM_ROUNDS, most_joining=most
+    )
 
 
 class InteriorPoint(Accelerator):
@@ -86,17 +91,20 @@ class InteriorPoint(Accelerator):
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
         self._error, self._exhausted, self._boldness = inf, False, 1.0
         self._log: list[_Entry] = []
+        self._working = WorkingSet.of(self.path, view.steps)
         self._scalings: list[_Scaling] = []
         self._crossed: tuple[Point, Array] | None = None
-        self._repeating = self._on_old_path = self._missed = False
+        self._on_old_path = self._missed = False
+        self._repeat_below = CLOSE
 
     def before_step(self) -> Iterator[Offer]:
         self._missed = bool(self._log) and self.view.error > CLOSE  # the last crossover did
         self._check_steps()
         crossed, self._crossed, last = self._crossed, None, self.iteration.steps.estimate
-        self._repeating = bool(crossed and self.view.error < CLOSE)
-        if crossed and last and self._repeating:
-            # Crossover is exact on flat pieces of h only. On a cone, one more squares its error.
+        bar, self._repeat_below = self._repeat_below, CLOSE
+        if crossed and last and self.view.error < bar:
+            # Crossover is exact on flat pieces of h only. On a curve, one more squares its error.
+            self._repeat_below = NEXT_GAP**0.5 * self.view.error
             yield Offer(*crossed, known_active_set(self.composite, *crossed, last))
             return
         if self._exhausted:
@@ -111,6 +119,7 @@ class InteriorPoint(Accelerator):
             # After a small change, crossover alone finds the few entries that differ.
             warm.misses += 1
             if warm.misses.bit_count() == 1:
+                self._repeat_below = 1.0
                 yield Offer(estimate=known[1])
                 return
         try:
@@ -139,8 +148,7 @@ class InteriorPoint(Accelerator):
         while not (self._exhausted or self._error <= self._tolerance):
             self._check_fill()
             self._check_steps()
-            path.step()
-            self.view.steps["interior point"] += 1
+            self._step()
             self._record()
             yield Offer(draft=Candidate(path.point, path.y, interior=True), hints=self._hints())
             self._review()
@@ -149,6 +157,12 @@ class InteriorPoint(Accelerator):
         if self.view.count and not (path.quadratic or self._exhausted):
             # Towards the edge of a logarithm's domain, only a centering step is nearly linear.
             path.settle()
+            self.view.steps["interior point"] += 1
+
+    def _step(self) -> None:
+        goal = IDLE_GAIN * self.path.gap * self._tolerance / self._error
+        if not (self._working and self._working.advance(self._error, len(self._log), goal)):
+            self.path.step()
             self.view.steps["interior point"] += 1
 
     def _check_fill(self) -> None:
@@ -164,11 +178,12 @@ class InteriorPoint(Accelerator):
             raise OutOfSteps("The interior-point method made too little progress.")
 
     def after_step(self, point: Point) -> Iterator[Offer]:
-        if self.path.cones and self._log and not self._repeating:
+        if self.path.cones or not (self._log or self.path.quadratic):
             self._crossed = point, self.iteration.v
         return iter(())
 
     def remember(self, point: Point, y: Array) -> None:
+        self._warm.solution = point.x
         if last := self.iteration.steps.estimate:
             known = known_active_set(self.composite, point, y, last)
             self._warm.active_set = self.path.pairs.pattern, known
@@ -182,11 +197,18 @@ class InteriorPoint(Accelerator):
 
     def _start(self) -> None:
         path, kept = self.path, self._warm.points
-        self._on_old_path = warm = start_warm(path, kept)
-        if not warm:
+        last, self._warm.solution = self._warm.solution, None
+        self._first_gap = 0.0
+        if self._working and last is not None and len(last) == self.composite.size:
+            kept.clear()
+            self._first_gap = self._working.start_near(last)
+        if not self._first_gap and start_warm(path, kept):
+            self._first_gap = path.gap / (KEPT_GAPS[len(kept) - 1] * ZERO_VALUE**0.5)
+        self._on_old_path = bool(self._first_gap)
+        if not self._on_old_path:
             path.move_to(self.view.anchor)  # a guess lies on the boundary, far from the path
             start_cold(path)
-        self._first_gap = path.gap / (KEPT_GAPS[len(kept) - 1] * ZERO_VALUE**0.5 if warm else 1)
+            self._first_gap = path.gap
         self._first_sizes, self._scalings = self._sizes(), [self._scaling()]
 
     def _sizes(self) -> Array:

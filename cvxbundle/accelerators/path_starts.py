@@ -104,6 +104,7 @@ class WarmStart:
 
     points: list[PathPoint] = field(default_factory=list)
     active_set: tuple[Array, ActiveSetEstimate] | None = None
+    solution: Array | None = None
     keeps_points: bool = True
     misses: int = 0  # solves in a row in which that active set was of no use
 

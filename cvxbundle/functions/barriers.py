@@ -113,6 +113,11 @@ class ComplementarityPairs(Barrier):
         self.s, self.z = np.ones((2, self.count))
         self.pattern = np.packbits([*masks, prox.grouped])
 
+    def among(self, entries: Array) -> Array:
+        """Mask of the pairs of the entries of x in that mask."""
+        places = self._lower, self._upper, self._kinked, self._kinked
+        return np.concatenate([entries[each.at] for each in places])
+
     def attract(self, x: Array, scales: Array, goal: Array, drawn: Array) -> None:
         prox = self.prox
         lower, upper = (

@@ -31,6 +31,7 @@ from .sparse import SparseCholesky
 
 ALL_CORE = 120  # columns, up to which a dense factor is the fastest whatever the pattern
 LONG = 40  # nonzeros, past which a column joins the core, and a row the border
+VERY_LONG = 400
 MOST_DENSE = 6000  # columns in the core, or rows in the border
 BAND_PASSES = 3  # one for the factor of a band, and two for forming it
 FEW_EQUALITIES = 200  # equalities that border the system; more are a steep penalty inside it
@@ -51,13 +52,16 @@ class PlacedForm(NamedTuple):
 class Plan:
     """Which columns are core and which rows border, and about how many flops a factor takes."""
 
-    def __init__(self, M: LinearMap, equalities: Array, forms: Sequence[PlacedForm]) -> None:
+    def __init__(
+        self, M: LinearMap, equalities: Array, forms: Sequence[PlacedForm], longest: int = LONG
+    ) -> None:
+        """A column with more entries than ``longest`` joins the core."""
         (height, width), sparse, bands = M.shape, M.sparse, bands_of(M)
         dense_rows, dense_columns = covered(M)
         core = dense_columns | (width <= ALL_CORE and not bands)
         for form in forms:
             core[form.right.indices] |= not sp.issparse(form.matrix)
-        long = ~core & (np.bincount(sparse.indices, minlength=width) > LONG)
+        long = ~core & (np.bincount(sparse.indices, minlength=width) > longest)
         core |= long & (long.sum() <= MOST_DENSE)
         rows = entry_rows(sparse)
         local = np.bincount(rows[~core[sparse.indices]], minlength=height)
@@ -71,6 +75,7 @@ class Plan:
         self.flops = k**3 / 3 + np.minimum(pairs, k * k).sum()
         self.flops += PER_PAIR * local @ local + PER_COLUMN * n
         self.flops += extra * (2 * k * k + PER_SOLVE * n + 2 * extra * (k + n) + extra**2)
+        self._coupled = long.any() and local.max(initial=0) > 1
         self.flops += n * k * (2 * k + PER_SOLVE) * (local.max(initial=0) > 1)
         self.flops *= PENALTY_REFINEMENT if (equalities & ~border).any() else 1
         usable = max(k, extra) <= MOST_DENSE
@@ -82,6 +87,14 @@ class Plan:
             usable &= not (core[columns].any() or shared.any())
         if not usable:
             self.flops = np.inf
+
+    @staticmethod
+    def best(M: LinearMap, equalities: Array, forms: Sequence[PlacedForm]) -> "Plan":
+        """Each column of the core costs a sparse solve, so many that are barely long stay out."""
+        plan = Plan(M, equalities, forms)
+        if not plan._coupled:
+            return plan
+        return min(plan, Plan(M, equalities, forms, VERY_LONG), key=lambda each: each.flops)
 
 
 class Elimination:

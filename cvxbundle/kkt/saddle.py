@@ -73,9 +73,9 @@ class Saddle:
         self.M, self._alive = M, (rows, columns)
         rest, rows = M.rows(rows).columns(columns), self.width + rows
         forms = [PlacedForm(form.matrix, form.right[:, columns]) for form in forms]
-        self._plan, self._flipped = Plan(rest, ~soft[rows], forms), False
+        self._plan, self._flipped = Plan.best(rest, ~soft[rows], forms), False
         if flip and not (forms or bands_of(M)) and len(columns) > ALL_CORE:
-            other = Plan(flat_transpose(rest), ~soft[columns], [])
+            other = Plan.best(flat_transpose(rest), ~soft[columns], [])
             if other.flops < self._plan.flops:
                 self._plan, self._flipped, columns, rows = other, True, rows, columns
         self._kept, self._eliminated = as_slice(columns), as_slice(rows)

@@ -12,6 +12,7 @@ from .cores import DenseCore
 from .linear import MOST_PARTS, LinearMap, Product
 
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
+GATHERED = 0.7  # of an array's rows, below which a copy of them pays
 
 
 def around(left: Sparse, array: Array, right: Sparse) -> Product:
@@ -96,3 +97,16 @@ def covered(M: LinearMap, kind: type = DenseCore) -> tuple[Array, Array]:
         rows |= np.diff(product.left.indptr) > 0
         columns[product.right.sparse.indices] = True
     return rows, columns
+
+
+def gathered(linear: LinearMap) -> LinearMap:
+    """With a copy of the rows that it reads of each array, where those are few."""
+    if not linear.products:
+        return linear
+    M, parts = flattened(linear), []
+    for part in M.products:
+        used = np.flatnonzero(np.bincount(part.left.indices, minlength=1))
+        if isinstance(part.core, DenseCore) and len(used) < GATHERED * len(part.array):
+            part = Product(part.left[:, used], DenseCore(part.array[used]), part.right)
+        parts.append(part)
+    return LinearMap(M.sparse, tuple(parts))

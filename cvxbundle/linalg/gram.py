@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, takewhile
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..interrupts import check_time, in_thread
 from .arrays import (
@@ -21,7 +22,7 @@ from .arrays import (
     transposed,
 )
 from .flat import LONG_LEFT, around, flattened
-from .linear import LinearMap
+from .linear import LinearMap, Product
 
 DENSE_SHARE = 0.06  # of nonzeros, from which BLAS beats a sparse product
 # Entries that are scaled at a time: to stay in cache, or at most.
@@ -58,6 +59,25 @@ def _sandwich(first: Array, inner: Sparse, second: Array) -> Array:
         total += first[start : start + step].T @ (inner[start : start + step] @ second)
         check_time()
     return total
+
+
+def _as_array(matrix: Sparse, rows: Array, columns: Array) -> Product:
+    left = transposed(selector(rows, matrix.shape[0]))
+    array = dense(taken_rows(matrix, rows)[:, columns])
+    return around(left, array, selector(columns, matrix.shape[1]))
+
+
+def _add_crossed(total: Array, first: Sparse, block: Array, second: Sparse) -> None:
+    """Add ``first.T @ block @ second`` and its transpose."""
+    if all(
+        (np.diff(m.indptr) == 1).all() and (np.diff(m.indices) > 0).all() for m in (first, second)
+    ):
+        block = block * first.data[:, None] * second.data
+        total[np.ix_(first.indices, second.indices)] += block
+        total[np.ix_(second.indices, first.indices)] += block.T
+    else:
+        block = first.T @ block @ second
+        total += block + block.T
 
 
 class _UpdatedGram:
@@ -123,9 +143,12 @@ class Gram:
         self._narrow = columns if M.products and len(columns) <= LONG_LEFT else columns[:0]
         self._narrow_block = np.asfortranarray(dense(M.sparse[:, self._narrow]))
         if len(columns) > len(self._narrow):
-            array = dense(taken_rows(M.sparse, rows)[:, columns])
-            left = transposed(selector(rows, height))
-            self._parts.append(around(left, array, selector(columns, width)))
+            self._parts.append(_as_array(M.sparse, rows, columns))
+        # A few rows beside an array, for which SciPy's set-up would take longer than the rest.
+        rows = np.flatnonzero(np.diff(self._sparse.indptr))
+        if M.products and 0 < len(rows) <= LONG_LEFT:
+            self._parts.append(_as_array(self._sparse, rows, np.unique(self._sparse.indices)))
+            self._sparse = LinearMap.zero(height, width).sparse
         pairs = [(part, np.flatnonzero(np.diff(part.right.sparse.indptr))) for part in self._parts]
         self._M, self._placers = (
             M,
@@ -136,14 +159,20 @@ class Gram:
         self._plain = [np.diff(part.left.indptr).max() <= 1 for part in self._parts]
         self._masks = [np.diff(part.left.indptr) > 0 for part in self._parts]
         self._grams = [_UpdatedGram(partial(_syrk, p.array, used)) for p, used in pairs]
+        # As in ``X @ W``, where each column of W has a part.
+        self._copies = len([*takewhile(lambda p: p.array is pairs[0][0].array, self._parts)])
 
     def __call__(self, weights: Array, correction: Sparse | None = None) -> Array:
         """For ``inner = diag(weights) - correction``, which must be semidefinite on M's range."""
         total = np.zeros((self._M.shape[1],) * 2)
         inner = cache(lambda: diagonal(weights) - (0 if correction is None else correction))
         weighed = cache(lambda p: self._lefts[p] @ inner())
+        coupled = correction is not None or np.sum(self._masks, axis=0).max(initial=0) > 1
+        by_row = self._row_weights(inner()) if coupled and self._copies > 1 else None
         for p, q in combinations_with_replacement(range(len(self._parts)), 2):
-            if p == q and correction is None and self._plain[p]:
+            if by_row is not None and q < self._copies:
+                self._add_copies(total, p, q, by_row[p, q])
+            elif p == q and correction is None and self._plain[p]:
                 self._add_own(total, p, self._squares[p] @ weights)
             elif correction is not None or (self._masks[p] & self._masks[q]).any():
                 self._add_pair(total, p, q, weighed(p) @ self._parts[q].left)
@@ -166,6 +195,29 @@ class Gram:
             total[self._narrow] += cross.T
         return total
 
+    def _row_weights(self, inner: Sparse) -> Array | None:
+        """For each two copies, the weights of the array's rows; None if different rows meet."""
+        count, height = self._copies, len(self._parts[0].array)
+        lefts = sp.vstack(self._lefts[:count], format="csr")
+        joint = lefts @ inner @ lefts.T
+        (p, rows), (q, others) = (
+            np.divmod(at, height) for at in (entry_rows(joint), joint.indices)
+        )
+        if (rows != others).any():
+            return None
+        table = np.zeros((count, count, height))
+        table[p, q, rows] = joint.data
+        return table
+
+    def _add_copies(self, total: Array, p: int, q: int, weights: Array) -> None:
+        if p == q:
+            return self._add_own(total, p, weights)
+        first, second = self._parts[p], self._parts[q]
+        for sign in (1, -1):
+            if (own := np.maximum(sign * weights, 0)).any():
+                block = sign * _syrk(first.array, np.arange(first.array.shape[1]), own)
+                _add_crossed(total, first.right.sparse, block, second.right.sparse)
+
     def _add_own(self, total: Array, p: int, weights: Array) -> None:
         self._placers[p].add(total, self._grams[p](np.maximum(weights, 0)))
 
@@ -176,9 +228,5 @@ class Gram:
         elif p == q:
             Placer(first.right.sparse).add(total, _sandwich(first.array, inner, first.array))
         elif inner.nnz:
-            block = (
-                first.right.sparse.T
-                @ _sandwich(first.array, inner, second.array)
-                @ second.right.sparse
-            )
-            total += block + block.T
+            block = _sandwich(first.array, inner, second.array)
+            _add_crossed(total, first.right.sparse, block, second.right.sparse)

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .arrays import Array, csr, selector
+from .arrays import Array, Sparse, csr, selector
+
+HOPS, HUB = 3, 0.01  # a hub is a row or a column with entries for that share of the columns
 
 
 def components(first: Array, second: Array, size: int) -> Array:
@@ -53,3 +55,14 @@ class Sorted:
         places = np.repeat(np.arange(len(pieces)), lengths)
         shifts = self.starts[pieces] - np.cumsum(lengths) + lengths
         return self.order[np.arange(len(places)) + shifts[places]], places
+
+
+def spreads_quickly(matrix: Sparse) -> bool:
+    """Whether a typical column reaches half the others through ``HOPS`` rows, and not by hubs."""
+    pattern = csr(np.ones(matrix.nnz), matrix.indices, matrix.indptr, matrix.shape)
+    degrees = np.bincount(matrix.indices, minlength=matrix.shape[1])
+    rows, columns = (d < HUB * matrix.shape[1] for d in (np.diff(matrix.indptr), degrees))
+    reached = np.arange(len(degrees)) == np.argsort(degrees)[len(degrees) // 2]
+    for _ in range(HOPS):
+        reached = columns & ((rows & (pattern @ reached > 0)) @ pattern > 0)
+    return 2 * int(reached.sum()) > len(reached)

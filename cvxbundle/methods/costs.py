@@ -7,6 +7,8 @@ import numpy as np
 from ..functions.blocks import Block
 from ..functions.composite import Composite
 from ..kkt.normal import DENSE_ROWS
+from ..linalg.graphs import spreads_quickly
+from ..linalg.linear import LinearMap
 from ..subproblems.memory import fits
 from ..subproblems.standard import LARGE_SEMIDEFINITE
 
@@ -23,6 +25,7 @@ UNSYMMETRIC_EFFORT = 3  # Clarabel's iterations with exponential or power cones,
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
 THREADED_SECONDS = 2e-3  # of algebra in a step, below which a second BLAS thread only spins
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
+LARGE_EXPANDER = 3000  # variables, below which even a factor that fills in is cheap
 MANY_ROWS = 2  # for each entry of the matrix terms
 
 
@@ -85,6 +88,14 @@ def semidefinite_seconds(composite: Composite) -> float:
     )
 
 
+def _is_expander(composite: Composite) -> bool:
+    """Whether a few rows of f's data lead from one variable to most others, as in text data."""
+    maps = [term.argument.linear for term in composite.f.terms]
+    if composite.size < LARGE_EXPANDER or any(linear.products for linear in maps):
+        return False
+    return spreads_quickly(LinearMap.stack(maps, composite.size).sparse)
+
+
 def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
     """Whether so much is flat, or coupled, that first-order steps take thousands of iterations.
 
@@ -104,8 +115,11 @@ def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
     flat = ~f.curved & own & (prox.lower < prox.upper)
     if not dense_entries(composite):
         chained = not (f.separable or filled) and f.entries < SPARSE_SHARE * composite.size**2
+        chained = chained and not _is_expander(composite)
         coupled = lifted or chained or height > DENSE_ROWS
         return bool((flat.any() and height) or (coupled and not prox.groups))
     # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
     linear = lifted > FEW_LIFTED * own.sum() or (height and (flat & ~prox.has_kink).any())
-    return bool(linear or any(term.homogeneous for term in f.terms)) and not prox.groups
+    # The Hessian of a norm of ``X @ W`` has far more entries than its data.
+    flat_terms = any(term.homogeneous and term.argument.linear.copies == 1 for term in f.terms)
+    return bool(linear or flat_terms) and not prox.groups

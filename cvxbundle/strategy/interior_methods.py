@@ -24,7 +24,7 @@ from .method import Method, Parts
 from .starts import Start, small_start
 
 # Python's overhead in a step, and what any cones and each nonlinear constraint add to it.
-STEP_SECONDS, CONES_SECONDS, NONLINEAR_SECONDS = 4e-3, 1e-2, 5e-3
+STEP_SECONDS, CONES_SECONDS, NONLINEAR_SECONDS = 4e-3, 5e-3, 1.5e-3
 FEWEST_STEPS = 25  # that it is allowed; nineteen solves in twenty take fewer
 SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not

@@ -14,7 +14,7 @@ import numpy as np
 import osqp
 from cvxpy.error import SolverError
 
-from ..cvxpy_internals import Compiled, compiling, is_compiling
+from ..cvxpy_internals import Compiled, Reloadable, compiling, is_compiling
 from ..interrupts import TimeUp, check_time, in_process, in_thread, seconds_left
 from ..process import reraise_interruption, silenced
 
@@ -105,6 +105,21 @@ class Program:
     def compile(self, solver: str) -> Compiled:
         with compiling():
             return Compiled(self.problem, solver, constant=self.constant)
+
+
+class KeptProgram(Program):
+    """It re-solves faster than CVXPY does. Its Parameters must be vectors."""
+
+    _kept: Reloadable | None = None
+
+    def compile(self, solver: str) -> Compiled:
+        if solver != cp.CLARABEL:
+            return super().compile(solver)
+        if self._kept is None:
+            with compiling():
+                self._kept = Reloadable(self.problem)
+        self._kept.reload()
+        return self._kept
 
 
 @dataclass(frozen=True)

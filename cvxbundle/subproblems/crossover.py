@@ -146,7 +146,7 @@ class _Subproblem:
             joining = crossed = np.flatnonzero(excess > CROSSING)
             if len(crossed) > most:  # those that only graze a breakpoint need no QP
                 joining = np.flatnonzero(excess > GRAZING)
-            if not (rounds_left and 0 < len(joining) <= most):
+            if not (rounds_left and 0 < len(joining) <= min(most, self.estimate.most_joining)):
                 break
             model.cross(crossed, x[crossed], found[crossed])
             # Where the QP itself misjudged a side, asking it again would not help.

@@ -32,6 +32,7 @@ class ActiveSetEstimate:
     subgradient: Array
     mu: float  # the product of distance and slope at which an entry is ambiguous
     rounds: int = 3  # in which entries may join the QP, before a better point is cheaper
+    most_joining: float = float("inf")  # in one round
 
 
 @dataclass(frozen=True, eq=False)

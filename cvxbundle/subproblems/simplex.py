@@ -1,37 +1,12 @@
 """The QP over the simplex of cut weights (the paper's Lemma 2.1)."""
 
-import threading
-
-import cvxpy as cp
 import numpy as np
 
-from ..cvxpy_internals import compiling, set_unchecked
 from ..linalg.arrays import Array
-from .backend import Backend, Program
+from .backend import Backend
+from .small_qp import minimise
 
 LONGEST_MOVE = 1e4  # in normalised units; a longer one takes another QP
-
-_templates = threading.local()
-
-
-class _Template:
-    """Minimise ``|root @ move|^2 / 2 - gain @ move`` with ``scales @ move = 0, move >= floor``."""
-
-    def __init__(self, size: int) -> None:
-        self.move, self.root = cp.Variable(size), cp.Parameter((size, size))
-        self.gain, self.scales, self.floor = (cp.Parameter(size) for _ in range(3))
-        objective = 0.5 * cp.sum_squares(self.root @ self.move) - self.gain @ self.move
-        constraints = [self.scales @ self.move == 0, self.move >= self.floor]
-        self.program = Program(cp.Problem(cp.Minimize(objective), constraints))
-
-
-def _template(size: int, solver: str | None) -> _Template:
-    cache = _templates.__dict__
-    key = f"{size} {solver}"
-    if key not in cache:
-        with compiling():
-            cache[key] = _Template(size)
-    return cache[key]
 
 
 def best_weights(
@@ -54,20 +29,11 @@ def best_weights(
     hessian, gradient = hessian * np.outer(scales, scales) / gain, gradient * scales / gain
     floor = np.maximum(-weights / scales, -LONGEST_MOVE)
 
-    eigenvalues, vectors = np.linalg.eigh(hessian)
-    count, template = len(weights), _template(capacity, backend.solver)
-    root = np.eye(capacity)
-    root[:count, :count] = np.sqrt(np.maximum(eigenvalues, 0))[:, None] * vectors.T
-    padding = np.zeros(capacity - count)
-    set_unchecked(template.root, root)
-    set_unchecked(template.gain, np.append(gradient, padding - 1))
-    set_unchecked(template.scales, np.append(scales / scales.max(), padding))
-    set_unchecked(template.floor, np.append(floor, padding))
-    answer = backend.solve(template.program)
-
-    move = answer.value(template.move)[:count]
+    move, down, _ = minimise(
+        backend, capacity, hessian, gradient, floor, scales / scales.max(), boxed=False
+    )
     # An interior-point solver leaves dust on the cuts that should have no weight.
-    dust = answer.multipliers[-capacity:][:count] > 1e3 * (move - floor)
+    dust = down > 1e3 * (move - floor)
     result = np.maximum(weights + scales * np.where(dust, floor, move), 0)
     result[dust & (floor > -LONGEST_MOVE)] = 0
     return result / result.sum() if result.any() else weights

@@ -4,15 +4,14 @@ It is the paper's Lemma 2.1 with a box in place of the simplex: each entry has t
 """
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
-from ..conic.cones import ConeSizes, StandardForm
-from ..linalg.arrays import Array, identity, to_sparse
+from ..linalg.arrays import Array
 from .backend import Backend
-from .standard import StandardProgram
+from .small_qp import minimise
 
 WIDEST = 1e7  # in normalised units; an interior-point solver is thrown by a box beyond this
+PADDING = 8  # sizes are multiples of this, so that a loop of solves compiles few
 
 
 def best_slopes(
@@ -24,14 +23,9 @@ def best_slopes(
     """
     if not (np.isfinite(hessian).all() and np.isfinite(gain).all()):
         raise LinAlgError("the model overflowed")
-    eigenvalues, vectors = np.linalg.eigh(hessian)
-    root = vectors * np.sqrt(np.maximum(eigenvalues, 0))
     floor, ceiling = np.maximum(floor, -WIDEST), np.minimum(ceiling, WIDEST)
-    size, signs = len(gain), sp.vstack([identity(len(gain)), -identity(len(gain))], format="csr")
-    cones, hessian = ConeSizes(nonnegative=2 * size), to_sparse(root @ root.T)
-    form = StandardForm(signs, np.append(-floor, ceiling), cones, -gain, hessian)
-    found = StandardProgram().solve(form, np.zeros(size), backend)
-    move, (down, up) = found.u, found.z.reshape(2, -1)
+    capacity = PADDING * -(-len(gain) // PADDING)
+    move, down, up = minimise(backend, capacity, hessian, gain, floor, ceiling, boxed=True)
     low = (down > move - floor) & (floor > -WIDEST)
     high = (up > ceiling - move) & (ceiling < WIDEST)
     return move, np.where(low & high, np.sign(up - down), 1.0 * high - low)

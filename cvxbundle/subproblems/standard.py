@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..conic.cones import ConicPoint, StandardForm
-from ..cvxpy_internals import Compiled, QuadForm, Reloadable, compiling, set_unchecked
+from ..cvxpy_internals import QuadForm, compiling, set_unchecked
 from ..linalg.arrays import (
     Array,
     diagonal,
@@ -20,7 +20,7 @@ from ..linalg.arrays import (
     selector,
     taken_rows,
 )
-from .backend import Backend, Program
+from .backend import Backend, KeptProgram, Program
 
 # CVXPY allocates (parameter entries) x (variables), and the square of the matrix's varying entries.
 # Past this, compiling anew is cheaper.
@@ -40,19 +40,6 @@ UNSYMMETRIC, FEW_ENTRIES = CENTRED | dict.fromkeys(TOLERANCES, 1e-13), 5000
 EQUILIBRATED = {"equilibrate_enable": False, "static_regularization_constant": 1e-7}
 LARGE_SEMIDEFINITE = 210**2  # entries that cones fill in Clarabel's factor, as one of order 20 does
 SYMMETRIC_ITERATIONS = 45  # a first try that needs more is held up by an offset in the data
-
-
-class _KeptProgram(Program):
-    _kept: Reloadable | None = None
-
-    def compile(self, solver: str) -> Compiled:
-        if solver != cp.CLARABEL:
-            return super().compile(solver)
-        if self._kept is None:
-            with compiling():
-                self._kept = Reloadable(self.problem)
-        self._kept.reload()
-        return self._kept
 
 
 class StandardProgram:
@@ -148,7 +135,7 @@ class StandardProgram:
             program.entries = form.matrix.nnz + hessian.nnz
         else:
             only_vectors = not (self._entries or isinstance(self._squares, cp.Parameter))
-            program = _KeptProgram(problem, sizes.polyhedral, warm=only_vectors)
+            program = KeptProgram(problem, sizes.polyhedral, warm=only_vectors)
         program.symmetric = not (sizes.exponential or sizes.power or sizes.general_power)
         if self._centred and not sizes.polyhedral:
             small = form.matrix.nnz < FEW_ENTRIES

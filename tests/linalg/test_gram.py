@@ -1,0 +1,36 @@
+"""Gram matrices, against the same formed from the entries."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxbundle.linalg.arrays import identity
+from cvxbundle.linalg.cores import DenseCore
+from cvxbundle.linalg.gram import Gram
+from cvxbundle.linalg.graphs import spreads_quickly
+from cvxbundle.linalg.linear import LinearMap
+
+HEIGHT, WIDTH, COPIES = 30, 4, 3
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_copies_of_an_array_whose_rows_are_coupled(shift):
+    rng = np.random.default_rng(0)
+    core = DenseCore(rng.standard_normal((HEIGHT, WIDTH)), COPIES)
+    copies = LinearMap(sp.csr_array(2 * identity(WIDTH * COPIES))).through(core)
+    extra = LinearMap(sp.csr_array(np.eye(2, WIDTH * COPIES) + np.eye(2, WIDTH * COPIES, 5)))
+    linear = LinearMap.stack([copies, extra], WIDTH * COPIES)
+    parts = [np.roll(np.diag(rng.standard_normal(HEIGHT)), k * shift, 1) for k in range(COPIES)]
+    vectors = np.hstack([*parts, np.zeros((HEIGHT, 2))])
+    weights, correction = 50 + rng.random(linear.shape[0]), vectors.T @ vectors
+    M = np.array([linear @ one for one in np.eye(WIDTH * COPIES)]).T
+    found = Gram(linear)(weights, sp.csr_array(correction))
+    np.testing.assert_allclose(found, M.T @ (np.diag(weights) - correction) @ M, atol=1e-9)
+
+
+def test_scattered_rows_spread_quickly_and_a_chain_with_a_hub_does_not():
+    size, rng = 3000, np.random.default_rng(0)
+    ends = np.repeat(np.arange(size), 10), rng.integers(size, size=10 * size)
+    assert spreads_quickly(sp.csr_array((np.ones(10 * size), ends)))
+    chain = sp.eye_array(size) - sp.eye_array(size, k=1)
+    assert not spreads_quickly(sp.hstack([chain, np.ones((size, 1))], format="csr"))
