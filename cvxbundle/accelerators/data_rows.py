@@ -11,7 +11,8 @@ import numpy as np
 from ..functions.composite import Composite
 from ..linalg.arrays import Array, entry_rows
 
-LONGEST_ROW = 1000  # sparse entries; a longer row is a sum over the data, as in a limit on CVaR
+# A row with more sparse entries, or this share of the rows in them, sums the data as a CVaR does.
+LONGEST_ROW, LONGEST_SHARE = 1000, 1 / 3
 
 
 class Pieces(NamedTuple):
@@ -29,7 +30,8 @@ class DataRows:
     def __init__(self, composite: Composite) -> None:
         self.composite, A, prox = composite, composite.A, composite.prox
         matrix, rows = A.sparse, entry_rows(A.sparse)
-        short = (np.diff(matrix.indptr) <= LONGEST_ROW) & (composite.nonlinear.signs == 0)
+        longest = min(LONGEST_ROW, LONGEST_SHARE * len(composite.b))
+        short = (np.diff(matrix.indptr) <= longest) & (composite.nonlinear.signs == 0)
         in_sparse = np.bincount(matrix.indices, minlength=composite.size)
         in_short = np.bincount(matrix.indices, short[rows], composite.size)
         own = (composite.readers == in_sparse) & (in_short == 1) & ~prox.grouped

@@ -35,7 +35,7 @@ HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was 
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
 WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active set
 VARIABLES_PER_JOINER = 5  # with more entries joining at once, it seldom succeeds
-KEPT_GAPS = 1e-1, 3e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
+KEPT_GAPS = 2e-1, 2e-2, 2e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
 
 
 class FillsIn(SubproblemFailure):
@@ -251,8 +251,13 @@ class InteriorPoint(Accelerator):
         log = np.array(self._log[-IDLE_STEPS - 1 :])
         blocked = len(log) >= BLOCKED_STEPS and log[-BLOCKED_STEPS:, 2].max() < BLOCKED
         gained = len(log) <= IDLE_STEPS or (log[1:, :2].min(axis=0) < IDLE_GAIN * log[0, :2]).any()
-        if self._on_old_path and (blocked or not gained) and self._error > KEPT_GAPS[-1]:
-            self._warm.points.clear()
+        too_late = len(log) == 1 and log[0, 2] < BLOCKED  # so an earlier point may serve
+        if (
+            self._on_old_path
+            and (blocked or too_late or not gained)
+            and self._error > KEPT_GAPS[-1]
+        ):
+            del self._warm.points[-1 if too_late else 0 :]
             self._log.clear()
             self._start()
             return

@@ -24,7 +24,7 @@ AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one do
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
 FEASIBILITY_STEPS, SOLVED_GAP, LONG_STEP = 40, 1e-14, 0.7  # in phase one
 BLOCKED, BLOCKED_STEPS = 0.03, 4  # so many steps this short show that the path leads nowhere
-WARM_REACH = 10  # times its gap: how far the new data may have moved the value at a kept point
+WARM_REACH = 3  # times its gap: how far the new data may have moved the value at a kept point
 
 
 class PathPoint(NamedTuple):
