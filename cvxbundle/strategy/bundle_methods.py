@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from ..accelerators import proximal_newton
+from ..accelerators import projected_newton, proximal_newton
 from ..accelerators.active_set import NewtonStep
 from ..accelerators.base import Accelerator, View
 from ..accelerators.momentum import Momentum
@@ -99,7 +99,9 @@ class _WithCuts(Method):
         accelerators: list[Accelerator] = []
         if iteration.first_order and (iteration.steps.rho > 0 or not len(start.v)):
             accelerators.append(Momentum(view))
-        if newton:
+        if newton and self.options.chooses_all and projected_newton.suits(composite):
+            accelerators.append(projected_newton.ProjectedNewton(view))
+        elif newton:
             accelerators.append(Polishing(view, newton, warm=bool(context.memory.steps)))
         elif self.form == "full" and self._takes_newton_steps:
             accelerators.append(proximal_newton.ProximalNewton(view, context.backend))

@@ -7,7 +7,10 @@ import scipy.sparse as sp
 from helpers import assert_matches_direct, composite_of, solve_directly
 
 import cvxbundle as cb
+from cvxbundle.accelerators import projected_newton
 from cvxbundle.kkt import fill, sparse, unfolded
+from cvxbundle.linalg import graphs
+from cvxbundle.methods import costs
 from cvxbundle.strategy import bundle_methods, interior_methods
 
 
@@ -69,6 +72,23 @@ def test_a_smooth_fit_whose_factor_fills_in_takes_cuts():
 
     result = assert_matches_direct(build, tolerance=1e-3)
     assert (result.algorithm, result.interior_point_steps) == ("cutting planes", 0)
+
+
+@pytest.mark.parametrize("loss", [cp.logistic, cp.huber, lambda z: cp.square(cp.pos(z))])
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+def test_a_scattered_fit_takes_projected_newton_steps(loss, monkeypatch):
+    monkeypatch.setattr(costs, "LARGE_EXPANDER", 0)
+    monkeypatch.setattr(graphs, "HUB", 0.2)
+    for name in "FEWEST_VARIABLES", "FEWEST_LEAVING":
+        monkeypatch.setattr(projected_newton, name, 10)
+
+    def build():
+        w, b, signs = cp.Variable(150), cp.Variable(), np.resize([1, -1, 1], 300)
+        cost = cp.sum(loss(1 - cp.multiply(signs, scattered(300, 150) @ w + b)))
+        return cp.Problem(cp.Minimize(cost + 0.2 * cp.norm1(w - 0.1)), [w[:50] >= 0, w <= 1])
+
+    result = assert_matches_direct(build, tolerance=1e-3)
+    assert projected_newton.ProjectedNewton.note in result.notes and result.evaluations < 80
 
 
 def test_a_tree_is_foreseen_not_to_fill_in_and_a_random_graph_to():
