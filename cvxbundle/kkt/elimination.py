@@ -20,6 +20,7 @@ from ..linalg.arrays import (
     dense,
     entry_rows,
     scaled,
+    sparse_product,
     transposed,
 )
 from ..linalg.flat import bands_of, covered
@@ -196,8 +197,11 @@ class Elimination:
         if not (self._sparse and solve_local):
             return gram(weights)
         weighted = scaled(self._B_transposed, columns=weights)
-        if not (self._sparse.band or crosses):
-            return gram(weights, scaled(self._B.sparse, weights, 1 / entries) @ weighted)
+        inverse = None if crosses else self._sparse.sparse_inverse(entries, solve_local)
+        if inverse is not None:
+            return gram(
+                weights, sparse_product(scaled(self._B.sparse, weights), inverse) @ weighted
+            )
         if self._B.products:
             coupling = self._B.adjoint(scaled(dense(self._C.to_matrix()), weights))
         else:

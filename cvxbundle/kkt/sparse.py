@@ -12,7 +12,17 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..interrupts import LONG_FLOPS, in_thread
-from ..linalg.arrays import Array, Sparse, entry_rows, largest, row_pairs
+from ..linalg.arrays import (
+    Array,
+    Sparse,
+    diagonal,
+    entry_rows,
+    from_triplets,
+    largest,
+    row_pairs,
+    selector,
+)
+from ..linalg.graphs import Sorted, components
 from ..process import reraise_interruption
 from .cholesky import JITTERS, Inverse, cholesky
 from .fill import fills_in
@@ -20,6 +30,7 @@ from .fill import fills_in
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
 MOST_FILLED = 5000  # the order up to which a factor that fills in is made dense
+SMALL_BLOCK = 8  # unknowns, up to which its inverse is cheaper than a solve for each dense column
 SUSPECT_RESIDUAL = 1e-3
 SPARSE_EFFORT = 25  # dense flops that take as long as one of QDLDL's
 
@@ -30,9 +41,9 @@ def _factored(triangle: Any, solver: Any) -> Any:
         return qdldl.Solver(triangle, upper=True)
     solver.update(triangle, upper=True)
     # Reading the pivots copies the factor, so a residual first says whether that is needed.
-    diagonal = triangle.data[triangle.indptr[1:] - 1]
-    x = solver.solve(roots := np.sqrt(np.abs(diagonal)))
-    residual = triangle @ x + x @ triangle - diagonal * x - roots
+    own = triangle.data[triangle.indptr[1:] - 1]
+    x = solver.solve(roots := np.sqrt(np.abs(own)))
+    residual = triangle @ x + x @ triangle - own * x - roots
     if not (largest(residual / roots) < SUSPECT_RESIDUAL or solver.factors()[1].all()):
         raise LinAlgError("a pivot is zero")
     return solver
@@ -54,6 +65,7 @@ class SparseCholesky:
         sources, i, j, self._constants = map(np.concatenate, zip(*pieces, strict=True))
         self.size, self.band = size, int(np.abs(i - j).max(initial=least_band))
         self._order: Array | slice = slice(None)
+        given = i, j
         if self.band > NARROW_BAND and not least_band:
             pattern = sp.csr_array((np.ones(len(i)), (i, j)), shape=(size, size))
             order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
@@ -62,6 +74,7 @@ class SparseCholesky:
                 i, j, self.band, self._order = place[i], place[j], band, order
         low, high = np.minimum(i, j).astype(int), np.maximum(i, j).astype(int)
         narrow = self.band <= NARROW_BAND or least_band > 0
+        self._ends = given if self.band < SMALL_BLOCK and not least_band else None
         self.banded = narrow or size * self.band**2 <= BANDED_FLOPS
         if self.banded:
             slots, length = low * (self.band + 1) + high - low, size * (self.band + 1)
@@ -89,8 +102,8 @@ class SparseCholesky:
         values = np.append(B.data[self._first] * B.data[self._second], self._constants)
         self._entries = sp.csc_array((values, self._pattern), shape=self._shape)
 
-    def entries(self, diagonal: Array, weights: Array, factors: Sequence[float]) -> Array:
-        return self._entries @ np.concatenate([weights, factors, diagonal])
+    def entries(self, d: Array, weights: Array, factors: Sequence[float]) -> Array:
+        return self._entries @ np.concatenate([weights, factors, d])
 
     def factor(self, entries: Array) -> Inverse:
         """This overwrites the factor behind the previous solver."""
@@ -105,6 +118,28 @@ class SparseCholesky:
             return result
 
         return solve
+
+    @cached_property
+    def _small_blocks(self) -> tuple[Array, Array, Array] | None:
+        """If the matrix has only those: each index's place in its block, and their entries."""
+        if not self._ends:
+            return None
+        labels = components(*self._ends, self.size)
+        if np.bincount(labels).max() > SMALL_BLOCK:
+            return None
+        own = selector(labels, int(labels.max()) + 1)
+        pattern = (own @ own.T).tocoo()
+        return Sorted(labels, own.shape[1]).local, pattern.row, pattern.col
+
+    def sparse_inverse(self, entries: Array, solve: Inverse) -> Sparse | None:
+        """The inverse, if the matrix is diagonal or falls into small blocks."""
+        if not self.band:
+            return diagonal(1 / entries)
+        if not self._small_blocks:
+            return None
+        places, rows, columns = self._small_blocks
+        solved = solve(np.eye(places.max() + 1)[places])
+        return from_triplets(rows, columns, solved[rows, places[columns]], (self.size,) * 2)
 
     def _banded(self, entries: Array) -> Inverse:
         for jitter in JITTERS:

@@ -12,6 +12,7 @@ from .cores import DenseCore
 from .linear import MOST_PARTS, LinearMap, Product
 
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
+MOST_LARGE, SMALL_ARRAY = 100, 10_000  # arrays with more entries than this, that stay apart
 GATHERED = 0.7  # of an array's rows, below which a copy of them pays
 
 
@@ -48,6 +49,11 @@ def _written_out(linear: LinearMap) -> LinearMap:
     return LinearMap(sp.csr_array(linear.to_matrix()).sorted_indices())
 
 
+def _are_too_many(sizes: list[int]) -> bool:
+    """Whether arrays with so many entries each are better written out as one sparse matrix."""
+    return len(sizes) > MOST_LARGE or sum(size <= SMALL_ARRAY for size in sizes) > MOST_PARTS
+
+
 def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
     """Without ``bands``, a convolution is written out."""
     height, width = linear.shape
@@ -55,9 +61,8 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
         rows = np.array([linear.adjoint(one) for one in np.eye(height)])
         used = np.flatnonzero(linear.column_counts)
         return LinearMap(selector(used, width)).through(DenseCore(rows[:, used]))
-    if any(
-        getattr(p.core, "copies", 1) > MOST_PARTS and not p.right.products for p in linear.products
-    ):
+    plain = (p.core for p in linear.products if not p.right.products)
+    if any(isinstance(c, DenseCore) and _are_too_many([c.matrix.size] * c.copies) for c in plain):
         return _written_out(linear)
     kept, parts = [p for p in linear.products if bands and _is_band(p)], list[Product]()
     for part in (part for p in linear.products if p not in kept for part in _arrays_of(p)):
@@ -72,7 +77,7 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
             parts.remove(twin)
             part = replace(part, left=twin.left + part.left)
         parts.append(part)
-    if len(parts) > MOST_PARTS:
+    if _are_too_many([part.array.size for part in parts]):
         return _written_out(linear)
     sparse = linear.sparse if linear.sparse.has_canonical_format else linear.sparse.sorted_indices()
     return LinearMap.without_empty(sparse, parts + kept)

@@ -52,6 +52,8 @@ def _syrk(array: Array, columns: Array, weights: Array) -> Array:
 
 
 def _sandwich(first: Array, inner: Sparse, second: Array) -> Array:
+    if len(second) < min(len(first), second.shape[1]):
+        return (inner.T @ first).T @ second
     total = np.zeros((first.shape[1], second.shape[1]))
     step = max(4 * BLOCK // second.shape[1], 256)
     second = np.ascontiguousarray(second)  # or SciPy would copy it for each block

@@ -25,6 +25,7 @@ UNSYMMETRIC_EFFORT = 3  # Clarabel's iterations with exponential or power cones,
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
 THREADED_SECONDS = 2e-3  # of algebra in a step, below which a second BLAS thread only spins
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
+FEW_FLAT = 0.01  # of the variables, as intercepts are
 LARGE_EXPANDER = 3000  # variables, below which even a factor that fills in is cheap
 MANY_ROWS = 2  # for each entry of the matrix terms
 
@@ -89,11 +90,12 @@ def semidefinite_seconds(composite: Composite) -> float:
 
 
 def _is_expander(composite: Composite) -> bool:
-    """Whether a few rows of f's data lead from one variable to most others, as in text data."""
-    maps = [term.argument.linear for term in composite.f.terms]
-    if composite.size < LARGE_EXPANDER or any(linear.products for linear in maps):
+    """Whether a few rows of the data lead from one variable to most others, as in text data."""
+    maps = [composite.A, *(term.argument.linear for term in composite.f.terms)]
+    own = np.flatnonzero(composite.row_of < 0)
+    if len(own) < LARGE_EXPANDER or any(linear.products for linear in maps):
         return False
-    return spreads_quickly(LinearMap.stack(maps, composite.size).sparse)
+    return spreads_quickly(LinearMap.stack(maps, composite.size).columns(own).sparse)
 
 
 def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
@@ -115,7 +117,9 @@ def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
     flat = ~f.curved & own & (prox.lower < prox.upper)
     if not dense_entries(composite):
         chained = not (f.separable or filled) and f.entries < SPARSE_SHARE * composite.size**2
-        chained = chained and not _is_expander(composite)
+        curved = not height or flat.sum() <= FEW_FLAT * own.sum()
+        if (chained or height) and curved and _is_expander(composite):
+            return False
         coupled = lifted or chained or height > DENSE_ROWS
         return bool((flat.any() and height) or (coupled and not prox.groups))
     # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.

@@ -3,18 +3,22 @@
 from functools import cached_property
 from math import inf
 
+import numpy as np
+
 from ..accelerators.conic_polishing import ConicPolishing
 from ..accelerators.interior_point import InteriorPoint, Limits
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
 from ..kkt.block_angular import BlockAngular
 from ..kkt.sparse import MOST_FILLED
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, largest
+from ..linalg.equilibration import Equilibration
 from ..methods import costs
 from ..methods.steps import LimitSteps, SteadySteps
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.crossover import Crossover
 from ..subproblems.full import FullForm, Workspace
+from ..subproblems.standard import LARGE_SEMIDEFINITE
 from ..subproblems.system import NewtonSystem
 from ..verdicts.offsets import better_origin
 from .assembly import plain_iteration, primal_bundle
@@ -30,6 +34,7 @@ SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
 FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
 AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are left
 MANY_ENTRIES = 20_000  # of x, from which crossover among blocks seldom succeeds at the first gap
+MODERATE_SCALES = 1e4  # or their inverse: the most that SCS's own scaling makes up for
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
 
 
@@ -93,7 +98,8 @@ class OneSubproblem(Method):
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context
-        form = FullForm(composite, start.scales, context.backend, 0, context.prepared.workspace)
+        scales = composite.own_units() if self._suits_scs(start.scales) else start.scales
+        form = FullForm(composite, scales, context.backend, 0, context.prepared.workspace)
         context.prepared.workspace.standard.by_simplex = context.prepared.filled
         if not context.attempt.policy.rewrite:  # the scales, too, may be why that reading failed
             given = composite.own_units()
@@ -103,6 +109,13 @@ class OneSubproblem(Method):
         criteria.enough = inf  # the same subproblem again would give the same point
         watch.searches = not context.attempt.policy.rewrite  # the next reading costs less
         return Parts(view, criteria, watch, [ConicPolishing(view, form, self._has_offset)])
+
+    def _suits_scs(self, scales: Equilibration) -> bool:
+        """It does better with its own scaling of the user's units, unless those are far off."""
+        fill = self.composite.conic_size(self.composite.blocks).semidefinite_entries
+        sizes = np.concatenate([scales.columns, scales.rows, scales.cone_rows, [scales.objective]])
+        moderate = largest(np.log(sizes)) < np.log(MODERATE_SCALES)
+        return fill >= LARGE_SEMIDEFINITE and moderate and not self.options.solver
 
     def _has_offset(self) -> bool:
         """Whether the origin will move, after which the subproblem is solved again."""
