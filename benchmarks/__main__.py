@@ -13,12 +13,15 @@ from . import (
     paper,
     prices,
     scale,
+    specialists,
     speed,
     two_stage,
 )
 
 SUITES = {
     "speed": speed.run,
+    "tuned": speed.run_tuned,
+    "specialists": specialists.run,
     "details": speed.run_details,
     "nonsmooth": nonsmooth.run,
     "two-stage": two_stage.run,

@@ -16,17 +16,26 @@ from cvxbundle.accelerators.polishing import Polishing
 
 from . import families, kinds
 from .harness import isolated, publish, ratio, save, seconds
-from .loops import LOOPS
+from .kinds import minimize
+from .loops import LOOPS, PATHS
+from .mixed import MIXED
 
 MODELS = families.FAMILIES | families.UNFAVOURABLE
 PEERS = ("SCS", "CLARABEL", "HIGHS", "OSQP")
+TUNED_PEERS = {
+    "dense PIQP": {"solver": "PIQP", "backend": "dense"},
+    "dense SCS": {"solver": "SCS", "linear_solver": "cpu_dense"},
+    "HiPO": {"solver": "HIGHS", "highs_options": {"solver": "hipo", "run_crossover": "off"}},
+}
+DENSE_KINDS = "kinks", "tails", "linear", "norms", "cones", "limits", "smooth", "matrix"
 REPEATS, SEEDS = 5, (0, 1, 2)
-# Names from kinds.py, families.py and loops.py. A tuple adds the best spelling for a direct solve.
+# Names from the modules of models. A tuple adds a faster direct spelling.
 SUITE = {
     "kinks": ["median_on_dummies", "pixel_classes", "hinge"],
-    "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk"],
+    "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk", "tail_limit"],
     "linear": ["matrix_game", "packing", "dantzig_selector"],
     "norms": ["robust_fit", "many_outputs", "group_lasso"],
+    "cones": ["entropic_risk", "fourth_power_fit", "ellipsoids", "fastest_averaging"],
     "limits": ["tracking_error", "stress_weights", "risk_parity"],
     "smooth": [
         "logistic",
@@ -35,7 +44,8 @@ SUITE = {
         ("lasso", "lasso_by_gram"),
     ],
     "matrix": ["robust_pca", "reduced_rank", "experiment_design", "covariance_repair"],
-    "sparse": ["shipping", "reservoir", "sparse_lp"],
+    "loops": ["tail_frontier", "risk_frontier", "margin_path", "rolling_tail"],
+    "sparse": ["shipping", "reservoir", "sparse_lp", "word_counts", "image_denoising"],
     "small": ["small_allocation", "diet", "heating_control", "rebalancing"],
 }
 
@@ -45,6 +55,8 @@ def build(name, seed=0):
     rng = np.random.default_rng(seed)
     if name in LOOPS:
         return LOOPS[name](rng)
+    if name in MIXED:
+        return MIXED[name](rng), cp.Parameter(), [0.0]
     known = name in kinds.MODELS
     problem = kinds.MODELS[name][1](rng) if known else getattr(families, name)(seed=seed)
     return problem, cp.Parameter(), [0.0]
@@ -82,9 +94,8 @@ def fastest(name, seed, peers, value, cap):
     best = cap, None
     for peer in peers:
         with suppress(EOFError):
-            run = isolated(
-                timed_solve, name, {"solver": peer}, seed, cap=best[0] + 0.3, fork=len(peers) > 1
-            )
+            options = TUNED_PEERS.get(peer, {"solver": peer})
+            run = isolated(timed_solve, name, options, seed, cap=best[0] + 0.3, fork=len(peers) > 1)
             if run and run[1] == "optimal" and np.isclose(run[2], value, rtol=1e-2):
                 best = min(best, (run[0], peer), key=lambda pair: pair[0])
     return best
@@ -129,6 +140,21 @@ def draw(speedups):
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlabel="speed-up over the fastest direct solve (dots are models)")
     save(figure, "speed")
+
+
+def run_tuned(arguments):
+    """One seed. A model that none of these peers takes or finishes counts at the cap."""
+    rows = []
+    for kind in tqdm(DENSE_KINDS, desc="tuned peers"):
+        found = []
+        for entry in SUITE[kind]:
+            name, spelling = entry if isinstance(entry, tuple) else (entry, entry)
+            ours, _, value, _ = isolated(timed_solve, name, {"method": "bundle"})
+            time, peer = fastest(spelling, 0, [*TUNED_PEERS], value, arguments.cap)
+            found.append((time / ours, f"{name}, by {peer or 'none in time'}"))
+        worst, which = min(found)
+        rows.append([kind, ratio(geometric_mean(v for v, _ in found)), ratio(worst), which])
+    publish("benchmarks.md", "tuned", ["kind", "geometric mean", "worst", "on"], rows)
 
 
 def timed_piqp(name):
@@ -182,17 +208,26 @@ def what_cuts_earn():
 
 
 def timed_path(name):
-    cold, penalty = timed_solve(name, {"method": "bundle"})[0], cp.Parameter(nonneg=True)
-    problem, total = MODELS[name](penalty=penalty), 0.0
-    for penalty.value in np.geomspace(1e-1, 1e-3, 20):
-        result = cb.solve(problem)
-        total += result.timings["total"] if result.status == "optimal" else np.inf
+    def seconds_for(last_only):
+        if name in LOOPS:
+            problem, parameter, values = build(name)
+        else:
+            parameter, values = cp.Parameter(nonneg=True), np.geomspace(1e-1, 1e-3, 20)
+            problem = MODELS[name](penalty=parameter)
+        total = 0.0
+        for parameter.value in values[-1 if last_only else 0 :]:
+            result = cb.solve(problem)
+            total += result.timings["total"] if result.status == "optimal" else np.inf
+        return total
+
+    minimize(cp.norm1(cp.Variable(2) - 1)).solve(method="bundle")
+    cold, total = seconds_for(last_only=True), seconds_for(last_only=False)
     return total / cold, cold, total
 
 
 def paths():
     rows = []
-    for name in tqdm(("logistic", "lasso"), desc="paths"):
+    for name in tqdm(["logistic", "lasso", *(path.__name__ for path in PATHS)], desc="paths"):
         cost, cold, total = sorted(isolated(timed_path, name) for _ in range(REPEATS))[REPEATS // 2]
         rows.append([name, seconds(cold), seconds(total), f"{cost:.1f}"])
     publish("benchmarks.md", "path", ["model", "cold solve", "path", "in cold solves"], rows)

@@ -75,9 +75,11 @@ def assert_close(ours, theirs, tolerance):
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * scale)
 
 
-def assert_matches_direct(build, *, solution=True, duals=True, tolerance=2e-4, **options):
+def assert_matches_direct(
+    build, *, direct=None, solution=True, duals=True, tolerance=2e-4, **options
+):
     """Solve ``build()`` both ways. Turn off what the problem does not determine uniquely."""
-    direct, problem = solve_directly(build()), build()
+    direct, problem = direct or solve_directly(build()), build()
     result = cb.solve(problem, **options)
     assert problem.status == result.status == "optimal", result
     assert abs(problem.value - direct.value) <= 1e-5 * abs(direct.value) + 1e-7

@@ -3,10 +3,13 @@
 A model is a function of a variable x of length 6 that returns an objective and constraints.
 """
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from helpers import solve_directly
 
 rng = np.random.default_rng(1)
 P, q = rng.standard_normal((15, 6)), rng.standard_normal(15)
@@ -270,3 +273,9 @@ def builder(name, variable_scale=1.0, objective_scale=1.0):
         return cp.Problem(sense(objective_scale * objective), constraints)
 
     return build
+
+
+@cache
+def solved(name):
+    """By a direct solve. Tests share it, so they must only read it."""
+    return solve_directly(builder(name)())

@@ -33,6 +33,7 @@ LEAST_GAIN = 0.8  # of the gap: so it was too, if its steps leave more
 RETRY = 0.2  # of the gap at which it was
 FALL, MOST_STEPS = 30, 6  # of the gap, or steps, before the next look at all rows
 ROUNDING = 1e-14  # of an entry: its least distance from a bound
+WARM_BOLDNESS = 0.2  # of a cold start's, as the last solution is near
 WARM_GAP, WARM_STEPS = 1e-2, 25  # of the value, or steps, before the first look in a re-solve
 
 
@@ -44,23 +45,19 @@ class _Part:
         self.pieces, self.kept, self.reached = pieces, kept, whole.point
         self.rows, self.columns = np.ones(len(composite.b), bool), np.ones(composite.size, bool)
         self.rows[data.rows], self.columns[data.slacks] = kept, kept[data.row_of]
-        self._y = np.zeros(len(composite.b))
-        self._y[data.rows] = pieces.multipliers
-        part = restricted(composite, self.rows, self.columns, pieces.x, self._y)
+        part = restricted(composite, self.rows, self.columns, pieces.x, self._multipliers(pieces))
         own = Equilibration(
             scales.columns[self.columns], scales.rows[self.rows], scales.cone_rows, scales.objective
         )
-        self.path = path = Path(
-            part, NewtonSystem(part), own, part.f.evaluate(whole.point.x[self.columns])
-        )
-        self._pairs = whole.pairs.among(self.columns)
-        path.y, path.pairs.s, path.pairs.z = (
-            whole.y[self.rows],
-            whole.pairs.s[self._pairs],
-            whole.pairs.z[self._pairs],
-        )
+        point = part.f.evaluate(whole.point.x[self.columns])
+        self.path = path = Path(part, NewtonSystem(part), own, point)
+        self._pairs, path.y = whole.pairs.among(self.columns), whole.y[self.rows]
+        path.pairs.s, path.pairs.z = whole.pairs.s[self._pairs], whole.pairs.z[self._pairs]
         if path.cones and whole.cones:
             path.cones.s, path.cones.z = whole.cones.s, whole.cones.z
+
+    def _multipliers(self, pieces: Pieces) -> Array:
+        return np.bincount(self.data.rows, pieces.multipliers, len(self.rows))
 
     @property
     def gap(self) -> float:
@@ -75,8 +72,7 @@ class _Part:
     def carry_back(self, pieces: Pieces) -> None:
         """The slacks of the other rows lie on the central path, as near as their pieces allow."""
         whole, path, composite = self.whole, self.path, self.whole.composite
-        mu, x, y = path.gap / path.count, pieces.x.copy(), np.zeros(len(self._y))
-        y[self.data.rows] = pieces.multipliers
+        mu, x, y = path.gap / path.count, pieces.x.copy(), self._multipliers(pieces)
         y[self.rows] = path.y
         pulls = np.abs(composite.f.slope + composite.A.sparse.T @ y)
         margins = mu / np.maximum(pulls, np.sqrt(mu * whole.natural))
@@ -102,17 +98,14 @@ class WorkingSet:
     @staticmethod
     def of(path: Path, steps: Counter[str]) -> "WorkingSet | None":
         """None unless the data are tall enough for it to pay."""
-        A = path.composite.A
-        own = path.composite.size - len(path.composite.slacks)
-        if A.entries + ROW_ENTRIES * A.shape[0] < LEAST_SAVING or (
-            own > A.shape[0] and not A.products
-        ):
+        composite, A = path.composite, path.composite.A
+        wide = composite.size - len(composite.slacks) > A.shape[0] and not A.products
+        if wide or A.entries + ROW_ENTRIES * A.shape[0] < LEAST_SAVING:
             return None
-        if not (count := len((data := DataRows(path.composite)).rows)):
+        data, share = DataRows(composite), SHARE if A.products else SPARSE_SHARE
+        if not (count := len(data.rows)):
             return None
-        size = int(
-            max((SHARE if A.products else SPARSE_SHARE) * count, ROWS_PER_VARIABLE * data.others)
-        )
+        size = int(max(share * count, ROWS_PER_VARIABLE * data.others))
         found = WorkingSet(path, data, size, steps)
         return found if found._pays(count, size) else None
 
@@ -124,7 +117,7 @@ class WorkingSet:
         if not len(self._norms):
             A, weights = self._path.composite.A, np.zeros(len(self._path.y))
             room = np.maximum(pieces.room, 0)
-            near = np.quantile(room[room > 0], SHARE) if room.any() else 1.0
+            near = np.quantile(room[room > 0], SHARE) if (room > 0).any() else 1.0
             weights[self._data.rows] = (room + near) ** -2
             inverse = 1 / (A.column_squares(weights) + 1e-300)
             inverse[self._data.slacks] = 0
@@ -141,7 +134,7 @@ class WorkingSet:
             return 0.0
         value, part = abs(path.composite.value(found[0])), _Part(path, self._data, pieces, kept)
         with suppress(LinAlgError):
-            start_cold(part.path)
+            start_cold(part.path, WARM_BOLDNESS)
             first = part.gap
             if self._follow(part, WARM_GAP * min(value, first), WARM_STEPS, first):
                 return first
@@ -155,9 +148,8 @@ class WorkingSet:
                 return False
             pieces = self._data.pieces(path.point.x)
             kept = self._nearest(pieces)
-            if not self._pays(len(kept), int(kept.sum())) or (
-                error >= FIRST_ERROR and pieces.multipliers[~kept].any()
-            ):
+            early = error >= FIRST_ERROR and pieces.multipliers[~kept].any()
+            if early or not self._pays(len(kept), int(kept.sum())):
                 return False
             part = _Part(path, self._data, pieces, kept)
         with suppress(LinAlgError):

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import assert_close, solve_directly, solve_unfinished
-from models import ALL, builder
+from models import ALL, builder, solved
 
 import cvxbundle as cb
 from cvxbundle.functions.prox import Prox
@@ -21,7 +21,7 @@ def generator(name):
 def test_a_shift_of_the_variables(name):
     rng = generator(name)
     level = 10 ** rng.uniform(4, 8) * (1 if rng.random() < 0.5 else rng.uniform(-1, 1, 6))
-    x, direct = cp.Variable(6), solve_directly(builder(name)())
+    x, direct = cp.Variable(6), solved(name)
     objective, constraints = ALL[name](x - level)
     problem = cp.Problem(type(direct.objective)(objective), constraints)
     assert cb.solve(problem).status == "optimal"
@@ -31,7 +31,7 @@ def test_a_shift_of_the_variables(name):
 
 @pytest.mark.parametrize("name", VECTOR_MODELS)
 def test_any_start(name):
-    rng, direct, problem = generator(name), solve_directly(builder(name)()), builder(name)()
+    rng, direct, problem = generator(name), solved(name), builder(name)()
     for exponent in (rng.uniform(-60, -5), rng.uniform(2, 30), rng.uniform(-60, 30, 6)):
         problem.variables()[0].value = rng.choice([1, 1, 1, -1], 6) * 10**exponent
         assert cb.solve(problem).status == "optimal"

@@ -1,0 +1,62 @@
+"""Models that mix kinds, or hold cones that a user has written out."""
+
+import cvxpy as cp
+import numpy as np
+
+from .kinds import market, measurements, minimize, signal
+from .specialists import documents
+
+
+def entropic_risk(rng):
+    R, w, each = market(rng, 4000, 80), cp.Variable(80, nonneg=True), cp.Variable(4000)
+    level, heat = cp.Variable(), cp.Variable(nonneg=True)
+    cones = cp.ExpCone(-R @ w - level, heat * np.ones(4000), each)
+    return minimize(level - heat * np.log(0.05 * 4000), cones, cp.sum(each) <= heat, cp.sum(w) == 1)
+
+
+def fourth_power_fit(rng):
+    X, w = measurements(rng, 2500, 100), cp.Variable(100)
+    return minimize(cp.pnorm(X @ w - signal(rng, X), 4) + 0.1 * cp.tv(w))
+
+
+def ellipsoids(rng):
+    x, roots = cp.Variable(200), rng.standard_normal((20, 200, 200)) / 14
+    limits = [cp.quad_form(x - 0.05 * M[0], cp.psd_wrap(M.T @ M)) <= 1 for M in roots]
+    return minimize(rng.standard_normal(200) @ x, *limits)
+
+
+def fastest_averaging(rng):
+    first, second = np.nonzero(np.triu(rng.random((50, 50)) < 0.2, 1))
+    B, w = np.eye(50)[:, first] - np.eye(50)[:, second], cp.Variable(len(first))
+    return minimize(cp.sigma_max(np.eye(50) - 1 / 50 - B @ cp.diag(w) @ B.T))
+
+
+def word_counts(rng):
+    (X, y), w = documents(rng, 6000, 5000), cp.Variable(5000)
+    return minimize(cp.sum(cp.logistic(-cp.multiply(y, X @ w))) + cp.norm1(w))
+
+
+def image_denoising(rng):
+    clean, image = np.kron(rng.random((8, 8)), np.ones((16, 16))), cp.Variable((128, 128))
+    noisy = clean + 0.1 * rng.standard_normal(clean.shape)
+    return minimize(cp.sum_squares(image - noisy) + 0.2 * cp.tv(image))
+
+
+def tail_limit(rng):
+    R, w = market(rng, 8000, 120), cp.Variable(120, nonneg=True)
+    limit = 0.8 * np.sort(-R.mean(1))[-400:].mean()
+    return minimize(-R.mean(0) @ w, cp.sum(w) == 1, cp.cvar(-R @ w, 0.95) <= limit)
+
+
+MIXED = {
+    build.__name__: build
+    for build in (
+        entropic_risk,
+        fourth_power_fit,
+        ellipsoids,
+        fastest_averaging,
+        word_counts,
+        image_denoising,
+        tail_limit,
+    )
+}
