@@ -35,6 +35,7 @@ FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's use
 AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are left
 MANY_ENTRIES = 20_000  # of x, from which crossover among blocks seldom succeeds at the first gap
 MODERATE_SCALES = 1e4  # or their inverse: the most that SCS's own scaling makes up for
+TOO_FAR = 1e-3  # an error from which Newton steps on a cone program seldom converge
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
 
 
@@ -108,7 +109,7 @@ class OneSubproblem(Method):
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.enough = inf  # the same subproblem again would give the same point
         watch.searches = not context.attempt.policy.rewrite  # the next reading costs less
-        return Parts(view, criteria, watch, [ConicPolishing(view, form, self._has_offset)])
+        return Parts(view, criteria, watch, [ConicPolishing(view, form, self._is_futile)])
 
     def _suits_scs(self, scales: Equilibration) -> bool:
         """It does better with its own scaling of the user's units, unless those are far off."""
@@ -117,9 +118,11 @@ class OneSubproblem(Method):
         moderate = largest(np.log(sizes)) < np.log(MODERATE_SCALES)
         return fill >= LARGE_SEMIDEFINITE and moderate and not self.options.solver
 
-    def _has_offset(self) -> bool:
-        """Whether the origin will move, after which the subproblem is solved again."""
+    def _is_futile(self) -> bool:
+        """To polish: if that is costly and starts far off, or if the origin will move."""
         answer, composite = self.context.monitor.answer, self.composite
+        if answer and answer.error > TOO_FAR and self._seconds > FULL_SECONDS:
+            return True
         if not answer or composite.origin is not None:
             return False
         tolerances = self.options.eps_abs, self.options.eps_rel
