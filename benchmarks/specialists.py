@@ -106,7 +106,7 @@ def race(build, default, seed):
     minimize(cp.norm1(cp.Variable(2) - 1)).solve(method="bundle")
     problem, specialist = build(np.random.default_rng(seed))
     best, ours = timed(problem.solve, method="bundle")
-    specialist(1.0)  # skglm compiles its code
+    specialist(default)  # skglm compiles its code
     rough, usual = timed(specialist, default)
     for tolerance in TOLERANCES:
         x, theirs = timed(specialist, tolerance)

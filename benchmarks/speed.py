@@ -110,7 +110,8 @@ def measure(kind, entry, cap, peers=PEERS):
         ours.append(time if status == "optimal" else np.inf)
         time, peer = fastest(spelling, seed, peers, value, cap)
         direct.append(time)
-        peers = [peer] if peer else peers  # the winner of the first seed runs the others
+        if seed == SEEDS[0]:  # its winner, if there is one, runs the other seeds
+            peers = [peer] if peer else []
     speedup, over = median(np.divide(direct, ours)), "> " * (median(direct) >= cap)
     label, peer = name + "*" * (name != spelling), peers[0] if len(peers) == 1 else "none in time"
     times = seconds(median(ours)), over + seconds(median(direct))
