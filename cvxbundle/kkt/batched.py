@@ -6,12 +6,13 @@ In the table of entries and in the right-hand sides, each copy is a column.
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 
-from ..linalg.arrays import Array, Sparse
+from ..linalg.arrays import Array
+from ..linalg.in_place import add_product, add_rows
 from .ordering import JITTER, Fronts, Ordering
 
+UPDATE_ENTRIES = 2**15  # that are made at a time, and so stay in the cache
 CALLS_WORTH = 2  # with fewer matrices than this power of their order, LAPACK takes each in turn
 
 
@@ -144,17 +145,17 @@ class Batch:
         self._table = np.empty((ordering.length, unknowns.shape[1]))
 
     @cached_property
-    def _columns(self) -> list[tuple[slice, slice, Sparse, Sparse]]:
-        """Each level's pivots, what follows them, and its part of L and of L.T, as views."""
-        found, copies = [], self._table.shape[1]
-        for level, places in zip(self.ordering.levels, self.ordering.tiled(copies), strict=True):
-            start, stop = level.pivots.start * copies, level.pivots.stop * copies
-            height = (self.ordering.size + len(self.border)) * copies - stop
-            lower = sp.coo_array(
-                (self._table[level.entries].ravel(), places), (height, stop - start)
+    def _columns(self) -> list[tuple[slice, Array, Array, Array]]:
+        """Each level's pivots, and the rows, columns and a view of the values of its part of -L."""
+        copies, levels = self._table.shape[1], self.ordering.levels
+        return [
+            (
+                slice(level.pivots.start * copies, level.pivots.stop * copies),
+                *places,
+                self._table[level.entries].ravel(),
             )
-            found.append((slice(start, stop), slice(stop, stop + height), lower, lower.T))
-        return found
+            for level, places in zip(levels, self.ordering.tiled(copies), strict=True)
+        ]
 
     def factor(self, diagonal: Array, values: Array) -> Array:
         """Return what it adds to the Schur complement."""
@@ -167,14 +168,18 @@ class Batch:
         table[size:] = 0
         table[:size], table[size + width] = diagonal.take(self.unknowns), 1
         table[ordering.slots], given = values.take(self._entries), table[: size + width + 1].copy()
+        length = 1 + UPDATE_ENTRIES // table.shape[1]
         for level in ordering.levels:
             _guard(table[level.pivots], given[level.pivots])
             entries = table[level.entries]
             lower = table.take(level.owners, 0)
-            updates = np.divide(entries, lower, out=lower).take(level.first, 0)
-            updates *= entries.take(level.second, 0)
-            table[level.targets] -= level.sums @ updates
-            entries[:] = lower
+            np.divide(entries, lower, out=lower)
+            for start in range(0, len(level.targets), length):
+                some = slice(start, start + length)
+                updates = lower.take(level.first[some], 0)
+                updates *= entries.take(level.second[some], 0)
+                add_rows(table, level.targets[some], level.weights[some], updates)
+            np.negative(lower, out=entries)
         schur, (rows, columns) = np.zeros((width, width)), ordering.border_places
         schur[rows, columns] = schur[columns, rows] = table[ordering.border_slots].sum(axis=1)
         self._fronts = [_FrontFactors(each, table, given, schur, size) for each in ordering.fronts]
@@ -186,8 +191,8 @@ class Batch:
         w = np.empty((size + len(self.border) + 1, self._table.shape[1]))
         sides.take(self.unknowns, out=w[:size], mode="clip")
         w[size:], flat = 0, w.ravel()
-        for pivots, later, lower, _ in self._columns:
-            flat[later] -= lower @ flat[pivots]
+        for pivots, rows, columns, values in self._columns:
+            add_product(flat[pivots.stop :], rows, columns, values, flat[pivots])
         border = w[size:-1].sum(axis=1)
         for fronts in self._fronts:
             fronts.forward(w, border)
@@ -199,7 +204,7 @@ class Batch:
         w[size:-1] = border[:, None]
         for fronts in self._fronts:
             fronts.backward(w, border)
-        for pivots, later, _, upper in self._columns[::-1]:
+        for pivots, rows, columns, values in self._columns[::-1]:
             flat[pivots] /= diagonal[pivots]
-            flat[pivots] -= upper @ flat[later]
+            add_product(flat[pivots], columns, rows, values, flat[pivots.stop :])
         solution[self.unknowns.ravel()] = w[:size].ravel()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..interrupts import check_time
-from ..linalg.arrays import Array, Sparse, concatenate, csr, members, row_pairs
+from ..linalg.arrays import Array, concatenate, members, row_pairs
 
 SPARSE_DEGREE = 8  # up to which a pivot is cheaper in a level than in any front
 DENSE_SHARE = 0.25  # of what is left of a block: pivots with so many neighbours are left to a front
@@ -49,8 +49,8 @@ class Level(NamedTuple):
     partners: Array
     first: Array
     second: Array
-    sums: Sparse  # of the updates,
-    targets: Array  # for these slots
+    targets: Array  # the slots that the updates are added to,
+    weights: Array  # with these
 
 
 class Fronts(NamedTuple):
@@ -191,12 +191,7 @@ class Ordering:
             )
             growing = (i == j) & (is_row[owners[i]] != is_row[partners[i]]) & (partners[i] < size)
             slots = self._slots(partners[i], partners[j])
-            order = np.argsort(slots, kind="stable")
-            starts = np.flatnonzero(np.diff(slots[order], prepend=-1))
-            weights, shape = 1 + JITTER * growing[order], (len(starts), len(slots))
-            sums = csr(weights, np.arange(len(slots)), np.append(starts, len(slots)), shape)
-            updates = i[order], j[order], sums, slots[order[starts]]
-            self.levels.append(Level(*own, owners, partners, *updates))
+            self.levels.append(Level(*own, owners, partners, i, j, slots, -1 - JITTER * growing))
         outer = np.arange(np.searchsorted(self._entries, size * span), len(self._entries))
         diagonal = np.arange(size, span - 1)
         self.border_slots = np.append(diagonal, span + outer)
