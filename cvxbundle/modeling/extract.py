@@ -1,6 +1,7 @@
 """Walk expression trees: read affine expressions, and flatten sums into weighted atoms."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +18,7 @@ from .layout import Layout, flat
 from .validate import check_finite, check_size
 
 LARGE_MAP = 50_000  # sparse entries
+SHORTEST_RECURSION = 8  # terms of a cumsum; with fewer, its triangle has about as few entries
 
 
 def constant_value(expression: Any) -> Matrix:
@@ -88,7 +90,7 @@ class Extractor:
     """Turns affine expressions into ``Affine`` maps, each kept until a Parameter in it changes."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+        self.layout, self.takes_recursions = layout, False
         # By id; the expression is held so that its id stays taken.
         self._known: dict[int, tuple[Any, Affine, frozenset[int]]] = {}
 
@@ -98,6 +100,17 @@ class Extractor:
     def release(self) -> None:
         """Drop the large maps, which together take several times the memory of the problem."""
         self._known = {k: v for k, v in self._known.items() if v[1].linear.sparse.nnz < LARGE_MAP}
+
+    def is_recursion(self, atom: Any) -> bool:
+        """Whether it is a cumsum that had better be new variables, ``s[t] = s[t - 1] + x[t]``."""
+        if not (self.takes_recursions and isinstance(atom, atoms.Cumsum) and atom.ndim):
+            return False
+        length = atom.size if atom.axis is None else atom.shape[atom.axis]
+        if length < SHORTEST_RECURSION or atom.size * length < 2 * LARGE_MAP:
+            return False
+        with suppress(Unrecognised):  # dense data loses no sparsity, and would chain its rows
+            return not self.affine(atom.args[0]).linear.products
+        return True
 
     def affine(self, expression: Any) -> Affine:
         if known := self._known.get(id(expression)):
@@ -113,6 +126,8 @@ class Extractor:
         elif found := diagonal_sandwich(expression):
             result = self.affine(found[1]).through(OuterCore(found[0], found[2]))
             parameters.update(map(id, expression.parameters()))
+        elif self.is_recursion(expression):
+            raise Unrecognised("a cumsum this long would be a large dense matrix")
         elif isinstance(expression, internals.AffAtom):
             inputs = []
             for argument in expression.args:

@@ -105,8 +105,10 @@ class Rewriter:
         if known and (expression.is_affine() or id(expression) in self._known):
             return Expansion(self.read(expression), [])
         try:
-            linear = is_linear_in_arguments(expression)
-            return self._expand_linear(expression) if linear else self._expand_atom(expression)
+            if not is_linear_in_arguments(expression):
+                return self._expand_atom(expression)
+            if not self._extractor.is_recursion(expression):
+                return self._expand_linear(expression)
         except Unrecognised:
             pass
         try:

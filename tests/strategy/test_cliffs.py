@@ -191,3 +191,26 @@ def test_a_smooth_fit_beside_a_cone_takes_proximal_newton_steps(cone, monkeypatc
 
     result = assert_matches_direct(build, tolerance=1e-3)
     assert "Proximal Newton" in result.notes[-1] and result.iterations <= 15
+
+
+def batteries(shape, axis):
+    rng, flow = np.random.default_rng(0), cp.Variable(shape, bounds=[-1, 1])
+    level = cp.cumsum(flow, axis=axis)
+    cost = cp.sum(cp.multiply(rng.normal(size=shape), flow)) + cp.sum_squares(flow)
+    wear = cp.cumsum(cp.abs(flow), axis=axis) <= 1 + 0.3 * np.ones(shape).cumsum(axis)
+    return cp.Problem(cp.Minimize(cost + 0.01 * cp.sum(level)), [level >= -0.5, level <= 2, wear])
+
+
+@pytest.mark.parametrize("shape, axis", [((400,), 0), ((200, 3), 0), ((3, 200), 1)])
+def test_a_long_cumsum_is_a_recursion(either_size, shape, axis):
+    assert composite_of(batteries(shape, axis)).A.entries < 20 * np.prod(shape)
+    assert_matches_direct(lambda: batteries(shape, axis), duals=False)
+
+
+def test_a_cumsum_stays_a_matrix_on_dense_data_and_for_named_methods():
+    returns, w, x = np.random.default_rng(0).normal(size=(400, 30)), *map(cp.Variable, (30, 400))
+    fit = cp.Problem(cp.Minimize(cp.sum_squares(cp.cumsum(returns @ w) - 1)))
+    assert composite_of(fit).size == 30
+    ridge = cp.Problem(cp.Minimize(cp.sum_squares(cp.cumsum(x) - 1) / 1e4 + cp.sum_squares(x)))
+    assert ridge.solve(method="bundle") == pytest.approx(ridge.solve(method="BDA"), rel=1e-5)
+    assert ridge.value == pytest.approx(solve_directly(ridge).value, rel=1e-5)
