@@ -16,12 +16,14 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank, entrywise, largest
 from ..linalg.equilibration import Equilibration
 from ..methods.steps import RISE_ROUNDING
 from ..subproblems.system import NewtonSolve, NewtonSystem
+from .clipping import Clipping, past_the_boundary
 
 TO_EDGE_OF_DOMAIN = 0.95
 PINNED = 1e20  # in equilibrated units: the metric of an entry whose bounds meet
 LEAST_CENTERING = 0.3  # after a blocked step, however well the predictor does
 # Gondzio's correctors: tried when a step is shorter than this, for a step that much longer.
 SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.0), 2, 1.01
+CLIPPED_WORTH = 0.5  # of the gap: the most that the residual from clipping may be worth
 BACKTRACK, MOST_BACKTRACKS = 0.5, 30
 MODEL_ERROR = 0.8  # the share of a step's predicted gain that the curvature of f may undo
 RESIDUAL_SHARE = 1e-3  # of mu: the error that a linear solve may leave, in equilibrated units
@@ -64,7 +66,7 @@ class Path:
         self.domain = composite.domain()
         self.y, self.length, self.remaining = np.zeros(len(composite.b)), 1.0, inf
         self._expected: tuple[Array, Array] | None = None
-        self._careful = not self.quadratic
+        self._careful, self._clipped = not self.quadratic, False
         self.move_to(point)
 
     @property
@@ -121,8 +123,8 @@ class Path:
         )
         self._advance(direction, metric, dual_residual)
 
-    def step(self) -> None:
-        """Mehrotra's predictor and corrector, then more correctors while they lengthen the step."""
+    def step(self, *, clip: bool = False) -> None:
+        """Mehrotra's predictor and corrector. A short step is clipped, or corrected further."""
         self.last = self.y[:0], self.y[:0]  # the last direction is large
         metric, dual_residual, gap = self.scaling(), self.dual_residual(), self.gap
         mu = gap / max(self.count, 1)
@@ -135,7 +137,7 @@ class Path:
         rough = (accuracy if self.cones else inf) if self.count else 0.0
         best = direction([b.target(0.0, None) for b in self.barriers], rough)
         if self.count:
-            primal, dual = np.minimum(best.lengths, 1)
+            primal, dual = np.minimum(self._beyond(best) if self._clipped else best.lengths, 1)
             pairs = list(zip(self.barriers, best.moves, strict=True))
             reached = sum(barrier.gap_after(move, primal, dual) for barrier, move in pairs)
             lost = 1 - self.length
@@ -143,7 +145,9 @@ class Path:
             mu *= float(np.clip((reached / gap) ** 3, least, 1))
             best = direction([barrier.target(mu, move) for barrier, move in pairs], accuracy)
             del pairs  # the predictor's moves are large
-            for _ in range(MOST_CORRECTORS):
+            clipped = self._clip(best, gap) if clip and min(best.lengths) <= SHORT_STEP else None
+            best, self._clipped = clipped or best, bool(clipped)
+            for _ in range(0 if clipped else MOST_CORRECTORS):
                 if min(best.lengths) > SHORT_STEP:
                     break
                 wanted = np.minimum(np.add(best.lengths, STEP_GAIN), 1)
@@ -159,6 +163,29 @@ class Path:
                 best = other
         self.last = best.x, best.y
         self._advance(best, metric, dual_residual)
+
+    def _short_of(self, lengths: tuple[float, float]) -> tuple[tuple[float, float], float]:
+        """The steps to take if those are the longest, and the fraction to the boundary."""
+        share = float(np.interp(min(lengths), (0, 1), min(b.fractions for b in self.barriers)))
+        return (min(1.0, share * lengths[0]), min(1.0, share * lengths[1])), share
+
+    def _beyond(self, direction: Direction) -> tuple[float, float]:
+        """The longest steps if the pairs are clipped."""
+        (move, *others), values = direction.moves, (self.pairs.s, self.pairs.z)
+        own = [*map(past_the_boundary, values, move, direction.lengths)]
+        primal, dual = np.minimum(own, self.cones.max_steps(*others) if self.cones else inf)
+        return (primal, dual) if self.linear else (min(primal, dual),) * 2
+
+    def _clip(self, direction: Direction, gap: float) -> Direction | None:
+        """None, with nothing changed, if that would leave too large a residual."""
+        lengths = self._beyond(direction)
+        steps, share = self._short_of(lengths)
+        clipping = Clipping(self.pairs, direction.moves[0], steps, share)
+        worth = steps[0] * np.abs(self.y) @ np.abs(self.composite.A @ clipping.shift)
+        if worth > CLIPPED_WORTH * gap:
+            return None
+        clipping.apply(direction.x)
+        return direction._replace(lengths=lengths)
 
     def _accuracy(self, dual_residual: Array, lengths: Array, wanted: float) -> float:
         """Solves go unrefined until a step misses the residuals that it should have left."""
@@ -188,8 +215,7 @@ class Path:
         self, direction: Direction, metric: DiagonalPlusLowRank, dual_residual: Array
     ) -> None:
         dx, dy = direction.x, direction.y
-        share = np.interp(min(direction.lengths), (0, 1), min(b.fractions for b in self.barriers))
-        primal, dual = (min(1.0, share * length) for length in direction.lengths)
+        (primal, dual), _ = self._short_of(direction.lengths)
         if not self.linear:
             primal = dual = min(primal, TO_EDGE_OF_DOMAIN * self.room(dx))
         for _ in range(MOST_BACKTRACKS):
@@ -202,7 +228,7 @@ class Path:
         self.length, self.y = min(primal, dual), self.y + dual * dy
         closed = self.length if self.quadratic and self.count else 0
         self.remaining = abs(float(dual_residual @ dx)) * (1 - closed)
-        if not self._careful:
+        if not (self._careful or self._clipped):
             self._expected = (1 - dual) * dual_residual, (1 - primal) * self.residual
         for barrier, move in zip(self.barriers, direction.moves, strict=True):
             barrier.advance(move, primal, dual)

@@ -33,6 +33,7 @@ NEAR_THE_END = 1.6  # times the limit on its steps, once the error is small
 CLOSE = 1e-2  # an error from which crossover has found the active set, or nearly all of it
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
+LAST_CLIPPED = 1e-4  # an error below which the residuals from clipping would outlast the gap
 WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active set
 VARIABLES_PER_JOINER = 5  # with more entries joining at once, it seldom succeeds
 KEPT_GAPS = 2e-1, 2e-2, 2e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
@@ -89,6 +90,7 @@ class InteriorPoint(Accelerator):
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
         self._warm, self._limits, self.alone = warm, limits, blocks and self.path.linear
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
+        self._blocks, self._clips = blocks, blocks and self.path.pairs.count > 0
         self._error, self._exhausted, self._boldness = inf, False, 1.0
         self._log: list[_Entry] = []
         self._working = WorkingSet.of(self.path, view.steps)
@@ -132,6 +134,7 @@ class InteriorPoint(Accelerator):
         self._exhausted |= not self._error
         if self._scalings:
             yield Offer(path.point, path.y, self._estimate())
+            self.alone = self._blocks and path.quadratic
 
     def _finish_alone(self) -> Iterator[Offer]:
         while self.alone:
@@ -162,7 +165,7 @@ class InteriorPoint(Accelerator):
     def _step(self) -> None:
         goal = IDLE_GAIN * self.path.gap * self._tolerance / self._error
         if not (self._working and self._working.advance(self._error, len(self._log), goal)):
-            self.path.step()
+            self.path.step(clip=self._clips and self._error > LAST_CLIPPED)
             self.view.steps["interior point"] += 1
 
     def _check_fill(self) -> None:
@@ -242,6 +245,8 @@ class InteriorPoint(Accelerator):
 
     def _at_rounding(self) -> bool:
         """Near the end the steps on a cone are mostly rounding, and crossover does better."""
+        if self._blocks and not self.path.cones:  # there the steps are short for other reasons
+            return False
         recent = [entry.shortfall for entry in self._log[-NOISY_STEPS - 1 :]]
         idle = len(recent) > NOISY_STEPS and min(recent) > IDLE_GAIN * recent[0]
         return idle and self._error < KEPT_GAPS[-1]

@@ -74,11 +74,13 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     )
     goal[edged] = composite.prox.project(0 * x)[edged]
 
+    # With log(x + c), x may start on its bound, and the domain's edge lies beyond that.
+    margins = np.where(x == goal, USUAL_MARGIN * scales.columns, BOX_MARGIN * np.abs(x - goal))
     lifted, share = composite.row_of >= 0, boldness
     worst = start.value + WORSE_START * start.magnitude + path.count * scales.objective
     for _ in range(MOST_BACKTRACKS):
         trial = _inside(path, x + step, goal, drawn & ~lifted, share)
-        trial[edged] = path.pairs.inside(x + step, BOX_MARGIN * np.abs(x - goal))[edged]
+        trial[edged] = path.pairs.inside(x + step, margins)[edged]
         composite.set_slacks(trial)
         trial = np.where(lifted, _inside(path, trial, goal, drawn & lifted, share), trial)
         found = path.evaluate(trial)

@@ -4,6 +4,7 @@ A direction is found for a *target*: the wanted change in one of a pair if the o
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -215,8 +216,7 @@ class ComplementarityPairs(Barrier):
         cut = self._over.start
         rise = self._curvature * (dx[self._kinked.at] - target[self._over] + target[self._under])
         s, z = np.empty(len(self.s)), np.empty(len(self.s))
-        self._lower.take(dx, s[self._at_lower])
-        np.negative(self._upper.take(dx, s[self._at_upper]), out=s[self._at_upper])
+        self._follow_at_bounds(dx, s)
         np.subtract(target[:cut], np.multiply(self._ratios, s[:cut], out=z[:cut]), out=z[:cut])
         z[self._over], z[self._under] = -rise, rise
         s[cut:] = target[cut:] - self._inverse * z[cut:]
@@ -224,6 +224,32 @@ class ComplementarityPairs(Barrier):
 
     def max_steps(self, move: Move) -> tuple[float, float]:
         return longest_step(self.s, move.s), longest_step(self.z, move.z)
+
+    def _follow_at_bounds(self, dx: Array, ds: Array) -> None:
+        self._lower.take(dx, ds[self._at_lower])
+        np.negative(self._upper.take(dx, ds[self._at_upper]), out=ds[self._at_upper])
+
+    @cached_property
+    def _entries_at_bounds(self) -> Array:
+        every = np.arange(len(self.mask), dtype=np.int32)
+        return np.append(every[self._lower.at], every[self._upper.at])
+
+    def shift_of_x(self, places: Array, amounts: Array) -> Array:
+        """The change in x that adds so much to s at those places. A kink needs none."""
+        bounds, result = places < self._over.start, np.zeros(len(self.mask))
+        signed = np.where(places < self._at_upper.start, amounts, -amounts)
+        result[self._entries_at_bounds[places[bounds]]] = signed[bounds]
+        return result
+
+    def reconcile(self, dx: Array, move: Move, changed: Array) -> None:
+        """In place, fit a move to dx, and each kink's two z to the one that has ``changed``."""
+        (ds, dz), kinks = move, self._over.stop - self._over.start
+        self._follow_at_bounds(dx, ds)
+        moved = dx[self._kinked.at] - (ds[self._over] - ds[self._under])
+        ds[self._over] += np.maximum(moved, 0)
+        ds[self._under] -= np.minimum(moved, 0)
+        changed = changed[changed >= self._over.start]
+        dz[np.where(changed < self._under.start, changed + kinks, changed - kinks)] = -dz[changed]
 
 
 class SecondOrderPairs(Barrier):

@@ -6,6 +6,8 @@ import pytest
 from helpers import assert_matches_direct, solve_directly
 
 import cvxbundle as cb
+from cvxbundle.accelerators import central_path
+from cvxbundle.accelerators.central_path import Path
 from cvxbundle.kkt import block_angular
 from cvxbundle.strategy import interior_methods
 
@@ -69,6 +71,35 @@ def test_values_and_duals(name):
     result = assert_matches_direct(MODELS[name], tolerance=1e-3)
     assert result.algorithm == "interior point with a Schur complement"
     assert result.interior_point_steps <= 25
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+@pytest.mark.parametrize("kink", [0, 0.3, 2])
+def test_clipped_pairs_still_belong_to_x(monkeypatch, kink):
+    clipped, step = [], Path.step
+
+    def checked(path, **options):
+        step(path, **options)
+        pairs, prox, x = path.pairs, path.composite.prox, path.point.x
+        clipped.append(path._clipped)
+        assert pairs.s.min() > 0 and pairs.z.min() > 0
+        gaps = np.concatenate([x - prox.lower, prox.upper - x])
+        gaps = gaps[np.isfinite(gaps) & np.tile(~pairs.fixed, 2)]
+        (over, under), z = pairs.s[len(gaps) :].reshape(2, -1), pairs.z[len(gaps) :].reshape(2, -1)
+        kinked = np.isfinite(prox.inner_kinks)
+        np.testing.assert_allclose(pairs.s[: len(gaps)], gaps, atol=1e-9)
+        np.testing.assert_allclose(over - under, (x - prox.kink)[kinked], atol=1e-9)
+        np.testing.assert_allclose(z.sum(axis=0), (prox.below + prox.above)[kinked])
+
+    monkeypatch.setattr(Path, "step", checked)
+    monkeypatch.setattr(central_path, "SHORT_STEP", 0.9)
+    assert_matches_direct(lambda: stores(lambda flow: cp.norm1(flow - kink)), duals=False)
+    assert any(clipped)
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_a_logarithm_that_is_finite_on_the_bound():
+    assert_matches_direct(lambda: stores(lambda f: -cp.sum(cp.log(f + 0.1))), tolerance=1e-3)
 
 
 def test_a_linear_model_needs_no_crossover_and_has_a_bound():
