@@ -5,7 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Sparse, concatenate, csr, entry_rows, from_triplets, to_sparse
+from ..linalg.arrays import (
+    Array,
+    Sparse,
+    concatenate,
+    csr,
+    from_triplets,
+    one_below_another,
+    selector,
+    to_sparse,
+)
 from ..linalg.equilibration import Equilibration
 from .vector import Vector
 
@@ -26,16 +35,21 @@ class Entries:
         self.of_x = np.where(defined_by < 0, np.arange(size), size + defined_by)
         matrices = [to_sparse(linear.to_matrix()) for linear in self._maps]
         self.starts = np.cumsum([size, *(matrix.shape[0] for matrix in matrices)])
-        every, pairs = np.arange(size), zip(self.starts, matrices, strict=False)
-        rows = concatenate([every, *(start + entry_rows(matrix) for start, matrix in pairs)], int)
-        columns = concatenate([every, *(matrix.indices for matrix in matrices)], int)
-        values = concatenate([np.ones(size), *(matrix.data for matrix in matrices)])
-        values *= scales.columns[columns]
-        used, places = defined_by[columns] < 0, np.cumsum(defined_by < 0) - 1
-        shape = self.starts[-1], len(self.kept)
-        self.matrix = from_triplets(rows[used], places[columns[used]], values[used], shape)
+        # x is a copy of the variables, but for the entries that are defined.
+        kept, places = defined_by < 0, np.cumsum(defined_by < 0) - 1
+        starts, norms = np.append(0, places + 1), [scales.columns]
+        parts = [csr(scales.columns[kept], places[kept], starts, (size, len(self.kept)))]
+        for matrix in matrices:
+            values, height = matrix.data * scales.columns[matrix.indices], matrix.shape[0]
+            squares = csr(values**2, matrix.indices, matrix.indptr, (height, size))
+            norms.append(np.sqrt(squares @ np.ones(size)))
+            used = kept[matrix.indices]
+            starts = np.append(0, np.cumsum(used))[matrix.indptr]
+            shape = height, len(self.kept)
+            parts.append(csr(values[used], places[matrix.indices[used]], starts, shape))
+        self.matrix = one_below_another(parts)
         self.transposed = self.matrix.T
-        sizes = np.hypot(np.sqrt(np.bincount(rows, values**2, shape[0])), self.offsets(arguments))
+        sizes = np.hypot(concatenate(norms), self.offsets(arguments))
         self.sizes = np.where(sizes > 0, sizes, 1.0)
         self._last: tuple[Vector, int, Sparse] | None = None
 
@@ -56,13 +70,10 @@ class Entries:
         if self._last and self._last[1] == count and self._last[0].same_matrix(rows):
             return self._last[2]
         matrix, extra = self.matrix, np.arange(count - self.matrix.shape[0])
-        extended = csr(
-            np.append(matrix.data, np.ones(len(extra))),
-            np.append(matrix.indices, matrix.shape[1] + extra),
-            np.append(matrix.indptr, matrix.nnz + 1 + extra),
-            (count, matrix.shape[1] + len(extra)),
-        )
-        result = from_triplets(*rows[:3], (rows.size, count)) @ extended
+        if len(extra):
+            width = matrix.shape[1] + len(extra)
+            matrix = one_below_another([matrix, selector(matrix.shape[1] + extra, width)])
+        result = from_triplets(*rows[:3], (rows.size, count)) @ matrix
         result.sort_indices()
         self._last = rows, count, result
         return result

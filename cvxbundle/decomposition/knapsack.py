@@ -11,6 +11,8 @@ import numpy as np
 from ..linalg.arrays import Array
 from .blocks import Blocks, Solved
 
+CACHED_ENTRIES = 2**16  # that are solved at a time, so that the work arrays stay in the cache
+
 
 class Knapsack:
     """The row reads ``least <= sum(gains * (y - start)) <= most``, with no term below zero."""
@@ -54,7 +56,10 @@ class Knapsack:
         )
 
     def solve(self, costs: Array, tick: Callable[[int], None]) -> Solved:
-        y, price = self.minimisers(costs, slice(None))
+        y, price = np.empty(costs.shape), np.empty(len(costs))
+        length = 1 + CACHED_ENTRIES // costs.shape[1]
+        for own in (slice(start, start + length) for start in range(0, len(costs), length)):
+            y[own], price[own] = self.minimisers(costs[own], own)
         tick(len(y))
         z = (self._sign * price)[:, None][:, : self._height]
         return Solved(y, np.einsum("ij,ij->i", costs, y), z, [])
@@ -72,13 +77,15 @@ class Knapsack:
             wanted = np.where(ratios[each, last] < 0, np.inf, 0)
             y[each, last] += np.clip(wanted, least, most) * inverse[each, last]
         else:
-            order = ratios.argsort(axis=1)
-            rooms, wanted = np.take_along_axis(room, order, 1), np.where(ratios < 0, room, 0).sum(1)
-            amount, ends = np.clip(wanted, least, most)[:, None], rooms.cumsum(axis=1)
-            taken, filled = np.diff(np.minimum(ends, amount), prepend=0), np.empty(y.shape)
-            np.put_along_axis(filled, order, taken, 1)
-            y += filled * inverse
+            order, wanted = ratios.argsort(axis=1), np.where(ratios < 0, room, 0).sum(axis=1)
+            places = order + y.shape[1] * each[:, None]
+            amount, ends = np.clip(wanted, least, most)[:, None], room.take(places).cumsum(axis=1)
             last = order[each, np.argmax(ends >= np.minimum(amount, ends[:, -1:]), 1)]
+            np.minimum(ends, amount, out=ends)
+            filled = np.empty(y.shape)
+            filled.ravel()[places[:, 0]] = ends[:, 0]
+            filled.ravel()[places[:, 1:]] = ends[:, 1:] - ends[:, :-1]
+            y += np.multiply(filled, inverse, out=filled)
         price = np.nan_to_num(ratios[each, last], posinf=0)
         # Only an equality's price may have either sign.
         floor = np.where(self._most[own] == self._need[own], -np.inf, 0)

@@ -114,10 +114,20 @@ def without_rows(matrix: Sparse, mask: Array) -> Sparse:
     return csr(matrix.data[kept], matrix.indices[kept], starts, matrix.shape)
 
 
+def one_below_another(matrices: Sequence[Sparse]) -> Sparse:
+    """As wide as the widest."""
+    firsts = np.cumsum([0, *(len(matrix.data) for matrix in matrices)])
+    starts = [first + matrix.indptr[:-1] for first, matrix in zip(firsts, matrices, strict=False)]
+    shape = sum(map(len, starts)), max(matrix.shape[1] for matrix in matrices)
+    columns = concatenate([matrix.indices for matrix in matrices], int)
+    values = concatenate([matrix.data for matrix in matrices])
+    return csr(values, columns, concatenate([*starts, firsts[-1:]], int), shape)
+
+
 def sparse_product(left: Sparse, right: Sparse) -> Sparse:
     """``left @ right``. Most right factors only pick and scale entries."""
-    counts = np.diff(right.indptr) if left.nnz + right.nnz <= FEW_ENTRIES else None
-    if counts is None or left.format != "csr" or (counts != 1).any():
+    picks = left.format == right.format == "csr" and right.nnz == right.shape[0]
+    if not (picks and (np.diff(right.indptr) == 1).all()):
         return left @ right
     data, shape = left.data * right.data[left.indices], (left.shape[0], right.shape[1])
     result = csr(data, right.indices[left.indices], left.indptr.copy(), shape)
