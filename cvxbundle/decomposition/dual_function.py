@@ -77,16 +77,18 @@ class DualFunction(Components):
         self._with_duals = WeakValueDictionary[int, Array]()  # for as long as the reply is held
         self._asked = False
 
-    def inherit(self, old: "DualFunction") -> None:
-        """Keep the bases; and the solutions too, if only the tying rows' sides have changed."""
+    def inherit(self, old: "DualFunction") -> bool:
+        """Keep the bases; and the solutions too if it is the same function, which it returns."""
         if len(old.families) != len(self.families):
-            return
-        if all(a.same_as(b) for a, b in zip(self.families, old.families, strict=True)):
+            return False
+        pairs = zip(self.families, old.families, strict=True)
+        if same := all(a is b or a.same_as(b) for a, b in pairs):
             self._shards, self._places, self._lanes = old._shards, old._places, old._lanes
-            self._crew, self._asked = old._crew, old._asked
+            self._crew, self._asked, self._with_cuts = old._crew, old._asked, old._with_cuts
         elif old._shards:
             for shard, before in zip(self._dealt(), old._shards, strict=False):
                 shard.inherit(before)
+        return same
 
     @cached_property
     def closed_forms(self) -> list[bool]:

@@ -9,7 +9,7 @@ The multipliers of that equation are u, and those of the cuts weigh the blocks' 
 """
 
 from collections.abc import Callable, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
@@ -24,7 +24,7 @@ from ..functions.primal import Mix
 from ..functions.prox import Prox
 from ..functions.smooth import Smooth
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, scaled, selector, taken_rows
+from ..linalg.arrays import Array, same_entries, scaled, selector, taken_rows
 from ..linalg.linear import LinearMap
 from ..subproblems.backend import Backend
 from ..verdicts.residuals import Measurement
@@ -42,9 +42,16 @@ class Prices:
     """The master's x is z, scaled; then w; then a variable for each group of blocks."""
 
     describe: Callable[[Array], str] = str  # some entries of the composite's x
+    bundle: Any = None
+    ties: Array
+    _tying_rows: Array
+    _sizes: Array
 
-    def __init__(self, whole: Whole, pieces: Pieces, members: Sequence[Members]) -> None:
-        self.whole, self.pieces, self._members, form = whole, pieces, members, whole.form
+    def __init__(
+        self, whole: Whole, pieces: Pieces, members: Sequence[Members], like: "Prices | None" = None
+    ) -> None:
+        """It may be ``like`` an earlier one in all but the data that are in no block."""
+        self.whole, self.pieces, self._members = whole, pieces, members
         self.block_count, self._last = pieces.count, np.zeros(0)
         self._rows, self._columns = (
             np.flatnonzero(s.labels < 0) for s in (pieces.rows, pieces.columns)
@@ -54,6 +61,15 @@ class Prices:
             self._rows, self._columns, pieces.sizes_of(self._rows)
         )
         self._curved = np.flatnonzero(self._rest.hessian.diagonal())
+        if like:
+            self._tying_rows, self.ties, self._sizes = like._tying_rows, like.ties, like._sizes
+        self.families: list[Blocks] = like.families if like else self._priced_blocks()
+        self.oracle = DualFunction(self.families, self._stop_at_block)
+        self.master = self._master()
+
+    def _priced_blocks(self) -> list[Blocks]:
+        """This also finds the ties, and the sizes that scale their prices."""
+        whole, pieces, form = self.whole, self.pieces, self.whole.form
         in_blocks = scaled(
             taken_rows(form.matrix, self._rows), columns=1.0 * (pieces.columns.labels >= 0)
         )
@@ -68,7 +84,7 @@ class Prices:
         self._sizes[self._sizes == 0] = 1
         usage = scaled(taken_rows(in_blocks, np.flatnonzero(sizes)), 1 / self._sizes[self.ties])
         usage = usage.T.tocsr()
-        self.families = [
+        return [
             Blocks(
                 each.family,
                 each.weights,
@@ -77,13 +93,25 @@ class Prices:
                 whole.upper[each.columns],
                 taken_rows(usage, each.columns.ravel()),
             )
-            for each in members
+            for each in self._members
         ]
-        self.oracle = DualFunction(self.families, self._stop_at_block)
-        self.master = self._master()
+
+    def with_sides(self, whole: Whole, ties: Array) -> "Prices | None":
+        """The same blocks, if those are its ties and only offsets and costs outside them differ."""
+        new, old, inner = whole.form, self.whole.form, self.pieces.form.matrix
+        if not (new.matrix is old.matrix and new.sizes == old.sizes):
+            return None
+        if not np.array_equal(np.diff(new.matrix.indptr) * ~ties, np.diff(inner.indptr)):
+            return None
+        rows, columns = (side.labels >= 0 for side in (self.pieces.rows, self.pieces.columns))
+        moved = [(new.offset != old.offset) & rows, (new.cost != old.cost) & columns]
+        moved += [whole.lower != self.whole.lower, whole.upper != self.whole.upper]
+        if any(mask.any() for mask in moved) or not same_entries(new.hessian, old.hessian):
+            return None
+        return Prices(whole, self.pieces, self._members, self)
 
     def inherit(self, old: "Prices") -> None:
-        self.oracle.inherit(old.oracle)
+        self.bundle = old.bundle if self.oracle.inherit(old.oracle) else None
         del old.master, old.oracle  # they refer back to it, which would keep its arrays
 
     def _master(self) -> Composite:

@@ -53,6 +53,9 @@ def priced(
         raise NoSplit("it holds a PowConeND")
     given = None if named is None else whole.program.rows_reading(*named)
     for ties, any_sizes in _candidates(form, given, forced):
+        same = old.with_sides(whole, ties) if old else None
+        if same and (forced or _pays(same, composite)):
+            return same
         inner = replace(form, matrix=without_rows(form.matrix, ties), cost=0 * form.cost)
         if old and _has_pattern(old.pieces.form, inner):
             rows, columns = old.pieces.rows.labels, old.pieces.columns.labels

@@ -24,6 +24,7 @@ class CutsLost(SolverError):
 
 class Primal(Protocol):
     block_count: int
+    bundle: Any  # that of the last solve, for as long as its cuts hold; or None
 
     def first_prices(self, backend: Any) -> Array:
         """A point of the master to start from."""

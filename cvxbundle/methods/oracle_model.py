@@ -50,9 +50,9 @@ def _above(bundle: Bundle, z: Array, reply: Reply) -> Array:
 class OracleModel:
     """It is a minorant everywhere. Each bundle is in its oracle's argument, centred at zero."""
 
-    def __init__(self, composite: Composite) -> None:
+    def __init__(self, composite: Composite, bundles: Sequence[Bundle] = ()) -> None:
         self.composite, oracles = composite, composite.oracles
-        self.bundles = [(o, _bundle(o)) for o in oracles]
+        self.bundles = [*zip(oracles, bundles or map(_bundle, oracles), strict=True)]
         self._largest = dict.fromkeys(oracles, 0.0)
         self.columns = concatenate([oracle.columns for oracle in oracles], int)
         self.read = np.any([oracle.reads(composite.size) for oracle in oracles], axis=0)

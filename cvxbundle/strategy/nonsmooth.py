@@ -1,5 +1,6 @@
 """The proximal bundle method, for Python functions that have kinks or lie in constraints."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 from math import inf
@@ -16,6 +17,7 @@ from ..functions.composite import Composite
 from ..functions.nonsmooth import Sample
 from ..linalg.arrays import Array, concatenate, largest
 from ..linalg.equilibration import Equilibration
+from ..methods.bundle import Bundle
 from ..methods.iteration import Iteration
 from ..methods.oracle_model import OracleModel
 from ..methods.proximal import CutForm, Probe, ProximalSteps, answered, ask, with_columns
@@ -147,8 +149,8 @@ class ProximalBundle(Method):
             self.steps.settled |= sampled is not None or _is_feasible(self.composite, start.point.x)
         return start
 
-    def start_at(self, probe: Probe, v: Array) -> Start:
-        model, self.first = OracleModel(self.composite), probe
+    def start_at(self, probe: Probe, v: Array, bundles: Sequence[Bundle] = ()) -> Start:
+        model, self.first = OracleModel(self.composite, bundles), probe
         model.add(probe.point.x, probe.replies)
         scales = _equilibrate(model, probe, self.shrink)
         self.steps = ProximalSteps(CutForm(model, scales, self.context.backend), probe)

@@ -38,8 +38,13 @@ class DualBundle(ProximalBundle):
         return PATIENCE[0] + PATIENCE[1] * int(self.steps.model.read.sum())
 
     def start(self, guess: Array | None, v: Array) -> Start:
+        kept, self.primal.bundle = self.primal.bundle if guess is not None else None, None
         guess = self.primal.first_prices(self.context.backend) if guess is None else guess
-        return self.start_at(first_probe(self.composite, guess), v)
+        return self.start_at(first_probe(self.composite, guess), v, [kept] if kept else ())
+
+    def remember(self, view: object) -> None:
+        if (answer := self.context.monitor.answer) and answer.passes:
+            self.primal.bundle = self.steps.model.bundles[0][1]
 
     def assemble(self, start: Start) -> Parts:
         iteration = plain_iteration(self, start, self.steps, self.steps.form)

@@ -146,7 +146,8 @@ class CutCriteria(Criteria):
             steps.take_multipliers()
             self._iteration.v = steps.solved.proposal.y
         # Scenarios refute too long a step at little cost, so there it is lengthened sooner.
-        small = inf if self._scenarios and gap < inf else tolerance
+        # Many blocks have a nearly smooth dual, where a wide gap only shows too few cuts.
+        small = inf if self._scenarios and gap < inf and not self._composite.primal else tolerance
         if steps.predicted <= min(CONFIDENT * gap, small):
             steps.c_p /= MOST_FALL
         # The proximal term can be made no weaker, so the box takes its place.

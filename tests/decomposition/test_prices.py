@@ -183,6 +183,32 @@ def test_a_solve_after_a_change_starts_from_the_last_prices():
         assert warm.evaluations <= cold.evaluations
 
 
+@pytest.mark.usefixtures("no_fallbacks")
+def test_cuts_are_kept_only_while_the_blocks_stay_the_same():
+    base, weight = cp.Parameter(SLOTS, value=np.zeros(SLOTS)), cp.Parameter(value=1.0)
+    needs = cp.Parameter(COUNT, value=NEEDS)
+
+    def build(base, weight, needs):
+        return charging(lambda total: cp.sum_squares(total + base) + weight * total[0], needs)
+
+    problem = build(base, weight, needs)
+    cold, rounds = cb.solve(problem, split=tied(problem)), []
+    for parameter, value in (
+        (base, LIMITS / 900),
+        (needs, NEEDS * 0.7),
+        (weight, 3.0),
+        (base, LIMITS),
+    ):
+        parameter.value = value
+        warm = cb.solve(problem, split=tied(problem))
+        direct = solve_directly(build(base.value, weight.value, needs.value))
+        assert warm.value == pytest.approx(direct.value, rel=2e-6)
+        assert warm.bound <= direct.value * (1 + 1e-9)
+        assert max(np.max(rule.violation()) for rule in problem.constraints) < 1e-6
+        rounds.append(warm.evaluations)
+    assert rounds[0] <= cold.evaluations / 2
+
+
 def test_it_splits_only_where_that_pays():
     def build(count, cost=cp.sum):
         rng, Y = np.random.default_rng(0), cp.Variable((count, 5), nonneg=True)
