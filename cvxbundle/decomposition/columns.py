@@ -4,8 +4,9 @@ Each is feasible at all prices, so a block's cheapest one gives a cut without a 
 """
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..linalg.arrays import Array, blocks, concatenate
+from ..linalg.arrays import Array, concatenate
 
 MOST_ENTRIES = 10**7  # past which the columns that no cut stands for are dropped
 CHEAPER = 1e-12  # of its terms: a solution that gains no more is one that is known already
@@ -20,9 +21,9 @@ class Columns:
 
     def cheapest(self, costs: Array) -> tuple[Array, Array]:
         """The choice at these costs, and each block's value with it."""
-        parts = blocks(np.arange(len(self.y)), costs.shape[1])
-        linear = [np.einsum("ij,ij->i", self.y[k], costs[self._owners[k]]) for k in parts]
-        values, least = self.curved + concatenate(linear), np.full(self._count, np.inf)
+        arrays = self.y[:, None], self._owners, np.arange(len(self.y) + 1)
+        linear = sp.bsr_array(arrays, (len(self.y), costs.size)) @ costs.ravel()
+        values, least = self.curved + linear, np.full(self._count, np.inf)
         np.minimum.at(least, self._owners, values)
         best, choice = np.flatnonzero(values == least[self._owners]), np.full(self._count, -1)
         choice[self._owners[best]] = best
