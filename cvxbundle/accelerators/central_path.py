@@ -67,6 +67,7 @@ class Path:
         self.y, self.length, self.remaining = np.zeros(len(composite.b)), 1.0, inf
         self._expected: tuple[Array, Array] | None = None
         self._careful, self._clipped = not self.quadratic, False
+        self._damping = self.dual_error = 0.0
         self.move_to(point)
 
     @property
@@ -88,12 +89,17 @@ class Path:
         """To where another path's steps have led."""
         self.y, self.length, self.remaining = y, source.length, source.remaining
         self.last, self._expected = (0 * point.x, 0 * y), None
+        self.dual_error = source.dual_error
         self.move_to(point)
 
     def factor(self, metric: DiagonalPlusLowRank, lengths: Array | None = None) -> NewtonSolve:
         metric.diagonal[self.pairs.fixed] = PINNED * self.natural[self.pairs.fixed]
+        # Far from the optimum, a Huber loss is fitted by reweighted least squares.
+        if not self.quadratic:
+            self._damping = min(1.0, (self.gap + self.remaining) / (self.point.magnitude or 1.0))
+        state = self.point, self.at, self.y
         return self.system.factor(
-            self.composite, self.scales, (self.point, self.at, self.y), metric, lengths
+            self.composite, self.scales, state, metric, lengths, self._damping
         )
 
     def room(self, dx: Array) -> float:
@@ -131,6 +137,8 @@ class Path:
         lengths = entrywise(
             partial(_lengths, mu), metric.diagonal, self.scales.columns, self.pairs.mask
         )
+        if not self.quadratic:  # or it falls as the primal residual does
+            self.dual_error = largest(dual_residual * self.scales.columns)
         accuracy = self._accuracy(dual_residual, lengths, self._residual_share * mu)
         direction = partial(self._direction, self.factor(metric, lengths), dual_residual)
         # A cone's scaling magnifies the predictor's error, which enters the corrector's target.
@@ -241,7 +249,8 @@ class Path:
         (point, at), old, dx, nonlinear = found, self.point, direction.x, self.composite.nonlinear
         excess, noise = old.rise_to(point) - length * float(old.gradient @ dx), old.magnitude
         terms = self.composite.weighted_terms(old, self.at, self.y)
-        curvature = dx @ (metric @ dx) + sum(t.second_derivative(z, dx, w) for t, z, w in terms)
+        curvature = dx @ (metric @ dx)
+        curvature += sum(t.second_derivative(z, dx, w, self._damping) for t, z, w in terms)
         if nonlinear:
             signs, ends = nonlinear.signs, (self.y, self.y + length * direction.y)
             y = signs * np.maximum(signs * ends[0], signs * ends[1])

@@ -58,7 +58,9 @@ class _Scaling(NamedTuple):
 
 class _Entry(NamedTuple):
     shortfall: float
-    violation: float
+    violation: float  # relative to x
+    primal: float
+    dual: float
     length: float
 
 
@@ -231,10 +233,11 @@ class InteriorPoint(Accelerator):
         value = abs(self.composite.value(path.point))
         if path.count:
             value = float(np.clip(value, ZERO_VALUE * self._first_gap, max(self._first_gap, gap)))
-        violation = largest(path.residual / self.view.scales.rows) / self._sizes()[0]
+        residual = largest(path.residual / self.view.scales.rows)
+        violation = residual / self._sizes()[0]
         shortfall = gap + path.remaining + abs(float(path.y @ path.residual))
         self._error = max(shortfall / max(value, 1e-300), violation * FIRST_GAP / NEARLY_FEASIBLE)
-        self._log.append(_Entry(shortfall, violation, path.length))
+        self._log.append(_Entry(shortfall, violation, residual, path.dual_error, path.length))
         if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
             self._scalings = [*self._scalings[-1 if self.alone else -2 :], self._scaling()]
         if (
@@ -254,9 +257,10 @@ class InteriorPoint(Accelerator):
     def _review(self) -> None:
         """Give up if the path leads nowhere; but first start cold, or further from the boundary."""
         log = np.array(self._log[-IDLE_STEPS - 1 :])
-        blocked = len(log) >= BLOCKED_STEPS and log[-BLOCKED_STEPS:, 2].max() < BLOCKED
-        gained = len(log) <= IDLE_STEPS or (log[1:, :2].min(axis=0) < IDLE_GAIN * log[0, :2]).any()
-        too_late = len(log) == 1 and log[0, 2] < BLOCKED  # so an earlier point may serve
+        blocked = len(log) >= BLOCKED_STEPS and log[-BLOCKED_STEPS:, -1].max() < BLOCKED
+        gains = log[:, : 4 if self._error > CLOSE else 2]  # later the residuals are rounding
+        gained = len(log) <= IDLE_STEPS or (gains[1:].min(axis=0) < IDLE_GAIN * gains[0]).any()
+        too_late = len(log) == 1 and log[0, -1] < BLOCKED  # so an earlier point may serve
         if (
             self._on_old_path
             and (blocked or too_late or not gained)
@@ -270,7 +274,10 @@ class InteriorPoint(Accelerator):
             self._check_steps(needed=INTERIOR_STEPS)
             self._boldness = BOLDER
             start_cold(self.path, BOLDER)
-            self._log, self._scalings = self._log[-1:], [self._scaling()]
+            self._log, self._scalings = (
+                [_Entry(inf, inf, inf, inf, self._log[-1].length)],
+                [self._scaling()],
+            )
             self._first_sizes = np.maximum(self._first_sizes, self._sizes())
             return
         self._exhausted = (

@@ -9,6 +9,7 @@ from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
+from .implied_bounds import reach
 
 LONG_SEARCH = 10_000  # variables, from which L-BFGS-B takes longer to set up than a solve's step
 
@@ -42,11 +43,24 @@ def candidates(composite: Composite) -> Iterator[Array]:
     image, b = (composite.A @ inner)[rows], composite.b[rows]
     if len(ratios := b[image * b > 0] / image[image * b > 0]):
         yield float(np.median(ratios)) * inner
+    elif domain.size:
+        held = np.clip(inner, -(largest := reach(composite)), largest)
+        if len(ratios := _broken_limits(composite, held)):
+            yield float(np.median(ratios)) * held
     yield inner
     boxed = np.isfinite(prox.lower) & np.isfinite(prox.upper)
     yield np.where(boxed, (prox.lower + prox.upper) / 2, inner)
     yield -inner
     yield np.where(inner == 0, 1.0, inner)
+
+
+def _broken_limits(composite: Composite, x: Array) -> Array:
+    """For each limit on a lifted entry that a shorter x would meet, the factor that does."""
+    slacks, rows = composite.slacks, composite.slack_rows
+    image = (composite.A @ np.where(composite.row_of < 0, x, 0))[rows]
+    limits = np.where(image > 0, composite.prox.upper[slacks], composite.prox.lower[slacks])
+    ratios = (limits + composite.b[rows]) / image
+    return ratios[(ratios > 0) & (ratios < 1)]
 
 
 def _inside(domain: Affine, composite: Composite, origin: Array) -> Array:

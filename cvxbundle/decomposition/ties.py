@@ -170,6 +170,9 @@ def _are_disjoint(maps: list[LinearMap], rows: Array, size: int) -> bool:
     for linear, mask in zip(maps, masks, strict=True):
         matrix = linear.sparse
         counts += np.bincount(matrix.indices, mask.repeat(np.diff(matrix.indptr)), len(counts))
+        for product in linear.products:  # each row that it gives reads all of one copy
+            if np.count_nonzero(mask @ abs(product.left)) > getattr(product.core, "copies", 1):
+                return False
     return bool(counts.max() <= 1)
 
 

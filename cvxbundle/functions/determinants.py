@@ -85,7 +85,7 @@ class MatrixTerm(ClosedFormTerm):
         rows = basis if sides is None else np.sqrt(2) * basis @ sides
         return self.weights * (rows**2).sum(axis=(1, 2))
 
-    def second_derivative(self, z: Array, step: Array, weights: Array) -> float:
+    def second_derivative(self, z: Array, step: Array, weights: Array, damping: float = 0) -> float:
         (basis, sides), change = self._whitened(z), self.argument.linear @ step
         moved = (basis * change) @ basis.T if self._outer else np.tensordot(change, basis, 1)
         moved = moved if sides is None else np.sqrt(2) * moved @ sides

@@ -28,6 +28,7 @@ class Loss(ABC):
     smoothness = np.inf  # the largest second derivative
     quadratic = False
     piecewise_quadratic = False  # then it has ``squares``, and a cost needs no cone
+    has_slopes_without_curvature = False  # where a Newton step would have no end
     homogeneous = False  # a norm: it has no gradient at zero, and no curvature along its argument
 
     @abstractmethod
@@ -197,7 +198,7 @@ class Huber(Loss):
     """z^2 for |z| <= M, and 2 M |z| - M^2 beyond."""
 
     threshold: float
-    piecewise_quadratic = True
+    piecewise_quadratic = has_slopes_without_curvature = True
     smoothness = 2.0
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:

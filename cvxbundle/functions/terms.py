@@ -117,10 +117,16 @@ class ClosedFormTerm(Term):
     def inner_hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank | Form:
         """The Hessian of ``weights @ summands`` in z."""
 
-    def second_derivative(self, z: Array, step: Array, weights: Array) -> float:
+    def damped_hessian(
+        self, z: Array, weights: Array, damping: float
+    ) -> DiagonalPlusLowRank | Form:
+        """The same, with that share of the typical curvature where it has none."""
+        return self.inner_hessian(z, weights)
+
+    def second_derivative(self, z: Array, step: Array, weights: Array, damping: float = 0) -> float:
         """Of the same, along a step in x."""
         change = self.argument.linear @ step
-        return float(change @ (self.inner_hessian(z, weights) @ change))
+        return float(change @ (self.damped_hessian(z, weights, damping) @ change))
 
     @abstractmethod
     def hessian(self, z: Array, columns: Array) -> Array:
@@ -195,6 +201,13 @@ class LossTerm(ClosedFormTerm):
 
     def inner_hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
         return self.loss.hessian(z, weights)
+
+    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        loss = self.loss
+        if not (damping and loss.has_slopes_without_curvature):
+            return loss.hessian(z, weights)
+        floor = damping * loss.typical_curvature(z)
+        return DiagonalPlusLowRank(weights * np.maximum(loss.curvature(z), floor))
 
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)

@@ -8,15 +8,15 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..interrupts import check_time
-from ..linalg.arrays import Array, Form, concatenate, entry_rows, same_pattern, selector
+from ..linalg.arrays import Array, Form, concatenate, same_pattern
 from ..linalg.graphs import Sorted, components
 from ..linalg.linear import LinearMap
 from .batched import Batch
 from .cholesky import lu
 from .elimination import PlacedForm
+from .entries import Entries, are_constant
 from .interface import Solve
 from .ordering import Ordering, Pattern, TooDense
 
@@ -117,16 +117,6 @@ def _copies(graph: _Graph, labels: Array, unknowns: Array, edges: Array) -> Iter
         yield Batch(ordering, places, np.ascontiguousarray(edges[some].T, np.int32), border)
 
 
-def _form_entries(forms: Sequence[PlacedForm], width: int) -> tuple[Array, Array, sp.csr_array]:
-    """The rows and columns of the forms' upper triangles, and their values with a column a form."""
-    uppers = [sp.triu(right.T @ sp.csr_array(matrix) @ right).tocoo() for matrix, right in forms]
-    keys = concatenate([upper.row.astype(int) * width + upper.col for upper in uppers], int)
-    keys, places = np.unique(keys, return_inverse=True)
-    owners = np.repeat(np.arange(len(forms)), np.array([upper.nnz for upper in uppers], int))
-    values = selector(owners, len(forms), concatenate([upper.data for upper in uppers]))
-    return *np.divmod(keys, width), sp.csr_array(selector(places, len(keys)).T @ values)
-
-
 class BlockAngular:
     """It serves as a ``Saddle`` does. Make it with ``found``."""
 
@@ -134,12 +124,9 @@ class BlockAngular:
 
     def __init__(self, M: LinearMap, forms: Sequence[PlacedForm], soft: Array) -> None:
         self.M, width = M, M.shape[1]
-        rows, columns, values = _form_entries(forms, width)
-        on = rows == columns
-        self._curved, self._form_diagonal, self._form_entries = rows[on], values[on], values[~on]
-        soft[self._curved] = True
-        ends = (M.sparse.indices, rows[~on]), (width + entry_rows(M.sparse), columns[~on])
-        first, second = (concatenate(end, int) for end in ends)
+        self._entries = Entries(M.sparse, forms)
+        soft[self._entries.curved] = True
+        first, second = self._entries.ends(M.sparse)
         graph = _Graph(first, second, np.arange(len(soft)) >= width, soft)
         if (labels := _labels(graph)) is None:
             raise TooDense
@@ -158,7 +145,7 @@ class BlockAngular:
     ) -> "BlockAngular | None":
         """None unless M is sparse, the forms are constant, and there are such blocks."""
         size = sum(M.shape)
-        plain = all(sp.issparse(m) or 0 < len(m) <= LARGEST_BLOCK * M.shape[1] for m, _ in forms)
+        plain = are_constant(forms, LARGEST_BLOCK * M.shape[1])
         if size < FEWEST_UNKNOWNS or M.products or not plain:
             return None
         try:
@@ -176,11 +163,10 @@ class BlockAngular:
         return same
 
     def factor(self, d: Array, e: Array, forms: Sequence[Form] = ()) -> Solve:
-        diagonal, values, batches = np.concatenate([d, -e]), self.M.sparse.data, self._batches
-        if forms:
-            factors = np.array([form.factor for form in forms])
-            diagonal[self._curved] += self._form_diagonal @ factors
-            values = np.append(values, self._form_entries @ factors)
+        (diagonal, values), batches = (
+            self._entries.values(self.M.sparse, d, e, forms),
+            self._batches,
+        )
         schur, (rows, columns) = np.diag(diagonal[self._border]), self._outer_ends
         schur[rows, columns] = schur[columns, rows] = values[self._outer]
         for places, batch in zip(self._places, batches, strict=True):

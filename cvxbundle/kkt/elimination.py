@@ -32,7 +32,7 @@ from .sparse import SparseCholesky
 
 ALL_CORE = 120  # columns, up to which a dense factor is the fastest whatever the pattern
 LONG = 40  # nonzeros, past which a column joins the core, and a row the border
-VERY_LONG = 400
+BARELY_LONG, VERY_LONG = 12, 400  # other limits for the columns, if that one couples them
 MOST_DENSE = 6000  # columns in the core, or rows in the border
 BAND_PASSES = 3  # one for the factor of a band, and two for forming it
 FEW_EQUALITIES = 200  # equalities that border the system; more are a steep penalty inside it
@@ -91,11 +91,12 @@ class Plan:
 
     @staticmethod
     def best(M: LinearMap, equalities: Array, forms: Sequence[PlacedForm]) -> "Plan":
-        """Each column of the core costs a sparse solve, so many that are barely long stay out."""
+        """Each column of the core costs a sparse solve, so like ones should all be in, or out."""
         plan = Plan(M, equalities, forms)
         if not plan._coupled:
             return plan
-        return min(plan, Plan(M, equalities, forms, VERY_LONG), key=lambda each: each.flops)
+        others = (Plan(M, equalities, forms, longest) for longest in (VERY_LONG, BARELY_LONG))
+        return min(plan, *others, key=lambda each: each.flops)
 
 
 class Elimination:

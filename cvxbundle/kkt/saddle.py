@@ -13,8 +13,11 @@ from ..linalg.flat import bands_of, covered, flat_transpose
 from ..linalg.linear import LinearMap
 from .banded import WIDEST_BAND, BandedSaddle
 from .elimination import ALL_CORE, Elimination, PlacedForm, Plan
+from .entries import are_constant
 from .interface import Solve
 
+# From so many flops a band is sought, as dynamics with dense matrices have; with forms up to this.
+COSTLY_FLOPS, WIDEST_FORM = 5e8, 300
 SINGLETON_ROUNDS = 4  # a chain would otherwise be eliminated a link at a time
 
 
@@ -83,10 +86,12 @@ class Saddle:
         self._elimination: Elimination | BandedSaddle | None = None
         self._loaded = False
         self.penalised = rows[~soft[rows] & ~self._plan.border]  # indices into [x, y]
-        if len(self.penalised) and not (forms or rest.products):
-            banded = BandedSaddle(self._rest.sparse)
-            if banded.band <= WIDEST_BAND:
-                self._elimination, self.penalised = banded, rows[:0]
+        chained = len(self.penalised) and not forms
+        costly = self.flops > COSTLY_FLOPS and are_constant(forms, WIDEST_FORM)
+        if (chained or costly) and not rest.products:
+            banded = BandedSaddle(self._rest.sparse, forms)
+            if (chained and banded.band <= WIDEST_BAND) or (costly and banded.flops < self.flops):
+                self._elimination, self.penalised, self.flops = banded, rows[:0], banded.flops
 
     def load(self, M: LinearMap) -> bool:
         """Take new values, unless their pattern is another."""

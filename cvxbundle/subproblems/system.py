@@ -81,6 +81,7 @@ class NewtonSystem:
         state: tuple[Point, Linearisation, Array],
         metric: DiagonalPlusLowRank,
         lengths: Array | None = None,
+        damping: float = 0.0,
     ) -> NewtonSolve:
         """At a point with its multipliers. The metric's vectors must lie on lifted entries.
 
@@ -90,7 +91,7 @@ class NewtonSystem:
         height, nonlinear = len(composite.b), composite.nonlinear
         weights, forms, rows = [self._row_weights], list[Form](), []
         for term, z, own in composite.weighted_terms(*state):
-            hessian = term.inner_hessian(z, own)
+            hessian = term.damped_hessian(z, own, damping)
             if isinstance(hessian, Form):
                 forms.append(
                     Form(self._forms[len(forms)].matrix, hessian.factor)

@@ -8,7 +8,8 @@ from helpers import assert_matches_direct, composite_of, solve_directly
 
 import cvxbundle as cb
 from cvxbundle.accelerators import projected_newton
-from cvxbundle.kkt import fill, sparse, unfolded
+from cvxbundle.kkt import fill, saddle, sparse, unfolded
+from cvxbundle.kkt.banded import BandedSaddle
 from cvxbundle.linalg import graphs
 from cvxbundle.methods import costs
 from cvxbundle.strategy import bundle_methods, interior_methods
@@ -214,3 +215,68 @@ def test_a_cumsum_stays_a_matrix_on_dense_data_and_for_named_methods():
     ridge = cp.Problem(cp.Minimize(cp.sum_squares(cp.cumsum(x) - 1) / 1e4 + cp.sum_squares(x)))
     assert ridge.solve(method="bundle") == pytest.approx(ridge.solve(method="BDA"), rel=1e-5)
     assert ridge.value == pytest.approx(solve_directly(ridge).value, rel=1e-5)
+
+
+def market(rng):
+    """Fisher's. Utilities near zero would set the scales of a start that ignored the supply."""
+    worth, share = rng.random((400, 8)) ** 4, cp.Variable((400, 8), nonneg=True)
+    welfare = cp.sum(cp.log(cp.sum(cp.multiply(worth, share), axis=1)))
+    return cp.Problem(cp.Maximize(welfare), [cp.sum(share, axis=0) <= 1])
+
+
+def consensus(rng):
+    """At the start every Huber loss is linear."""
+    shared, truth, cost = cp.Variable(6), 30 * rng.normal(size=6), 0
+    for X in rng.normal(size=(12, 40, 6)) + 1:
+        own = cp.Variable(6)
+        misfit = X @ own - X @ truth - rng.normal(size=40)
+        cost += cp.sum(cp.huber(misfit)) + 3 * cp.norm(own - shared)
+    return cp.Problem(cp.Minimize(cost + cp.norm1(shared)))
+
+
+def robust_classifier(rng):
+    """At the start all losses are equal, so a fit leaves no margin."""
+    X, w, loss, price = rng.normal(size=(400, 12)) + 1, *map(cp.Variable, (12, 400, ()))
+    margins = cp.multiply(np.sign(X @ rng.normal(size=12) + rng.normal(size=400)), X @ w)
+    rules = [cp.logistic(-margins) <= loss, cp.logistic(margins) - price <= loss]
+    return cp.Problem(cp.Minimize(0.02 * price + cp.mean(loss)), [*rules, cp.norm(w) <= price])
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+def test_a_market_clears():
+    problem = market(np.random.default_rng(0))
+    result, (share,), prices = (
+        cb.solve(problem),
+        problem.variables(),
+        problem.constraints[0].dual_value,
+    )
+    assert result.status == "optimal" and 0 < result.interior_point_steps <= 22
+    np.testing.assert_allclose(share.value @ prices, 1, rtol=1e-4)  # each buyer spends a budget
+    np.testing.assert_allclose(share.value.sum(axis=0), 1, rtol=1e-6)
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+@pytest.mark.parametrize("build, steps", [(consensus, 15), (robust_classifier, 25)])
+def test_a_start_that_is_far_off(build, steps):
+    result = assert_matches_direct(
+        lambda: build(np.random.default_rng(0)), solution=False, duals=False
+    )
+    assert 0 < result.interior_point_steps <= steps
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+@pytest.mark.parametrize("forms", [False, True])
+def test_dense_dynamics_are_a_band(monkeypatch, forms):
+    def build():
+        rng, x, u = np.random.default_rng(0), cp.Variable((12, 71)), cp.Variable((3, 70))
+        A, B = np.linalg.qr(rng.normal(size=(12, 12)))[0], rng.normal(size=(12, 3))
+        Q = np.cov(rng.normal(size=(12, 30)))
+        cost = sum(cp.quad_form(x[:, t], Q) for t in range(71)) if forms else cp.sum_squares(x)
+        rules = [x[:, 1:] == A @ x[:, :-1] + B @ u, x[:, 0] == 5, cp.abs(u) <= 0.3]
+        return cp.Problem(cp.Minimize(cost + cp.sum_squares(u)), rules)
+
+    bands, factor = [], BandedSaddle.factor
+    monkeypatch.setattr(saddle, "COSTLY_FLOPS", 0)
+    monkeypatch.setattr(BandedSaddle, "factor", lambda *a: bands.append(a[0].band) or factor(*a))
+    assert_matches_direct(build)
+    assert bands and max(bands) <= 60
