@@ -9,8 +9,8 @@ from ..linalg.arrays import Array, as_permutation, concatenate
 from ..linalg.flat import flattened
 from ..linalg.linear import LinearMap
 from .block_angular import BlockAngular
-from .elimination import PlacedForm
 from .interface import Scalings, Solve, bordered
+from .plan import PlacedForm
 from .saddle import Saddle
 from .unfolded import Unfolded, is_thin
 

@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..linalg.arrays import Array, Form, Sparse
 from ..linalg.linear import LinearMap
-from .elimination import MOST_DENSE, PlacedForm
 from .entries import Entries
 from .interface import Solve
+from .plan import MOST_DENSE, PlacedForm
 
 WIDEST_BAND = 24  # that is worth having for its accuracy alone
 BAND_EFFORT = 25  # dense flops that take as long as its LU, for each unknown and square of the band

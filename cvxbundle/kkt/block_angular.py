@@ -15,10 +15,10 @@ from ..linalg.graphs import Sorted, components
 from ..linalg.linear import LinearMap
 from .batched import Batch
 from .cholesky import lu
-from .elimination import PlacedForm
-from .entries import Entries, are_constant
+from .entries import Entries
 from .interface import Solve
 from .ordering import Ordering, Pattern, TooDense
+from .plan import PlacedForm, are_constant
 
 FEWEST_UNKNOWNS = 2000  # for the search to be made
 MOST_BORDER, MOST_BORDERS = 1500, 3  # unknowns in one, and those that are tried

@@ -5,7 +5,6 @@ Gram matrix of the core columns. A few rows that would spoil this border it inst
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,90 +12,23 @@ import scipy.sparse as sp
 from ..linalg.arrays import (
     Array,
     Form,
-    Matrix,
     Sparse,
     as_permutation,
     as_slice,
+    concatenate,
     dense,
-    entry_rows,
     scaled,
     sparse_product,
     transposed,
+    without_rows,
 )
-from ..linalg.flat import bands_of, covered
+from ..linalg.flat import bands_of
 from ..linalg.gram import Gram, Placer
 from ..linalg.linear import LinearMap
 from .cholesky import LEAST_JITTER, Inverse, screened_cholesky
 from .interface import Solve, bordered
+from .plan import Plan
 from .sparse import SparseCholesky
-
-ALL_CORE = 120  # columns, up to which a dense factor is the fastest whatever the pattern
-LONG = 40  # nonzeros, past which a column joins the core, and a row the border
-BARELY_LONG, VERY_LONG = 12, 400  # other limits for the columns, if that one couples them
-MOST_DENSE = 6000  # columns in the core, or rows in the border
-BAND_PASSES = 3  # one for the factor of a band, and two for forming it
-FEW_EQUALITIES = 200  # equalities that border the system; more are a steep penalty inside it
-# The cost of sparse work, in dense flops.
-PER_PAIR, PER_COLUMN, PER_SOLVE, PENALTY_REFINEMENT = 300, 3000, 300, 3
-
-
-class PlacedForm(NamedTuple):
-    """The quadratic form ``right.T @ matrix @ right``, up to a factor.
-
-    Of a dense matrix, each factorisation brings its own values.
-    """
-
-    matrix: Matrix
-    right: Sparse
-
-
-class Plan:
-    """Which columns are core and which rows border, and about how many flops a factor takes."""
-
-    def __init__(
-        self, M: LinearMap, equalities: Array, forms: Sequence[PlacedForm], longest: int = LONG
-    ) -> None:
-        """A column with more entries than ``longest`` joins the core."""
-        (height, width), sparse, bands = M.shape, M.sparse, bands_of(M)
-        dense_rows, dense_columns = covered(M)
-        core = dense_columns | (width <= ALL_CORE and not bands)
-        for form in forms:
-            core[form.right.indices] |= not sp.issparse(form.matrix)
-        long = ~core & (np.bincount(sparse.indices, minlength=width) > longest)
-        core |= long & (long.sum() <= MOST_DENSE)
-        rows = entry_rows(sparse)
-        local = np.bincount(rows[~core[sparse.indices]], minlength=height)
-        in_core = np.diff(sparse.indptr) - local + dense_rows * float(dense_columns.sum())
-        border = local > LONG
-        border |= equalities & (equalities.sum() <= max(FEW_EQUALITIES, core.sum()))
-        self.forms, self.core, self.border = forms, core, border
-        k, n, extra = float(core.sum()), float((~core).sum()), float(border.sum())
-        local, in_core = local[~border].astype(float), in_core[~border]
-        pairs = in_core**2 * np.where(dense_rows[~border], 1, PER_PAIR)
-        self.flops = k**3 / 3 + np.minimum(pairs, k * k).sum()
-        self.flops += PER_PAIR * local @ local + PER_COLUMN * n
-        self.flops += extra * (2 * k * k + PER_SOLVE * n + 2 * extra * (k + n) + extra**2)
-        self._coupled = long.any() and local.max(initial=0) > 1
-        self.flops += n * k * (2 * k + PER_SOLVE) * (local.max(initial=0) > 1)
-        self.flops *= PENALTY_REFINEMENT if (equalities & ~border).any() else 1
-        usable = max(k, extra) <= MOST_DENSE
-        for left, kernel, columns in bands:
-            self.flops += BAND_PASSES * n * len(kernel.kernel) ** 2
-            # A band's rows must meet no other sparse column, and its columns must stay sparse.
-            others = local + sum(np.diff(band[0].indptr)[~border] for band in bands) - 1
-            shared = np.diff(left.indptr)[~border] * others
-            usable &= not (core[columns].any() or shared.any())
-        if not usable:
-            self.flops = np.inf
-
-    @staticmethod
-    def best(M: LinearMap, equalities: Array, forms: Sequence[PlacedForm]) -> "Plan":
-        """Each column of the core costs a sparse solve, so like ones should all be in, or out."""
-        plan = Plan(M, equalities, forms)
-        if not plan._coupled:
-            return plan
-        others = (Plan(M, equalities, forms, longest) for longest in (VERY_LONG, BARELY_LONG))
-        return min(plan, *others, key=lambda each: each.flops)
 
 
 class Elimination:
@@ -121,12 +53,21 @@ class Elimination:
         self._F = dense(M.rows(np.flatnonzero(border)).to_matrix()) if border.any() else np.zeros(0)
         self._C, self._B = rows.columns(np.flatnonzero(core)), rows.columns(np.flatnonzero(~core))
         self._gram = Gram(self._C) if core.any() else None
+        self._arrays, plain = list[tuple[Array, Array]](), self._B.sparse
+        cliques = [
+            ((np.cumsum(~border) - 1)[rows], (np.cumsum(~core) - 1)[columns])
+            for rows, columns in self._plan.cliques
+        ]
+        if cliques:
+            self._arrays = [(i, dense(self._B.rows(i).columns(j).to_matrix())) for i, j in cliques]
+            taken = concatenate([rows for rows, _ in cliques], int)
+            plain = without_rows(plain, np.bincount(taken, minlength=plain.shape[0]) > 0)
         if not (self._sparse or core.all()):
             band = max((len(core.kernel) - 1 for _, core, _ in bands_of(self._B)), default=0)
             local = [form for *_, form in self._sparse_forms.values()]
-            self._sparse = SparseCholesky(self._B.sparse, local, band)
+            self._sparse = SparseCholesky(plain, local, band, [columns for _, columns in cliques])
         if self._sparse:
-            self._sparse.load(self._B.sparse)
+            self._sparse.load(plain)
             self._B_transposed = transposed(self._B.sparse)
 
     def fills_in(self, flops: float) -> bool:
@@ -181,9 +122,9 @@ class Elimination:
     def _local_entries(self, d: Array, weights: Array, forms: Sequence[Form]) -> Array:
         if not self._sparse:
             return np.zeros(0)
-        entries = self._sparse.entries(
-            d[self._local], weights, [forms[k].factor for k in self._sparse_forms]
-        )
+        factors = [forms[k].factor for k in self._sparse_forms]
+        roots = (np.sqrt(weights[rows])[:, None] * array for rows, array in self._arrays)
+        entries = self._sparse.entries(d[self._local], weights, factors, [r.T @ r for r in roots])
         for left, core, columns in bands_of(self._B):
             band = core.gram_band(weights @ left.power(2))
             entries.reshape(self._sparse.size, -1)[as_slice(columns), : band.shape[1]] += band

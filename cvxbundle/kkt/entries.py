@@ -6,12 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.arrays import Array, Form, Sparse, concatenate, entry_rows, selector
-from .elimination import PlacedForm
-
-
-def are_constant(forms: Sequence[PlacedForm], largest: float) -> bool:
-    """Whether each changes only by a factor, and is sparse or at most of that order."""
-    return all(sp.issparse(matrix) or 0 < len(matrix) <= largest for matrix, _ in forms)
+from .plan import PlacedForm
 
 
 class Entries:

@@ -16,9 +16,9 @@ from ..linalg.gram import Gram
 from ..linalg.linear import LinearMap
 from .augmented import AugmentedKKT
 from .cholesky import Inverse, cholesky
-from .elimination import LONG
 from .interface import Scalings, Solve
 from .iterative import ROUGH, conjugate_gradients, iterations_worth_a_factor
+from .plan import LONG
 
 DENSE_ROWS = 200  # up to here, a dense factor is the fastest even for a sparse A
 # Iterations and tolerance. The Jacobian of a matrix prox changes so fast that rough solves do.

@@ -12,12 +12,10 @@ from ..linalg.arrays import Array, Form, as_slice, entry_rows, same_pattern, sel
 from ..linalg.flat import bands_of, covered, flat_transpose
 from ..linalg.linear import LinearMap
 from .banded import WIDEST_BAND, BandedSaddle
-from .elimination import ALL_CORE, Elimination, PlacedForm, Plan
-from .entries import are_constant
+from .elimination import Elimination
 from .interface import Solve
+from .plan import ALL_CORE, COSTLY_FLOPS, WIDEST_CLIQUE, PlacedForm, Plan, are_constant
 
-# From so many flops a band is sought, as dynamics with dense matrices have; with forms up to this.
-COSTLY_FLOPS, WIDEST_FORM = 5e8, 300
 SINGLETON_ROUNDS = 4  # a chain would otherwise be eliminated a link at a time
 
 
@@ -77,17 +75,21 @@ class Saddle:
         rest, rows = M.rows(rows).columns(columns), self.width + rows
         forms = [PlacedForm(form.matrix, form.right[:, columns]) for form in forms]
         self._plan, self._flipped = Plan.best(rest, ~soft[rows], forms), False
+        other = None
         if flip and not (forms or bands_of(M)) and len(columns) > ALL_CORE:
             other = Plan.best(flat_transpose(rest), ~soft[columns], [])
-            if other.flops < self._plan.flops:
-                self._plan, self._flipped, columns, rows = other, True, rows, columns
+        least = min(self._plan.flops, other.flops if other else np.inf)
+        if sparser := flip and Plan.by_cliques(rest, ~soft[rows], forms, least):
+            self._plan = sparser
+        elif other and other.flops < self._plan.flops:
+            self._plan, self._flipped, columns, rows = other, True, rows, columns
         self._kept, self._eliminated = as_slice(columns), as_slice(rows)
         self._rest, self.flops = flat_transpose(rest) if self._flipped else rest, self._plan.flops
         self._elimination: Elimination | BandedSaddle | None = None
         self._loaded = False
         self.penalised = rows[~soft[rows] & ~self._plan.border]  # indices into [x, y]
         chained = len(self.penalised) and not forms
-        costly = self.flops > COSTLY_FLOPS and are_constant(forms, WIDEST_FORM)
+        costly = self.flops > COSTLY_FLOPS and are_constant(forms, WIDEST_CLIQUE)
         if (chained or costly) and not rest.products:
             banded = BandedSaddle(self._rest.sparse, forms)
             if (chained and banded.band <= WIDEST_BAND) or (costly and banded.flops < self.flops):

@@ -52,8 +52,13 @@ def _factored(triangle: Any, solver: Any) -> Any:
 class SparseCholesky:
     """Finds an ordering once. The entries are then one sparse product away from the weights."""
 
-    def __init__(self, B: Sparse, forms: Sequence[Sparse], least_band: int = 0) -> None:
-        """With ``least_band`` the order is kept, so that the caller can add to the band."""
+    def __init__(
+        self, B: Sparse, forms: Sequence[Sparse], least_band: int = 0, cliques: Sequence[Array] = ()
+    ) -> None:
+        """With ``least_band`` the order is kept, so that the caller can add to the band.
+
+        Each of the ``cliques`` has the indices of a dense matrix that ``entries`` adds.
+        """
         height, size = B.shape
         self._first, self._second = first, second = row_pairs(entry_rows(B))
         every = np.arange(size)
@@ -62,6 +67,11 @@ class SparseCholesky:
         for k, form in enumerate(forms):
             upper = sp.triu(form).tocoo()
             pieces.append((np.full(upper.nnz, height + k), upper.row, upper.col, upper.data))
+        count, self._uppers = height + len(forms) + size, dict[int, Array]()
+        for own in cliques:
+            upper = self._uppers.setdefault(len(own), ~np.tri(len(own), k=-1, dtype=bool))
+            i, j = (own[places] for places in np.nonzero(upper))
+            pieces.append((np.arange(count, count := count + len(i)), i, j, np.ones(len(i))))
         sources, i, j, self._constants = map(np.concatenate, zip(*pieces, strict=True))
         self.size, self.band = size, int(np.abs(i - j).max(initial=least_band))
         self._order: Array | slice = slice(None)
@@ -75,14 +85,16 @@ class SparseCholesky:
         low, high = np.minimum(i, j).astype(int), np.maximum(i, j).astype(int)
         narrow = self.band <= NARROW_BAND or least_band > 0
         self._ends = given if self.band < SMALL_BLOCK and not least_band else None
-        self.banded = narrow or size * self.band**2 <= BANDED_FLOPS
+        widths = [*map(len, cliques), *(np.diff(form.indptr).max(initial=0) for form in forms)]
+        in_cliques = SPARSE_EFFORT * sum(float(width) ** 3 for width in widths)
+        self.banded = narrow or size * self.band**2 <= max(BANDED_FLOPS, in_cliques)
         if self.banded:
             slots, length = low * (self.band + 1) + high - low, size * (self.band + 1)
         else:
             keys, slots = np.unique(high * size + low, return_inverse=True)
             starts, length = np.searchsorted(keys, size * np.arange(size + 1)), len(keys)
             self._triangle = sp.csc_matrix((np.ones(length), keys % size, starts), (size, size))
-        self._pattern, self._shape = (slots, sources), (length, height + len(forms) + size)
+        self._pattern, self._shape = (slots, sources), (length, count)
         self._solver: Any = None
         self._foreseen: dict[float, bool] = {}
         self.flops = 0.0  # of a general factor, once one has been made
@@ -102,8 +114,11 @@ class SparseCholesky:
         values = np.append(B.data[self._first] * B.data[self._second], self._constants)
         self._entries = sp.csc_array((values, self._pattern), shape=self._shape)
 
-    def entries(self, d: Array, weights: Array, factors: Sequence[float]) -> Array:
-        return self._entries @ np.concatenate([weights, factors, d])
+    def entries(
+        self, d: Array, weights: Array, factors: Sequence[float], cliques: Sequence[Array] = ()
+    ) -> Array:
+        uppers = [matrix[self._uppers[len(matrix)]] for matrix in cliques]
+        return self._entries @ np.concatenate([weights, factors, d, *uppers])
 
     def factor(self, entries: Array) -> Inverse:
         """This overwrites the factor behind the previous solver."""

@@ -12,8 +12,8 @@ from ..linalg.arrays import Array, Form, Sparse, identity, to_sparse
 from ..linalg.cores import DenseCore
 from ..linalg.linear import LinearMap, Product
 from .block_angular import BlockAngular
-from .elimination import PlacedForm
 from .interface import Solve
+from .plan import PlacedForm
 from .saddle import Saddle
 
 MOST_SUMS, FEWEST_TOUCHED = 24, 400  # rows of the array; rows and columns that it would fill

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
-from ..kkt.elimination import LONG
+from ..kkt.plan import LONG
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix, Sparse, csr, dense, selector, to_sparse
 from ..linalg.convolution import ConvolutionCore

@@ -17,8 +17,8 @@ from ..functions.nonlinear import Linearisation
 from ..functions.smooth import Point
 from ..functions.terms import Term
 from ..kkt.augmented import FEW_ROWS, AugmentedKKT
-from ..kkt.elimination import PlacedForm
 from ..kkt.interface import Scalings
+from ..kkt.plan import PlacedForm
 from ..linalg.arrays import Array, DiagonalPlusLowRank, Form, Sparse, dense, largest, selector
 from ..linalg.equilibration import Equilibration
 from ..linalg.flat import flattened

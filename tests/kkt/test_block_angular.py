@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from cvxbundle.kkt import block_angular
 from cvxbundle.kkt.block_angular import BlockAngular
-from cvxbundle.kkt.elimination import PlacedForm
+from cvxbundle.kkt.plan import PlacedForm
 from cvxbundle.linalg.arrays import Form, identity
 from cvxbundle.linalg.linear import LinearMap
 

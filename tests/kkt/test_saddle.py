@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxbundle.kkt.elimination import PlacedForm
+from cvxbundle.kkt import plan
+from cvxbundle.kkt.plan import PlacedForm
 from cvxbundle.kkt.saddle import Saddle
 from cvxbundle.linalg.arrays import Form, dense, identity, selector
 from cvxbundle.linalg.convolution import ConvolutionCore
@@ -99,6 +100,31 @@ def test_saddle(name, form):
         np.testing.assert_allclose(d[:, None] * x + curved + M.T @ y, p, atol=1e-6)
         np.testing.assert_allclose(M @ x - e[:, None] * y, q, atol=1e-6)
         np.testing.assert_allclose(solve(p[:, 0], q[:, 0])[0], x[:, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("written_out", [False, True])
+@pytest.mark.parametrize("with_form", [False, True])
+def test_a_dense_matrix_for_each_period(monkeypatch, written_out, with_form):
+    """A chain ties the periods, one row reads them all, and one column is in every row."""
+    monkeypatch.setattr(plan, "COSTLY_FLOPS", 0)
+    monkeypatch.setattr(plan, "LEAST_SAVING", 0)
+    rng, periods = np.random.default_rng(1), array(50, 45, copies=24)
+    rest = LinearMap(sp.vstack([band(1080, [0, 45]), np.ones((1, 1080))], format="csr"))
+    linear = beside(under(periods, rest), np.ones((2281, 1)))
+    M, root, right = (
+        dense(linear.to_matrix()),
+        rng.normal(size=(45, 45)),
+        selector(np.arange(45), 1081),
+    )
+    linear = LinearMap(sp.csr_array(M)) if written_out else flattened(linear)
+    forms = [PlacedForm(root @ root.T, right)] * with_form
+    saddle = Saddle(linear, forms, np.zeros(1081, bool), np.zeros(2281, bool))
+    assert [len(columns) for _, columns in saddle._plan.cliques] == [45] * 24
+    d, e, p, q = (rng.lognormal(size=size) for size in (1081, 2281) * 2)
+    x, y = saddle.factor(d, e, [Form(root @ root.T, 0.7)] * with_form)(p, q)
+    curved = 0.7 * with_form * right.T @ (root @ (root.T @ (right @ x)))
+    np.testing.assert_allclose(d * x + curved + M.T @ y, p, atol=1e-6)
+    np.testing.assert_allclose(M @ x - e * y, q, atol=1e-6)
 
 
 def test_a_chain_of_equalities_needs_no_penalty():

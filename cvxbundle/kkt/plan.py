@@ -1,0 +1,149 @@
+"""Choose the order of an elimination: sparse columns, then a dense core, then a border of rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.arrays import Array, Matrix, Sparse, concatenate, entry_rows
+from ..linalg.cores import DenseCore
+from ..linalg.flat import bands_of, covered
+from ..linalg.graphs import Sorted, components
+from ..linalg.linear import LinearMap
+
+ALL_CORE = 120  # columns, up to which a dense factor is the fastest whatever the pattern
+LONG = 40  # nonzeros, past which a column joins the core, and a row the border
+BARELY_LONG, VERY_LONG = 12, 400  # other limits for the columns, if that one couples them
+MOST_DENSE = 6000  # columns in the core, or rows in the border
+BAND_PASSES = 3  # one for the factor of a band, and two for forming it
+FEW_EQUALITIES = 200  # equalities that border the system; more are a steep penalty inside it
+# The cost of sparse work, in dense flops.
+PER_PAIR, PER_COLUMN, PER_SOLVE, PENALTY_REFINEMENT = 300, 3000, 300, 3
+# From so many flops other plans are made. They must save that factor, as fill is not foreseen.
+COSTLY_FLOPS, LEAST_SAVING = 5e8, 1.5
+WIDEST_CLIQUE, MOST_CLIQUE_PAIRS = 1000, 2 * 10**7
+CLIQUE_BAND = 2  # times the widest clique: the band that a chain of them makes
+
+
+class PlacedForm(NamedTuple):
+    """The quadratic form ``right.T @ matrix @ right``, up to a factor.
+
+    Of a dense matrix, each factorisation brings its own values.
+    """
+
+    matrix: Matrix
+    right: Sparse
+
+
+def are_constant(forms: Sequence[PlacedForm], largest: float) -> bool:
+    """Whether each changes only by a factor, and is sparse or at most of that order."""
+    return all(sp.issparse(matrix) or 0 < len(matrix) <= largest for matrix, _ in forms)
+
+
+def _cliques(M: LinearMap, rows: Array, columns: Array) -> list[tuple[Array, Array]]:
+    """Among those masks, the sets of rows and columns that no entry joins."""
+    (height, width), own = M.shape, entry_rows(M.sparse)
+    inner = rows[own] & columns[M.sparse.indices]
+    ends = [(own[inner], height + M.sparse.indices[inner])]
+    for hub, product in enumerate(M.products, height + width):
+        given, read = (
+            np.flatnonzero(np.diff(product.left.indptr) * rows),
+            product.right.sparse.indices,
+        )
+        nodes = np.append(given, height + read[columns[read]])[: None if len(given) else 0]
+        ends.append((nodes, np.full(len(nodes), hub)))
+    first, second = (concatenate(side, int) for side in zip(*ends, strict=True))
+    labels = components(first, second, height + width + len(M.products))
+    used = np.bincount(labels[:height][rows], minlength=labels.max() + 1) > 0
+    labels, count = np.where(used, np.cumsum(used) - 1, -1)[labels], int(used.sum())
+    sides = Sorted(labels[:height], count), Sorted(labels[height : height + width], count)
+    return [*zip(*(np.split(s.order, s.starts)[1:] for s in sides), strict=True)]
+
+
+def _clique_costs(cliques: list[tuple[Array, Array]], orders: list[int]) -> tuple[float, float]:
+    """The flops of forming those and some dense forms, and about the band that they make."""
+    heights = np.array([len(rows) for rows, _ in cliques] + [0] * len(orders), float)
+    widths = np.array([len(columns) for _, columns in cliques] + orders, float)
+    if not 0 < widths.max(initial=0) <= WIDEST_CLIQUE or widths @ widths > MOST_CLIQUE_PAIRS:
+        return np.inf, 0.0
+    return float((heights + PER_PAIR) @ widths**2), CLIQUE_BAND * widths.max()
+
+
+class Plan:
+    """Which columns are core and which rows border, and about how many flops a factor takes.
+
+    Dense rows make their columns core. With ``in_cliques``, each connected set of them adds its
+    Gram matrix to the sparse factor instead, which suits a dense matrix for each period.
+    """
+
+    def __init__(
+        self,
+        M: LinearMap,
+        equalities: Array,
+        forms: Sequence[PlacedForm],
+        longest: int = LONG,
+        *,
+        in_cliques: bool = False,
+    ) -> None:
+        """A column with more entries than ``longest`` joins the core."""
+        (height, width), sparse, bands = M.shape, M.sparse, bands_of(M)
+        dense_rows, dense_columns = covered(M)
+        orders = [len(form.matrix) for form in forms if not sp.issparse(form.matrix)]
+        if in_cliques:
+            forms = [PlacedForm(sp.csr_array(matrix), right) for matrix, right in forms]
+        dense_columns &= not in_cliques
+        core = dense_columns | (width <= ALL_CORE and not bands)
+        for form in forms:
+            core[form.right.indices] |= not sp.issparse(form.matrix)
+        long = ~core & (np.bincount(sparse.indices, minlength=width) > longest)
+        core |= long & (long.sum() <= MOST_DENSE)
+        rows = entry_rows(sparse)
+        local = np.bincount(rows[~core[sparse.indices]], minlength=height)
+        in_core = np.diff(sparse.indptr) - local + dense_rows * float(dense_columns.sum())
+        border = local > (WIDEST_CLIQUE if in_cliques else LONG)
+        border |= equalities & (equalities.sum() <= max(FEW_EQUALITIES, core.sum()))
+        self.forms, self.core, self.border = forms, core, border
+        k, n, extra = float(core.sum()), float((~core).sum()), float(border.sum())
+        self.cliques, self.flops, per_solve = list[tuple[Array, Array]](), 0.0, float(PER_SOLVE)
+        usable, coupled = max(k, extra) <= MOST_DENSE, local[~border].max(initial=0) > 1
+        if in_cliques:
+            heavy = (dense_rows | (local > LONG)) & ~border
+            self.cliques, local = _cliques(M, heavy, ~core), local * ~heavy
+            own, band = _clique_costs(self.cliques, orders)
+            self.flops, per_solve, coupled = own + n * band**2, per_solve + BAND_PASSES * band, True
+        local, in_core = local[~border].astype(float), in_core[~border]
+        pairs = in_core**2 * np.where(dense_rows[~border], 1, PER_PAIR)
+        self.flops += k**3 / 3 + np.minimum(pairs, k * k).sum()
+        self.flops += PER_PAIR * local @ local + PER_COLUMN * n
+        self.flops += extra * (2 * k * k + per_solve * n + 2 * extra * (k + n) + extra**2)
+        self._coupled = long.any() and coupled
+        self.flops += n * k * (2 * k + per_solve) * coupled
+        self.flops *= PENALTY_REFINEMENT if (equalities & ~border).any() else 1
+        for left, kernel, columns in bands:
+            self.flops += BAND_PASSES * n * len(kernel.kernel) ** 2
+            # A band's rows must meet no other sparse column, and its columns must stay sparse.
+            others = local + sum(np.diff(band[0].indptr)[~border] for band in bands) - 1
+            shared = np.diff(left.indptr)[~border] * others
+            usable &= not (core[columns].any() or shared.any())
+        if not usable:
+            self.flops = np.inf
+
+    @staticmethod
+    def best(M: LinearMap, equalities: Array, forms: Sequence[PlacedForm]) -> "Plan":
+        """Each column of the core costs a sparse solve, so like ones should all be in, or out."""
+        plans = [Plan(M, equalities, forms)]
+        if plans[0]._coupled:
+            plans += [Plan(M, equalities, forms, longest) for longest in (VERY_LONG, BARELY_LONG)]
+        return min(plans, key=lambda plan: plan.flops)
+
+    @staticmethod
+    def by_cliques(
+        M: LinearMap, equalities: Array, forms: Sequence[PlacedForm], flops: float
+    ) -> "Plan | None":
+        """None unless that takes clearly fewer than those flops."""
+        arrays = all(isinstance(product.core, DenseCore) for product in M.products)
+        if not (flops > COSTLY_FLOPS and arrays and are_constant(forms, WIDEST_CLIQUE)):
+            return None
+        plan = Plan(M, equalities, forms, VERY_LONG, in_cliques=True)
+        return plan if LEAST_SAVING * plan.flops < flops else None
