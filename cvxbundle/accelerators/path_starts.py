@@ -19,7 +19,8 @@ from .central_path import BACKTRACK, MOST_BACKTRACKS, Path
 from .start import starting_point
 
 UNDRAWN = 1e-6  # in equilibrated units: the metric of an entry that the start draws nowhere
-NO_MARGIN, USUAL_MARGIN = 1e-3, 0.1  # in equilibrated units, of a start from the boundary
+# In equilibrated units, of a start from the boundary. An exact fit leaves about UNDRAWN.
+NO_MARGIN, USUAL_MARGIN = 10 * UNDRAWN, 0.1
 AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one dozens
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
 FEASIBILITY_STEPS, SOLVED_GAP, LONG_STEP = 40, 1e-14, 0.7  # in phase one

@@ -14,13 +14,34 @@ TALL, FEWEST_ENTRIES = 2, 50_000  # rows for each column, and entries, from whic
 MOST_COLUMNS = 3000  # past which the factor itself is too much for a conic solver
 
 
+def _by_columns(term: LossTerm) -> Term | None:
+    """With X = QR, ``|X W + D|^2`` is ``|R W + Q'D|^2`` and a constant, which is one more row."""
+    linear = term.argument.linear
+    core, left = linear.products[0].core, linear.products[0].left
+    if len(linear.products) > 1 or linear.sparse.nnz or not isinstance(core, DenseCore):
+        return None
+    (height, width), gains = core.matrix.shape, np.abs(left.data)
+    counts = np.append(np.diff(left.indptr), np.bincount(left.indices, minlength=left.shape[1]))
+    if height < TALL * width or (counts != 1).any() or np.ptp(gains) or np.ptp(term.weights):
+        return None
+    Q, R = qr(core.matrix, mode="economic", check_finite=False)
+    D = (term.argument.offset @ left).reshape(core.copies, height) / gains[0] ** 2
+    inside = D @ Q
+    rows = Affine(linear.products[0].right.through(DenseCore(R, core.copies)), inside.ravel())
+    rest = Affine.constant(np.array([np.linalg.norm(D - inside @ Q.T)]), linear.shape[1])
+    argument = Affine.stack([rows, rest], linear.shape[1])
+    return LossTerm(term.loss, np.full(argument.size, term.weights[0] * gains[0] ** 2), argument)
+
+
 def compressed(term: Term) -> Term:
     """``|[M d] (x, 1)|`` is ``|R (x, 1)|``, where R is the triangular factor of ``[M d]``."""
     linear = term.argument.linear
     if not (isinstance(term, LossTerm) and term.loss == Square() and linear.products):
         return term
+    if linear.copies > 1:
+        return _by_columns(term) or term
     used = np.flatnonzero(linear.column_counts)
-    tall = len(used) <= min(linear.shape[0] / TALL, MOST_COLUMNS) and linear.copies == 1
+    tall = len(used) <= min(linear.shape[0] / TALL, MOST_COLUMNS)
     if not (tall and linear.explicit and linear.entries >= FEWEST_ENTRIES):
         return term
     table = np.empty((linear.shape[0], len(used) + 1), order="F")

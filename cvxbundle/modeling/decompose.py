@@ -23,7 +23,7 @@ from ..strategy.attempt import Policy
 from .cache import Cache
 from .compression import compressed
 from .conic import ConicRest
-from .parts import Linear, Losses
+from .parts import Linear, Losses, Spectra
 from .placement import Placement
 from .reader import Reader
 from .substitutions import Substitution
@@ -129,7 +129,8 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
         residuals.append(_definitions(placement, width, cache))
     residual = cache.stack("rows", residuals, width)
     terms = list(_widened(terms, width, cache, "term"))
-    if conic and policy.lift_wide:
+    matrices = [entries.columns for entries, part in placement.groups if isinstance(part, Spectra)]
+    if policy.lift_wide and (conic or any(own.max() >= layout.size for own in matrices)):
         terms = [*map(compressed, terms)]
     f = _smooth(sorter.linear, terms, width, cache)
     check_finite(residual.offset, "a term or a constraint")

@@ -280,3 +280,16 @@ def test_dense_dynamics_are_a_band(monkeypatch, forms):
     monkeypatch.setattr(BandedSaddle, "factor", lambda *a: bands.append(a[0].band) or factor(*a))
     assert_matches_direct(build)
     assert bands and max(bands) <= 60
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_tall_fit_of_a_matrix_is_compressed(transposed):
+    def build():
+        rng, W = np.random.default_rng(0), cp.Variable((5, 4))
+        X, Y = rng.normal(size=(3000, 5)), rng.normal(size=(3000, 4))
+        misfit = Y.T - 2 * W.T @ X.T if transposed else X @ W - Y
+        cost = cp.sum_squares(misfit) / 30 + cp.sum(cp.abs(W))
+        return cp.Problem(cp.Minimize(cost), [cp.sigma_max(W) <= 0.01])
+
+    assert composite_of(build()).f.terms[0].argument.size == 21
+    assert_matches_direct(build, tolerance=1e-3)
