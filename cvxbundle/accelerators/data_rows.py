@@ -42,7 +42,9 @@ class DataRows:
         short[defining] &= own[lifted]
         places = np.flatnonzero(own[matrix.indices] & short[rows])
         self.slacks, self._gains = matrix.indices[places], matrix.data[places]
-        self.rows, self._starts, self.row_of = np.unique(rows[places], True, True)
+        self.rows, self._starts, self.row_of = np.unique(
+            rows[places], return_index=True, return_inverse=True
+        )
         self._summed = in_sparse[self.slacks] > 1
         # A second slack would be held on a kink, where its slope is not known.
         shared = np.diff(self._starts, append=len(places))[self.row_of] > 1

@@ -34,6 +34,7 @@ CLOSE = 1e-2  # an error from which crossover has found the active set, or nearl
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
 LAST_CLIPPED = 1e-4  # an error below which the residuals from clipping would outlast the gap
+REPEATED_GAIN = 0.1  # in the error, for crossover to be repeated once more
 WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active set
 VARIABLES_PER_JOINER = 5  # with more entries joining at once, it seldom succeeds
 KEPT_GAPS = 2e-1, 2e-2, 2e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
@@ -108,7 +109,7 @@ class InteriorPoint(Accelerator):
         bar, self._repeat_below = self._repeat_below, CLOSE
         if crossed and last and self.view.error < bar:
             # Crossover is exact on flat pieces of h only. On a curve, one more squares its error.
-            self._repeat_below = NEXT_GAP**0.5 * self.view.error
+            self._repeat_below = REPEATED_GAIN * self.view.error
             yield Offer(*crossed, known_active_set(self.composite, *crossed, last))
             return
         if self._exhausted:

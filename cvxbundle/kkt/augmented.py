@@ -84,7 +84,7 @@ class AugmentedKKT:
 
     def _with_rows(self, many: list[LinearMap], e: Array) -> Analysis:
         """The analysis of M with these rows is kept, for as long as their pattern does not grow."""
-        M = flattened(LinearMap.stack([self._fixed, *many], self._fixed.shape[1]))
+        M = flattened(LinearMap.stack([self.saddle.M, *many], self._fixed.shape[1]))
         key = len(e), bool((e < 0).any())
         if known := self._extended.get(key):
             if known.load(M):

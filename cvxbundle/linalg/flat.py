@@ -13,6 +13,7 @@ from .linear import MOST_PARTS, LinearMap, Product
 
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
 MOST_LARGE, SMALL_ARRAY = 100, 10_000  # arrays with more entries than this, that stay apart
+SHORT_ARRAY, FEWEST_SHORT = 24, 4  # rows, and copies from which it is written out
 GATHERED = 0.7  # of an array's rows, below which a copy of them pays
 
 
@@ -54,6 +55,12 @@ def _are_too_many(sizes: list[int]) -> bool:
     return len(sizes) > MOST_LARGE or sum(size <= SMALL_ARRAY for size in sizes) > MOST_PARTS
 
 
+def _has_too_many_copies(core: DenseCore) -> bool:
+    """Those of a short array, as for each period's limits, are rows that tie sparse blocks."""
+    short = len(core.matrix) <= SHORT_ARRAY and core.copies >= FEWEST_SHORT
+    return short or _are_too_many([core.matrix.size] * core.copies)
+
+
 def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
     """Without ``bands``, a convolution is written out."""
     height, width = linear.shape
@@ -62,7 +69,7 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
         used = np.flatnonzero(linear.column_counts)
         return LinearMap(selector(used, width)).through(DenseCore(rows[:, used]))
     plain = (p.core for p in linear.products if not p.right.products)
-    if any(isinstance(c, DenseCore) and _are_too_many([c.matrix.size] * c.copies) for c in plain):
+    if any(isinstance(core, DenseCore) and _has_too_many_copies(core) for core in plain):
         return _written_out(linear)
     kept, parts = [p for p in linear.products if bands and _is_band(p)], list[Product]()
     for part in (part for p in linear.products if p not in kept for part in _arrays_of(p)):

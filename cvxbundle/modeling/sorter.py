@@ -162,7 +162,8 @@ class Sorter:
             return matrix
         self.rewritten.add(id(constraint))
         smooth = self.inventory.entries >= SMOOTH_CONES and not (self.policy.cones or self.opaque)
-        if smooth and isinstance(constraint, cp.ExpCone | cp.PowCone3D):
+        # The blocks of a split go to Clarabel, whose certificates have the cones' duals.
+        if smooth and not self.policy.split and isinstance(constraint, cp.ExpCone | cp.PowCone3D):
             return smooth_cone(constraint, self.read)
         return recognise_convex(constraint, self.read)
 

@@ -43,6 +43,12 @@ def agents(risk):
     return cp.Problem(cp.Maximize(gain), rules)
 
 
+def dense_ties():
+    rng, flow = np.random.default_rng(0), cp.Variable((400, SLOTS), bounds=[0, 1])
+    rules = [cp.sum(flow, axis=1) <= 2, rng.random((8, 400)) @ flow <= 60]
+    return cp.Problem(cp.Minimize(cp.sum_squares(flow - rng.random(flow.shape))), rules)
+
+
 def scenarios():
     plan, more = cp.Variable(3, nonneg=True), cp.Variable((COUNT, SLOTS), nonneg=True)
     met = more[:, :3] + more[:, 3:] / 2 + plan[None] >= PRICES[:, :3]
@@ -61,6 +67,7 @@ MODELS = {
         lambda root, w: (cp.quad_form(w, root.T @ root), [root[:9] @ w <= 0.03])
     ),
     "a peak": lambda: stores(lambda flow: 9 * cp.max(cp.sum(flow, axis=0))),
+    "dense ties in each slot": dense_ties,
     "a first stage": scenarios,
 }
 
