@@ -45,9 +45,11 @@ def local_lengths(composite: Composite, point: Point) -> Array:
         inverse = 1 / np.maximum(linear.row_squares(squares), 1e-150)
         weights += squares * linear.column_squares(inverse)
         votes += squares * linear.column_squares(np.minimum(values**2 * inverse, 1) * inverse)
-    decades = np.round(np.log10(np.maximum(sizes, 1e-300))) + 1j * np.sign(x)
-    decades[composite.slacks] = np.inf
-    _, peers, counts = np.unique(decades, return_inverse=True, return_counts=True)
+    del squares
+    decades = np.round(np.log10(np.clip(sizes, 1e-300, 1e300))) + 300
+    peers = (3 * decades + np.sign(x) + 2).astype(int)  # by sign and magnitude
+    peers[composite.slacks] = 0
+    counts = np.maximum(np.bincount(peers), 1)
     ratios = np.sqrt(np.bincount(peers, votes) / np.maximum(np.bincount(peers, weights), 1e-300))
     means = np.bincount(peers, sizes) / counts
     spreads = np.sqrt(np.bincount(peers, (sizes - means[peers]) ** 2) / counts) / means
