@@ -8,7 +8,10 @@ from scipy.sparse.csgraph import connected_components
 
 from .arrays import Array, Sparse, csr, selector
 
-HOPS, HUB = 3, 0.01  # a hub is a row or a column with entries for that share of the columns
+HOPS = 3
+# A hub is a row or a column with entries for that share of the columns, or with so many times the
+# entries of a short one, as a tying row or a first-stage variable has.
+HUB, HUB_FACTOR = 0.01, 10
 
 
 def components(first: Array, second: Array, size: int) -> Array:
@@ -57,11 +60,17 @@ class Sorted:
         return self.order[np.arange(len(places)) + shifts[places]], places
 
 
+def _are_no_hubs(degrees: Array, width: int) -> Array:
+    entries = np.sort(degrees[degrees > 1])
+    quartile = np.searchsorted(np.cumsum(entries), entries.sum() / 4)
+    return degrees < min(HUB * width, HUB_FACTOR * np.append(entries, 1)[quartile])
+
+
 def spreads_quickly(matrix: Sparse) -> bool:
     """Whether a typical column reaches half the others through ``HOPS`` rows, and not by hubs."""
     pattern = csr(np.ones(matrix.nnz), matrix.indices, matrix.indptr, matrix.shape)
     degrees = np.bincount(matrix.indices, minlength=matrix.shape[1])
-    rows, columns = (d < HUB * matrix.shape[1] for d in (np.diff(matrix.indptr), degrees))
+    rows, columns = (_are_no_hubs(d, matrix.shape[1]) for d in (np.diff(matrix.indptr), degrees))
     reached = np.arange(len(degrees)) == np.argsort(degrees)[len(degrees) // 2]
     for _ in range(HOPS):
         reached = columns & ((rows & (pattern @ reached > 0)) @ pattern > 0)

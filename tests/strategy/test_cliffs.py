@@ -293,3 +293,19 @@ def test_a_tall_fit_of_a_matrix_is_compressed(transposed):
 
     assert composite_of(build()).f.terms[0].argument.size == 21
     assert_matches_direct(build, tolerance=1e-3)
+
+
+@pytest.mark.parametrize("tied_by", ["columns", "rows"])
+def test_tied_blocks_are_no_expander(tied_by):
+    """Their ties reach them all, and yet have entries for under a hundredth of the variables."""
+    transport = sp.vstack(
+        [sp.kron(sp.eye(12), np.ones((1, 12))), sp.kron(np.ones((1, 12)), sp.eye(12))]
+    )
+    blocks = sp.kron(sp.eye(300), transport)
+    if tied_by == "rows":
+        matrix = sp.vstack([blocks, sp.kron(np.ones((1, 300)), sp.eye(144))])
+    else:
+        matrix = sp.hstack([blocks, sp.kron(np.ones((300, 1)), sp.eye(24))])
+    matrix = sp.csr_array(matrix)
+    matrix.eliminate_zeros()
+    assert not graphs.spreads_quickly(matrix)
