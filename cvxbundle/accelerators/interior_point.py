@@ -95,7 +95,7 @@ class InteriorPoint(Accelerator):
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
         self._blocks, self._clips = blocks, blocks and self.path.pairs.count > 0
         self._error, self._exhausted, self._boldness = inf, False, 1.0
-        self._log: list[_Entry] = []
+        self._gap_error, self._log = inf, list[_Entry]()
         self._working = WorkingSet.of(self.path, view.steps)
         self._scalings: list[_Scaling] = []
         self._crossed: tuple[Point, Array] | None = None
@@ -167,7 +167,11 @@ class InteriorPoint(Accelerator):
 
     def _step(self) -> None:
         goal = IDLE_GAIN * self.path.gap * self._tolerance / self._error
-        if not (self._working and self._working.advance(self._error, len(self._log), goal)):
+        if self.composite.nonlinear and self._log and self._gap_error < self._tolerance:
+            # Only rows are still broken. A smaller mu would move their logarithms on again.
+            self.path.settle()
+            self.view.steps["interior point"] += 1
+        elif not (self._working and self._working.advance(self._error, len(self._log), goal)):
             self.path.step(clip=self._clips and self._error > LAST_CLIPPED)
             self.view.steps["interior point"] += 1
 
@@ -237,7 +241,8 @@ class InteriorPoint(Accelerator):
         residual = largest(path.residual / self.view.scales.rows)
         violation = residual / self._sizes()[0]
         shortfall = gap + path.remaining + abs(float(path.y @ path.residual))
-        self._error = max(shortfall / max(value, 1e-300), violation * FIRST_GAP / NEARLY_FEASIBLE)
+        self._gap_error = shortfall / max(value, 1e-300)
+        self._error = max(self._gap_error, violation * FIRST_GAP / NEARLY_FEASIBLE)
         self._log.append(_Entry(shortfall, violation, residual, path.dual_error, path.length))
         if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
             self._scalings = [*self._scalings[-1 if self.alone else -2 :], self._scaling()]

@@ -43,7 +43,7 @@ def candidates(composite: Composite) -> Iterator[Array]:
     image, b = (composite.A @ inner)[rows], composite.b[rows]
     if len(ratios := b[image * b > 0] / image[image * b > 0]):
         yield float(np.median(ratios)) * inner
-    elif domain.size:
+    elif domain.size and not composite.nonlinear:
         held = np.clip(inner, -(largest := reach(composite)), largest)
         if len(ratios := _broken_limits(composite, held)):
             yield float(np.median(ratios)) * held

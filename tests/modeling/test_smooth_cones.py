@@ -4,8 +4,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import assert_matches_direct, composite_of, solve_directly
+from scipy.optimize import minimize_scalar
+from scipy.special import logsumexp
 
 import cvxbundle as cb
+from benchmarks.kinds import market
+from benchmarks.mixed import entropic_risk
 from cvxbundle.modeling import sorter
 
 COUNT = 24
@@ -111,3 +115,17 @@ def test_a_long_geometric_mean_as_a_limit_and_at_zero():
     at_zero = cp.Problem(cp.Maximize(cp.geo_mean(x) - cp.sum(x)))
     assert cb.solve(at_zero).value == pytest.approx(solve_directly(at_zero).value, abs=1e-6)
     assert cb.solve(cp.Problem(cp.Maximize(cp.geo_mean(x)))).status == "unbounded"
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_cones_whose_last_entries_vanish():
+    """Most are below 1e-20 at the optimum, so their rows lag behind the gap."""
+    problem = entropic_risk(np.random.default_rng(0))
+    result, returns = cb.solve(problem), market(np.random.default_rng(0), 4000, 80)
+    losses = -returns @ next(v.value for v in problem.variables() if v.size == 80)
+    risk = minimize_scalar(
+        lambda t: t * (logsumexp(losses / t) - np.log(200)),
+        bounds=(1e-5, 1),
+        options={"xatol": 1e-9},
+    )
+    assert result.status == "optimal" and result.value == pytest.approx(risk.fun, rel=1e-5)
