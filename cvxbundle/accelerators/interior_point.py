@@ -93,7 +93,7 @@ class InteriorPoint(Accelerator):
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
         self._warm, self._limits, self.alone = warm, limits, blocks and self.path.linear
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
-        self._blocks, self._clips = blocks, blocks and self.path.pairs.count > 0
+        self._blocks = blocks
         self._error, self._exhausted, self._boldness = inf, False, 1.0
         self._gap_error, self._log = inf, list[_Entry]()
         self._working = WorkingSet.of(self.path, view.steps)
@@ -170,10 +170,12 @@ class InteriorPoint(Accelerator):
         if self.composite.nonlinear and self._log and self._gap_error < self._tolerance:
             # Only rows are still broken. A smaller mu would move their logarithms on again.
             self.path.settle()
-            self.view.steps["interior point"] += 1
-        elif not (self._working and self._working.advance(self._error, len(self._log), goal)):
-            self.path.step(clip=self._clips and self._error > LAST_CLIPPED)
-            self.view.steps["interior point"] += 1
+        elif self._working and self._working.advance(self._error, len(self._log), goal):
+            return  # it counts its own steps
+        else:
+            clip = self._blocks and self.path.pairs.count > 0 and self._error > LAST_CLIPPED
+            self.path.step(clip=clip)
+        self.view.steps["interior point"] += 1
 
     def _check_fill(self) -> None:
         kkt, flops = self.path.system.kkt, self._limits.flops

@@ -159,9 +159,7 @@ class ComplementarityPairs(Barrier):
         x = self.inside(x, np.where(np.isinf(margins), 0, margins))
         s[self._at_lower] = (x - prox.lower)[self._lower.at]
         s[self._at_upper] = (prox.upper - x)[self._upper.at]
-        moved = (x - prox.kink)[k] - (s[self._over] - s[self._under])
-        s[self._over] += np.maximum(moved, 0)
-        s[self._under] -= np.minimum(moved, 0)
+        self._follow_at_kinks((x - prox.kink)[k], s)
         spans = (prox.below + prox.above)[k] / (z[self._over] + z[self._under])
         z[self._over.start :] *= np.tile(spans, 2)
         self.s, self.z = s, z
@@ -229,6 +227,12 @@ class ComplementarityPairs(Barrier):
         self._lower.take(dx, ds[self._at_lower])
         np.negative(self._upper.take(dx, ds[self._at_upper]), out=ds[self._at_upper])
 
+    def _follow_at_kinks(self, offsets: Array, s: Array) -> None:
+        """Raise one of each kink's two parts, so that they differ by its offset."""
+        moved = offsets - (s[self._over] - s[self._under])
+        s[self._over] += np.maximum(moved, 0)
+        s[self._under] -= np.minimum(moved, 0)
+
     @cached_property
     def _entries_at_bounds(self) -> Array:
         every = np.arange(len(self.mask), dtype=np.int32)
@@ -245,9 +249,7 @@ class ComplementarityPairs(Barrier):
         """In place, fit a move to dx, and each kink's two z to the one that has ``changed``."""
         (ds, dz), kinks = move, self._over.stop - self._over.start
         self._follow_at_bounds(dx, ds)
-        moved = dx[self._kinked.at] - (ds[self._over] - ds[self._under])
-        ds[self._over] += np.maximum(moved, 0)
-        ds[self._under] -= np.minimum(moved, 0)
+        self._follow_at_kinks(dx[self._kinked.at], ds)
         changed = changed[changed >= self._over.start]
         dz[np.where(changed < self._under.start, changed + kinks, changed - kinks)] = -dz[changed]
 

@@ -163,10 +163,8 @@ class BlockAngular:
         return same
 
     def factor(self, d: Array, e: Array, forms: Sequence[Form] = ()) -> Solve:
-        (diagonal, values), batches = (
-            self._entries.values(self.M.sparse, d, e, forms),
-            self._batches,
-        )
+        batches = self._batches
+        diagonal, values = self._entries.values(self.M.sparse, d, e, forms)
         schur, (rows, columns) = np.diag(diagonal[self._border]), self._outer_ends
         schur[rows, columns] = schur[columns, rows] = values[self._outer]
         for places, batch in zip(self._places, batches, strict=True):

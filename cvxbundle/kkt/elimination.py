@@ -38,6 +38,11 @@ class Elimination:
         core, local = np.flatnonzero(plan.core), np.flatnonzero(~plan.core)
         self._core, self._local = as_slice(core), as_slice(local)
         self._order = as_permutation(np.argsort(plan.border, kind="stable"))
+        inner = np.flatnonzero(~plan.border)
+        self._cliques = [
+            (np.searchsorted(inner, rows), np.searchsorted(local, columns))
+            for rows, columns in plan.cliques
+        ]
         self._placers, self._sparse_forms = {}, {}
         for k, (matrix, right) in enumerate(plan.forms):
             if sp.issparse(matrix):
@@ -54,11 +59,7 @@ class Elimination:
         self._C, self._B = rows.columns(np.flatnonzero(core)), rows.columns(np.flatnonzero(~core))
         self._gram = Gram(self._C) if core.any() else None
         self._arrays, plain = list[tuple[Array, Array]](), self._B.sparse
-        cliques = [
-            ((np.cumsum(~border) - 1)[rows], (np.cumsum(~core) - 1)[columns])
-            for rows, columns in self._plan.cliques
-        ]
-        if cliques:
+        if cliques := self._cliques:
             self._arrays = [(i, dense(self._B.rows(i).columns(j).to_matrix())) for i, j in cliques]
             taken = concatenate([rows for rows, _ in cliques], int)
             plain = without_rows(plain, np.bincount(taken, minlength=plain.shape[0]) > 0)

@@ -114,9 +114,10 @@ class OneSubproblem(Method):
     def _suits_scs(self, scales: Equilibration) -> bool:
         """It does better with its own scaling of the user's units, unless those are far off."""
         fill = self.composite.conic_size(self.composite.blocks).semidefinite_entries
+        if fill < LARGE_SEMIDEFINITE or self.options.solver:
+            return False
         sizes = np.concatenate([scales.columns, scales.rows, scales.cone_rows, [scales.objective]])
-        moderate = largest(np.log(sizes)) < np.log(MODERATE_SCALES)
-        return fill >= LARGE_SEMIDEFINITE and moderate and not self.options.solver
+        return largest(np.log(sizes)) < np.log(MODERATE_SCALES)
 
     def _is_futile(self) -> bool:
         """To polish: if that is costly and starts far off, or if the origin will move."""
