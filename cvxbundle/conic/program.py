@@ -36,6 +36,12 @@ class Solution(NamedTuple):
     scales: Equilibration  # in which they do
     program: "ConeProgram"
 
+    def cost_terms(self) -> Array:
+        """They add up to the program's value, in the user's unit."""
+        point = self.point
+        terms = point.u * (point.form.cost + point.curvature() / 2)
+        return self.scales.objective * np.append(terms, self.program.constant)
+
     def slope_units(self, scales: Equilibration) -> Array:
         """The scale of a slope, for each of the point's variables."""
         own = np.ones(len(self.point.u) - len(self.columns))

@@ -28,8 +28,7 @@ class Whole:
         if not bound_rows:
             self.lower[: len(self.kept)] = composite.prox.lower[self.kept]
             self.upper[: len(self.kept)] = composite.prox.upper[self.kept]
-        constants = (block.constant for block, _ in composite.constraints)
-        self.constant = self.program.constant + sum(constants, composite.f.constant)
+        self.constant = self.program.constant + composite.constant
 
     def part(self, rows: Array, columns: Array, sizes: ConeSizes) -> tuple[StandardForm, Array]:
         """Some of the form, with rows for its bounds; and the mask of the other rows."""

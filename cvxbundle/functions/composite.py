@@ -166,6 +166,11 @@ class Composite:
             return -np.inf
         return self.f.lower_bound + sum(block.constant for block, _ in self.constraints)
 
+    @property
+    def constant(self) -> float:
+        """The part of the value that a cone program leaves out."""
+        return sum((block.constant for block, _ in self.constraints), self.f.constant)
+
     def shifted(self, origin: Array | None) -> "Composite":
         """The same problem in ``x - origin``."""
         if origin is None:

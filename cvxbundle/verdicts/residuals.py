@@ -150,7 +150,7 @@ class KKTTest:
         if stationary:
             dual = _Dual(Sums(0 * x, 0 * x), np.ones(len(x)), 0.0, 0.0, 0 * x)
         elif conic:
-            dual = self._in_conic_form(candidate, slopes)
+            dual = self._in_conic_form(candidate, slopes, value)
         else:
             dual = self._dual(composite, candidate, slopes, h_value)
         details = Details(*primal, gap + slackness + dual.gap + dual.rounding, slopes)
@@ -253,13 +253,16 @@ class KKTTest:
         normal = prox.normal_part(near, subgradient)
         return _Dual(Sums(errors, sizes), units, float(gap + worth), unrounded - worth, normal)
 
-    def _in_conic_form(self, candidate: Candidate, slopes: Array) -> _Dual:
+    def _in_conic_form(self, candidate: Candidate, slopes: Array, value: float) -> _Dual:
         """There every term has multipliers, so none need have a gradient, or an accurate one."""
         found = candidate.whole
         assert found
         errors, sizes = dual_residuals(found.point)
         gap = found.scales.objective * duality_gap(found.point, errors)
         gap += float(np.linalg.norm(slopes * (candidate.point.x - found.x)))
+        # Projected on its bounds, or with slacks that fit it, the point may cost more than that.
+        terms = np.append(found.cost_terms(), self.view.iteration.composite.constant)
+        gap += max(value - terms.sum() - ROUNDING * np.abs(terms).sum(), 0)
         given, units = found.slope_units(found.scales), found.slope_units(self.view.scales)
         residuals = Sums(np.abs(errors) * given, sizes * given)
         units *= max(largest(residuals.sizes / units), 1.0)

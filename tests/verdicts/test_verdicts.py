@@ -7,6 +7,7 @@ from helpers import solve_unfinished
 from scipy.optimize import nnls
 
 import cvxbundle as cb
+from cvxbundle.subproblems.full import FullForm
 
 rng = np.random.default_rng(0)
 WIDE, TALL = rng.standard_normal((40, 80)), rng.standard_normal((300, 80))
@@ -231,3 +232,17 @@ def test_a_stall_switches_to_exact_f_and_says_so(options):
     # Naming a part of the method rules out the interior-point method.
     expected = "keeps f exact" if options else "interior-point"
     assert any(expected in note for note in result.notes)
+
+
+def test_the_conic_check_charges_for_what_only_h_sees(monkeypatch):
+    """The point is not quite the solver's, as after a projection, and costs more."""
+    snapped = FullForm._snapped
+    monkeypatch.setattr(FullForm, "_snapped", lambda form, x: snapped(form, x) + moved(x))
+    data, x, y = np.random.default_rng(0).normal(size=(9, 3)), cp.Variable(3), cp.Variable(2)
+    cost = cp.norm(data @ x) + cp.norm1(y - 7) + cp.abs(x[0] - 1) / 10
+
+    def moved(point):
+        return 1e-3 * np.isclose(point, 7)
+
+    result = solve_unfinished(cp.Problem(cp.Minimize(cost)))
+    assert result.status != "optimal" or result.value == pytest.approx(0.1, rel=1e-5)
