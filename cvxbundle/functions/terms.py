@@ -213,8 +213,7 @@ class LossTerm(ClosedFormTerm):
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)
         result = Gram(linear)(inner.diagonal)
         if inner.weights is not None:
-            sign, rows = np.sign(inner.weights[0]), linear.premultiplied(inner.vectors)
-            result += sign * Gram(rows)(sign * inner.weights)
+            result += Gram(linear.premultiplied(inner.vectors))(inner.weights)
         return result
 
     def hessian_flops(self, size: int) -> float:

@@ -51,6 +51,13 @@ def _syrk(array: Array, columns: Array, weights: Array) -> Array:
     return total
 
 
+def _signed_syrk(array: Array, columns: Array, weights: Array) -> Array:
+    total = _syrk(array, columns, np.maximum(weights, 0))
+    if weights.min(initial=0) < 0:
+        total -= _syrk(array, columns, np.maximum(-weights, 0))
+    return total
+
+
 def _sandwich(first: Array, inner: Sparse, second: Array) -> Array:
     if len(second) < min(len(first), second.shape[1]):
         return (inner.T @ first).T @ second
@@ -83,13 +90,15 @@ def _add_crossed(total: Array, first: Sparse, block: Array, second: Sparse) -> N
 
 
 class _UpdatedGram:
-    """``form(weights)``, which is linear in weights >= 0, from the last one if few have changed."""
+    """``form(weights)``, which is linear in the weights, from the last one if few have changed."""
 
     def __init__(self, form: Callable[[Array], Array]) -> None:
         self._form, self._weights = form, np.zeros(0)
         self._gram, self._peak = np.zeros((2, 0))
 
     def __call__(self, weights: Array) -> Array:
+        if weights.min(initial=0) < 0:
+            return self._form(weights)
         old = self._weights if self._gram.size else 0 * weights
         if old.any():
             factor = float(weights.sum() / old.sum())
@@ -160,12 +169,12 @@ class Gram:
         self._squares = [left.power(2) for left in self._lefts]
         self._plain = [np.diff(part.left.indptr).max() <= 1 for part in self._parts]
         self._masks = [np.diff(part.left.indptr) > 0 for part in self._parts]
-        self._grams = [_UpdatedGram(partial(_syrk, p.array, used)) for p, used in pairs]
+        self._grams = [_UpdatedGram(partial(_signed_syrk, p.array, used)) for p, used in pairs]
         # As in ``X @ W``, where each column of W has a part.
         self._copies = len([*takewhile(lambda p: p.array is pairs[0][0].array, self._parts)])
 
     def __call__(self, weights: Array, correction: Sparse | None = None) -> Array:
-        """For ``inner = diag(weights) - correction``, which must be semidefinite on M's range."""
+        """For ``inner = diag(weights) - correction``. Weights may have either sign."""
         total = np.zeros((self._M.shape[1],) * 2)
         inner = cache(lambda: diagonal(weights) - (0 if correction is None else correction))
         weighed = cache(lambda p: self._lefts[p] @ inner())
@@ -215,13 +224,12 @@ class Gram:
         if p == q:
             return self._add_own(total, p, weights)
         first, second = self._parts[p], self._parts[q]
-        for sign in (1, -1):
-            if (own := np.maximum(sign * weights, 0)).any():
-                block = sign * _syrk(first.array, np.arange(first.array.shape[1]), own)
-                _add_crossed(total, first.right.sparse, block, second.right.sparse)
+        if weights.any():
+            block = _signed_syrk(first.array, np.arange(first.array.shape[1]), weights)
+            _add_crossed(total, first.right.sparse, block, second.right.sparse)
 
     def _add_own(self, total: Array, p: int, weights: Array) -> None:
-        self._placers[p].add(total, self._grams[p](np.maximum(weights, 0)))
+        self._placers[p].add(total, self._grams[p](weights))
 
     def _add_pair(self, total: Array, p: int, q: int, inner: Sparse) -> None:
         first, second = self._parts[p], self._parts[q]

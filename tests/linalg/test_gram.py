@@ -34,3 +34,11 @@ def test_scattered_rows_spread_quickly_and_a_chain_with_a_hub_does_not():
     assert spreads_quickly(sp.csr_array((np.ones(10 * size), ends)))
     chain = sp.eye_array(size) - sp.eye_array(size, k=1)
     assert not spreads_quickly(sp.hstack([chain, np.ones((size, 1))], format="csr"))
+
+
+def test_weights_of_either_sign_in_any_sequence():
+    rng = np.random.default_rng(0)
+    M, weights = rng.standard_normal((HEIGHT, WIDTH)), rng.random(HEIGHT)
+    gram = Gram(LinearMap(identity(WIDTH)).through(DenseCore(M)))
+    for each in (weights, weights - 0.5, np.append(weights[:-1], 3), -weights):
+        np.testing.assert_allclose(gram(each), M.T @ (each[:, None] * M), atol=1e-12)
