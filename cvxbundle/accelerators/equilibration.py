@@ -28,6 +28,7 @@ from ..linalg.arrays import (
 )
 from ..linalg.equilibration import Equilibration
 from .implied_bounds import reach
+from .recursions import without_cancellation
 
 BOUND_WEIGHT = 1e-3  # bounds are often loose, so they decide only when nothing else does
 OUTLIER = 5.0  # a misfit of this many e-folds halves the weight of a datum
@@ -222,11 +223,14 @@ def equilibrate(
     cone_rows = size + height + concatenate(labels, int)
     objective = size + height + len(cone_rows)
 
-    sketch = composite.A.sketch()
+    own_rows = slice(height - len(composite.slacks))
+    sketch = without_cancellation(composite.A.sketch(), composite.A.sparse, own_rows.stop)
     for row, hessian in hessians.items():  # where such a row is flat, its slope is only rounding
         slopes = sp.csr_array((hessian * np.abs(point.x))[None])
         sketch = sketch + selector(np.array([row]), height).T @ slopes
     sketch = sp.csr_array(sketch)
+    if prox.groups:  # a group has one scale, which its first entry holds
+        sketch = sp.csr_array((sketch.data, columns[sketch.indices], sketch.indptr), sketch.shape)
     late_rows, late_columns = _left_out(composite, sketch)
     fit = _Equations(np.concatenate([late_columns, late_rows, np.zeros(len(cone_rows) + 1, bool)]))
     matrices = [(sketch, composite.b, rows)]
@@ -254,7 +258,6 @@ def equilibrate(
         _propagate(sizes, sketch, late_rows, late_columns)
         sizes[:size] = sizes[columns]
     # The fit follows the typical right-hand side, but the large ones decide how large x is.
-    own_rows = slice(height - len(composite.slacks))
     ratios = (composite.b[own_rows] / sizes[rows[own_rows]], point.x / sizes[columns])
     growth = max(
         [1.0, *(float(np.quantile(abs(r[r != 0]), 0.9)) for r in ratios[: 1 + settled] if r.any())]
