@@ -10,7 +10,7 @@ from ..linalg.flat import flattened
 from ..linalg.linear import LinearMap
 from .block_angular import BlockAngular
 from .interface import Scalings, Solve, bordered
-from .plan import PlacedForm
+from .plan import COSTLY_FLOPS, PlacedForm
 from .saddle import Saddle
 from .unfolded import Unfolded, is_thin
 
@@ -44,7 +44,11 @@ class AugmentedKKT:
 
     def _analysed(self, M: LinearMap, equalities: Array, flip: bool) -> Analysis:
         def analyse(*structure: Any) -> Saddle | BlockAngular:
-            return BlockAngular.found(*structure) or Saddle(*structure, flip=flip)
+            blocks = BlockAngular.found(*structure)
+            if blocks and blocks.schur_flops < max(COSTLY_FLOPS, blocks.least_band_flops):
+                return blocks
+            saddle = Saddle(*structure, flip=flip)
+            return blocks if blocks and not saddle.is_band_within(blocks.schur_flops) else saddle
 
         structure = M, self._forms, self._free, equalities
         return (

@@ -27,6 +27,7 @@ LARGEST_BLOCK = 0.2  # of the unknowns
 SMALLEST_BLOCK = 4  # that most unknowns must be in, or eliminating singletons does as well
 FAMILY_ENTRIES, FEWEST_COPIES = 20_000, 8  # from which like blocks are worth a pattern of their own
 BATCH_ENTRIES = 2**20  # in the factor of a batch, which then stays in the cache
+PER_SCHUR_ENTRY = 100  # dense flops that take as long as a block's part in one entry
 
 
 class _Graph(NamedTuple):
@@ -132,6 +133,8 @@ class BlockAngular:
             raise TooDense
         self._border, self._batches = np.flatnonzero(labels < 0), list(_batches(graph, labels))
         self.block_count, self.border_size = int(labels.max()) + 1, len(self._border)
+        # A few long chains, tied at each step, make a band about as wide as they are many.
+        self.least_band_flops = len(soft) * (len(soft) / np.bincount(labels + 1)[1:].max()) ** 2
         self._outer = np.flatnonzero((labels[first] < 0) & (labels[second] < 0))
         self._outer_ends = [np.searchsorted(self._border, end[self._outer]) for end in graph[:2]]
         self._places = [np.searchsorted(self._border, each.border) for each in self._batches]
@@ -152,6 +155,13 @@ class BlockAngular:
             return BlockAngular(M, forms, ~np.concatenate([free, equalities]))
         except TooDense:
             return None
+
+    @property
+    def schur_flops(self) -> float:
+        """Of forming the Schur complement, and of its factor."""
+        copies = [each.unknowns.shape[1] for each in self._batches]
+        entries = np.dot(copies, [float(len(places)) ** 2 for places in self._places])
+        return PER_SCHUR_ENTRY * float(entries) + self.border_size**3
 
     def fills_in(self, flops: float) -> bool:
         return False

@@ -25,7 +25,7 @@ from ..linalg.arrays import (
 from ..linalg.flat import bands_of
 from ..linalg.gram import Gram, Placer
 from ..linalg.linear import LinearMap
-from .cholesky import LEAST_JITTER, Inverse, screened_cholesky
+from .cholesky import LEAST_JITTER, Inverse, cholesky, screened_cholesky
 from .interface import Solve, bordered
 from .plan import Plan
 from .sparse import SparseCholesky
@@ -74,6 +74,12 @@ class Elimination:
     def fills_in(self, flops: float) -> bool:
         return bool(self._sparse and self._sparse.fills_in(flops))
 
+    @property
+    def band_flops(self) -> float:
+        """Of the factor of the sparse columns; inf unless that is banded."""
+        sparse = self._sparse
+        return sparse.size * sparse.band**2 if sparse and sparse.banded else np.inf
+
     def factor(self, d: Array, e: Array, forms: Sequence[Form]) -> Solve:
         (order, back), height = self._order, self._C.shape[0]
         inner = self._without_border(d, 1 / e[order][:height], forms)
@@ -94,7 +100,7 @@ class Elimination:
         solve_core = None
         if self._gram:
             matrix = self._core_matrix(weights, entries, solve_local, crosses)
-            solve_core = self._core_factor(matrix, d, forms)
+            solve_core = self._core_factor(matrix, d, forms, weights.min(initial=0) >= 0)
 
         def weighted(values: Array) -> Array:
             return (weights * values.T).T
@@ -152,12 +158,19 @@ class Elimination:
         coupling = coupling + sum(map(dense, crosses))
         return gram(weights) - coupling.T @ solve_local(coupling)
 
-    def _core_factor(self, matrix: Array, d: Array, forms: Sequence[Form]) -> Inverse:
+    def _core_factor(
+        self, matrix: Array, d: Array, forms: Sequence[Form], semidefinite: bool
+    ) -> Inverse:
+        """A cone's rows have negative weights, so the matrix may be definite only with d."""
         for k, placer in self._placers.items():
             placer.add(matrix, forms[k].matrix, forms[k].factor)
         for k, (form, *_) in self._sparse_forms.items():
             matrix += forms[k].factor * form
         places = np.diag_indices(len(matrix))
+        if not semidefinite:
+            rounding = LEAST_JITTER * (np.abs(matrix[places]) + d[self._core])
+            matrix[places] = np.maximum(matrix[places] + d[self._core], 0) + rounding
+            return cholesky(matrix)
         own = np.maximum(matrix[places], 0)
         matrix[places] = own * (1 + LEAST_JITTER) + d[self._core]
         return screened_cholesky(matrix, own / d[self._core])

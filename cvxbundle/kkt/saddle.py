@@ -113,6 +113,13 @@ class Saddle:
         elimination = self._loaded_elimination()
         return isinstance(elimination, Elimination) and elimination.fills_in(flops)
 
+    def is_band_within(self, flops: float) -> bool:
+        """Whether its factor is banded, and takes fewer than those."""
+        if self.flops >= flops:
+            return False
+        elimination = self._loaded_elimination()
+        return isinstance(elimination, BandedSaddle) or elimination.band_flops < flops
+
     def _loaded_elimination(self) -> Elimination | BandedSaddle:
         self._elimination = self._elimination or Elimination(self._plan)
         if not self._loaded:

@@ -309,3 +309,30 @@ def test_tied_blocks_are_no_expander(tied_by):
     matrix = sp.csr_array(matrix)
     matrix.eliminate_zeros()
     assert not graphs.spreads_quickly(matrix)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "either_size")
+@pytest.mark.parametrize("norm", [1, 2])
+def test_a_finely_stepped_landing(norm):
+    def build():
+        steps, h = 500, 0.08
+        p, v, f = cp.Variable((steps + 1, 2)), cp.Variable((steps + 1, 2)), cp.Variable((steps, 2))
+        rules = [v[1:] == v[:-1] + h * (f / 10 - np.array([[0, 0.1]])), p[1:] == p[:-1] + h * v[1:]]
+        rules += [p[0] == [50, 100], v[0] == [-10, -10], p[-1] == 0, v[-1] == 0, cp.abs(f) <= 10]
+        return cp.Problem(cp.Minimize(h * cp.sum(cp.norm(f, norm, axis=1))), rules)
+
+    assert assert_matches_direct(build, solution=False, duals=False).interior_point_steps < 30
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_cones_on_the_variables_of_a_dense_fit():
+    """Their rows have negative weights, and outweigh the data once a group nears zero."""
+
+    def build():
+        rng, W = np.random.default_rng(0), cp.Variable((25, 3))
+        X = rng.normal(size=(200, 25))
+        misfit = X @ W - X[:, :3] @ rng.normal(size=(3, 3)) - rng.standard_t(2, (200, 3))
+        cost = cp.sum(cp.norm(misfit, axis=1)) + 20 * cp.sum(cp.norm(W, axis=1))
+        return cp.Problem(cp.Minimize(cost))
+
+    assert assert_matches_direct(build).interior_point_steps <= 14

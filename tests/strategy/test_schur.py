@@ -8,7 +8,7 @@ from helpers import assert_matches_direct, solve_directly
 import cvxbundle as cb
 from cvxbundle.accelerators import central_path
 from cvxbundle.accelerators.central_path import Path
-from cvxbundle.kkt import block_angular
+from cvxbundle.kkt import augmented, block_angular
 from cvxbundle.strategy import interior_methods
 
 COUNT, SLOTS = 30, 6
@@ -142,3 +142,17 @@ def test_costs_that_span_many_orders():
     result = cb.solve(problem)
     assert result.status == "optimal" and result.interior_point_steps <= 45
     assert result.value == pytest.approx(problem.solve(solver="HIGHS"), rel=1e-6)
+
+
+def test_a_few_long_chains_are_factored_as_a_band(monkeypatch):
+    def build():
+        flow, level = cp.Variable((6, 200), bounds=[0, 1]), cp.Variable((6, 201), nonneg=True)
+        rules = [level[:, 1:] == 0.9 * level[:, :-1] + flow - 0.4, level[:, 0] == 0]
+        prices = np.random.default_rng(0).uniform(1, 3, flow.shape)
+        ties = [cp.sum(flow, axis=0) <= 3]
+        return cp.Problem(cp.Minimize(cp.sum(cp.multiply(prices, flow))), rules + ties)
+
+    monkeypatch.setattr(block_angular, "BORDER_DEGREE", 6)
+    assert "Schur" in assert_matches_direct(build, duals=False).algorithm
+    monkeypatch.setattr(augmented, "COSTLY_FLOPS", 0)
+    assert "crossover" in assert_matches_direct(build, duals=False).algorithm
