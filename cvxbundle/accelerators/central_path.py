@@ -21,6 +21,8 @@ from .clipping import Clipping, past_the_boundary
 TO_EDGE_OF_DOMAIN = 0.95
 PINNED = 1e20  # in equilibrated units: the metric of an entry whose bounds meet
 LEAST_CENTERING = 0.3  # after a blocked step, however well the predictor does
+# Of what Newton steps on a curved f have yet to gain. A gap far below that blocks them at a bound.
+SHARE_OF_DECREMENT = 0.1
 # Gondzio's correctors: tried when a step is shorter than this, for a step that much longer.
 SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.0), 2, 1.01
 CLIPPED_WORTH = 0.5  # of the gap: the most that the residual from clipping may be worth
@@ -150,6 +152,8 @@ class Path:
             reached = sum(barrier.gap_after(move, primal, dual) for barrier, move in pairs)
             lost = 1 - self.length
             least = max(LEAST_CENTERING * lost, lost**2 * (not self.quadratic))
+            if not self.quadratic and self.remaining < inf:
+                least = max(least, min(1.0, SHARE_OF_DECREMENT * self.remaining / gap))
             mu *= float(np.clip((reached / gap) ** 3, least, 1))
             best = direction([barrier.target(mu, move) for barrier, move in pairs], accuracy)
             del pairs  # the predictor's moves are large

@@ -1,11 +1,13 @@
 """Find a first point at which f is finite."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from ..functions.composite import Composite
+from ..functions.determinants import MatrixTerm
 from ..functions.smooth import Point
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
@@ -48,6 +50,10 @@ def candidates(composite: Composite) -> Iterator[Array]:
         if len(ratios := _broken_limits(composite, held)):
             yield float(np.median(ratios)) * held
     yield inner
+    if matrices := [term for term in composite.smooth_terms if isinstance(term, MatrixTerm)]:
+        yield reduce(
+            lambda x, term: term.near_identity(x), matrices, inner if domain.size else origin
+        )
     boxed = np.isfinite(prox.lower) & np.isfinite(prox.upper)
     yield np.where(boxed, (prox.lower + prox.upper) / 2, inner)
     yield -inner

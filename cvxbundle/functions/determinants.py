@@ -6,6 +6,7 @@ from scipy.linalg import LinAlgError, cho_solve, solve_triangular
 
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector
+from ..kkt.cholesky import cholesky
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Form, Sparse
 from .blocks import ConicSize
@@ -34,6 +35,16 @@ class MatrixTerm(ClosedFormTerm):
     @property
     def dense(self) -> bool:
         return True
+
+    def near_identity(self, x: Array) -> Array:
+        """x, with its variables moved so that M is as near as can be to a large identity."""
+        if self._outer:
+            return x
+        goal = max(1.0, 2 * np.linalg.norm(self.base, 2)) * np.eye(len(self.base)) - self.base
+        rows, x = self.basis.reshape(len(self.basis), -1), x.copy()
+        z = cholesky(rows @ rows.T)(rows @ goal.ravel())
+        x[self.argument.linear.sparse.indices] = z - self.argument.offset
+        return x
 
     def _factor(self, z: Array) -> Array:
         change = (self.basis * z) @ self.basis.T if self._outer else np.tensordot(z, self.basis, 1)

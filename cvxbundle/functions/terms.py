@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector, stacked
+from ..interrupts import check_time
 from ..linalg.affine import Affine
 from ..linalg.arrays import (
     Array,
@@ -32,6 +33,8 @@ from ..linalg.linear import LinearMap
 from .blocks import Ability, Block, ConicSize
 from .losses import Loss, Recession, Square
 from .norms import EuclideanNorm
+
+APPLIED_EFFORT = 10  # flops of a Gram matrix that take as long as two products do, for each entry
 
 
 class Term(Block):
@@ -211,6 +214,12 @@ class LossTerm(ClosedFormTerm):
 
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)
+        if linear.is_cheaper_applied:
+            result = np.eye(len(columns))
+            for row in result:
+                check_time()
+                row[:] = linear.adjoint(inner @ (linear @ row))
+            return result
         result = Gram(linear)(inner.diagonal)
         if inner.weights is not None:
             result += Gram(linear.premultiplied(inner.vectors))(inner.weights)
@@ -218,6 +227,8 @@ class LossTerm(ClosedFormTerm):
 
     def hessian_flops(self, size: int) -> float:
         linear = self.argument.linear
+        if linear.is_cheaper_applied:
+            return APPLIED_EFFORT * size * linear.entries
         height = linear.shape[0] if linear.products else linear.entries / max(linear.shape[1], 1)
         return height * size * (size + 100.0) / linear.copies ** (1 + self.elementwise)
 

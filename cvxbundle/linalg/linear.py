@@ -254,10 +254,19 @@ class LinearMap:
     def written_out(self) -> float:
         """Its entries as one matrix, which may be far more than those of its factors."""
         filled = (
-            p.left.nnz * np.count_nonzero(p.right.column_counts) * getattr(p.core, "density", 1)
+            p.left.nnz
+            * np.count_nonzero(p.right.column_counts)
+            * getattr(p.core, "density", 1)
+            / (1 if p.right.products else self.copies)
             for p in self.products
         )
-        return self.sparse.nnz + sum(filled) / self.copies
+        return self.sparse.nnz + sum(filled)
+
+    @property
+    def is_cheaper_applied(self) -> bool:
+        """Whether it is a chain of arrays, as ``A @ X @ B`` is, with far fewer entries than that."""
+        chained = any(product.right.products for product in self.products)
+        return chained and self.written_out > LEAST_SAVING * self.entries
 
     @cached_property
     def _apply_sparse(self) -> Callable[[Array], Array]:

@@ -1,20 +1,27 @@
-"""Replace the many rows of a sum of squares by as few as it has variables, for a conic solver."""
+"""Replace the many rows of a sum of squares, or of its root, by as few as it has variables."""
+
+from collections.abc import Hashable
 
 import numpy as np
 from scipy.linalg import qr
 
 from ..functions.losses import Square
+from ..functions.norms import EuclideanNorm
 from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
-from ..linalg.arrays import dense, selector
+from ..linalg.arrays import Array, dense, selector
 from ..linalg.cores import DenseCore
 from ..linalg.linear import LinearMap
+from .cache import Cache
 
 TALL, FEWEST_ENTRIES = 2, 50_000  # rows for each column, and entries, from which it saves time
 MOST_COLUMNS = 3000  # past which the factor itself is too much for a conic solver
+# Without a conic solver, only a product with a matrix of variables pays: it has so many entries,
+# and its data has at most so many columns for each of the matrix's.
+COSTLY_PRODUCT, COLUMNS_PER_COPY = 2 * 10**6, 50
 
 
-def _by_columns(term: LossTerm) -> Term | None:
+def _by_columns(term: LossTerm, cache: Cache, name: Hashable) -> Term | None:
     """With X = QR, ``|X W + D|^2`` is ``|R W + Q'D|^2`` and a constant, which is one more row."""
     linear = term.argument.linear
     core, left = linear.products[0].core, linear.products[0].left
@@ -24,22 +31,33 @@ def _by_columns(term: LossTerm) -> Term | None:
     counts = np.append(np.diff(left.indptr), np.bincount(left.indices, minlength=left.shape[1]))
     if height < TALL * width or (counts != 1).any() or np.ptp(gains) or np.ptp(term.weights):
         return None
-    Q, R = qr(core.matrix, mode="economic", check_finite=False)
-    D = (term.argument.offset @ left).reshape(core.copies, height) / gains[0] ** 2
+
+    def build() -> tuple[Array, LinearMap]:
+        Q, R = qr(core.matrix, mode="economic", check_finite=False)
+        rows = linear.products[0].right.through(DenseCore(R, core.copies)).scaled(gain)
+        return Q, LinearMap.stack([rows, LinearMap.zero(1, linear.shape[1])], linear.shape[1])
+
+    gain = np.full(width * core.copies, gains[0])
+    Q, rows = cache.built(("compressed", name), [linear], build)
+    D = (term.argument.offset @ left).reshape(core.copies, height) / gains[0]
     inside = D @ Q
-    rows = Affine(linear.products[0].right.through(DenseCore(R, core.copies)), inside.ravel())
-    rest = Affine.constant(np.array([np.linalg.norm(D - inside @ Q.T)]), linear.shape[1])
-    argument = Affine.stack([rows, rest], linear.shape[1])
-    return LossTerm(term.loss, np.full(argument.size, term.weights[0] * gains[0] ** 2), argument)
+    argument = Affine(rows, np.append(inside, np.linalg.norm(D - inside @ Q.T)))
+    if term.homogeneous:
+        return LossTerm(EuclideanNorm(argument.size), term.weights, argument)
+    return LossTerm(term.loss, np.full(argument.size, term.weights[0]), argument)
 
 
-def compressed(term: Term) -> Term:
+def compressed(term: Term, cache: Cache, name: Hashable, *, conic: bool) -> Term:
     """``|[M d] (x, 1)|`` is ``|R (x, 1)|``, where R is the triangular factor of ``[M d]``."""
     linear = term.argument.linear
-    if not (isinstance(term, LossTerm) and term.loss == Square() and linear.products):
+    if not (isinstance(term, LossTerm) and linear.products):
         return term
-    if linear.copies > 1:
-        return _by_columns(term) or term
+    if linear.copies > 1 and term.loss in (Square(), EuclideanNorm(term.argument.size)):
+        narrow = linear.products[0].core.shape[1] <= COLUMNS_PER_COPY * linear.copies**2
+        pays = conic or (narrow and linear.entries >= COSTLY_PRODUCT)
+        return (pays and _by_columns(term, cache, name)) or term
+    if not (conic and term.loss == Square()):
+        return term
     used = np.flatnonzero(linear.column_counts)
     tall = len(used) <= min(linear.shape[0] / TALL, MOST_COLUMNS)
     if not (tall and linear.explicit and linear.entries >= FEWEST_ENTRIES):

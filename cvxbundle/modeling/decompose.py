@@ -130,8 +130,9 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
     residual = cache.stack("rows", residuals, width)
     terms = list(_widened(terms, width, cache, "term"))
     matrices = [entries.columns for entries, part in placement.groups if isinstance(part, Spectra)]
-    if policy.lift_wide and (conic or any(own.max() >= layout.size for own in matrices)):
-        terms = [*map(compressed, terms)]
+    if policy.lift_wide:
+        whole = bool(conic) or any(own.max() >= layout.size for own in matrices)
+        terms = [compressed(term, cache, k, conic=whole) for k, term in enumerate(terms)]
     f = _smooth(sorter.linear, terms, width, cache)
     check_finite(residual.offset, "a term or a constraint")
     A = residual.linear

@@ -12,6 +12,7 @@ from cvxbundle.kkt import fill, saddle, sparse, unfolded
 from cvxbundle.kkt.banded import BandedSaddle
 from cvxbundle.linalg import graphs
 from cvxbundle.methods import costs
+from cvxbundle.modeling import compression
 from cvxbundle.strategy import bundle_methods, interior_methods
 
 
@@ -292,6 +293,45 @@ def test_a_tall_fit_of_a_matrix_is_compressed(transposed):
         return cp.Problem(cp.Minimize(cost), [cp.sigma_max(W) <= 0.01])
 
     assert composite_of(build()).f.terms[0].argument.size == 21
+    assert_matches_direct(build, tolerance=1e-3)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_large_fit_of_a_matrix_is_compressed_once(monkeypatch, power):
+    rng, W, Y = np.random.default_rng(0), cp.Variable((5, 4)), cp.Parameter((600, 4))
+    misfit = cp.norm(3 * (rng.normal(size=(600, 5)) @ W) - Y, "fro")
+    problem = cp.Problem(cp.Minimize(misfit**2 if power == 2 else misfit), [W >= 0])
+    factors, qr = [], compression.qr
+    monkeypatch.setattr(compression, "COSTLY_PRODUCT", 0)
+    monkeypatch.setattr(compression, "qr", lambda *a, **k: factors.append(1) or qr(*a, **k))
+    for Y.value in rng.normal(size=(3, 600, 4)):
+        value, found = problem.solve(method="bundle"), W.value
+        assert value == pytest.approx(solve_directly(cp.Problem(problem.objective, [W >= 0])).value)
+        np.testing.assert_allclose(found, W.value, atol=1e-5)
+    assert len(factors) == 1
+
+
+def test_the_hessian_of_a_product_on_both_sides():
+    rng, X = np.random.default_rng(0), cp.Variable((30, 30))
+    A, B = rng.normal(size=(70, 30)), rng.normal(size=(30, 70))
+    f = composite_of(cp.Problem(cp.Minimize(cp.sum_squares(A @ X @ B - 1)))).f
+    assert f.terms[0].argument.linear.is_cheaper_applied
+    found = f.hessian(f.evaluate(np.zeros(900)), np.arange(900))
+    np.testing.assert_allclose(found, 2 * np.kron(B @ B.T, A.T @ A), atol=1e-8)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("banded", [False, True])
+def test_a_matrix_that_is_not_definite_at_zero_or_at_one(banded):
+    def build():
+        S = np.cov(np.random.default_rng(0).normal(size=(6, 20)))
+        if not banded:
+            X = cp.Variable((6, 6), symmetric=True)
+            return cp.Problem(cp.Minimize(cp.tr_inv(X) + cp.trace(S @ X) + cp.sum(cp.abs(X)) / 9))
+        t = cp.Variable(3)
+        X = sum(t[k] * (np.eye(6, k=k) + np.eye(6, k=-k)) for k in range(3))
+        return cp.Problem(cp.Maximize(cp.log_det(X) - cp.trace(S @ X)))
+
     assert_matches_direct(build, tolerance=1e-3)
 
 
