@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conic.cones import ConicPoint
-from ..linalg.arrays import Array, largest
+from ..linalg.arrays import Array, entry_rows, largest
 from .rays import LEAST_FALL, RAY_RADIUS, holds_entrywise
 
 # A certificate must rule out everything within this many equilibrated units of the origin.
@@ -17,6 +17,7 @@ FARKAS_RADIUS = 1e6
 USER_RADIUS = 1e3  # the same in the user's units, where those are all that there is to go by
 CANCELLED = 1e-7  # of its terms: a slope this small is zero
 DUST = 1e-10  # of the largest multiplier: what a solver leaves on rows that play no part
+LEAST_MOVE = 1e-3  # of the terms of a row
 LEAST_CONFLICT = 1e-9  # of the terms of a certificate's value
 
 
@@ -41,11 +42,26 @@ def dual_residuals(point: ConicPoint) -> Sums:
     return Sums(form.cost + curvature - point.z @ form.matrix, sizes)
 
 
-def duality_gap(point: ConicPoint, dual: Array) -> float:
+def _lengths(point: ConicPoint, given: int) -> Array:
+    """How far each variable may have to move. Those past the ``given`` ones have no user's units.
+
+    Such a one may be small by cancellation, or by a wrong scale, so the terms of its rows count.
+    """
+    matrix, lengths = point.form.matrix, np.abs(point.u)
+    terms, own = (
+        np.sqrt(matrix.power(2) @ point.u**2),
+        (matrix.indices >= given) & (matrix.data != 0),
+    )
+    reach = LEAST_MOVE * terms[entry_rows(matrix)[own]] / np.abs(matrix.data[own])
+    np.maximum.at(lengths, matrix.indices[own], reach)
+    return lengths
+
+
+def duality_gap(point: ConicPoint, dual: Array, given: int) -> float:
     """Complementarity, and what the residuals are worth at the point."""
     form = point.form
     image = form.matrix @ point.u + form.offset
-    worth = np.append(point.z * form.violations(image, point.slacks), dual * point.u)
+    worth = np.append(point.z * form.violations(image, point.slacks), dual * _lengths(point, given))
     complementarity = np.abs(np.bincount(form.labels, point.z * image)).sum()
     return float(complementarity + np.linalg.norm(worth) + abs(dual @ point.u))
 
