@@ -27,6 +27,7 @@ from ..linalg.arrays import (
     selector,
 )
 from ..linalg.equilibration import Equilibration
+from ..linalg.linear import LinearMap
 from .implied_bounds import reach
 from .recursions import without_cancellation
 
@@ -205,6 +206,17 @@ def _propagate(sizes: Array, sketch: Sparse, rows: Array, columns: Array) -> Non
     sizes[:] = np.exp(np.nan_to_num(logs))
 
 
+def _raise_missed_rows(sizes: Array, composite: Composite) -> None:
+    """A sketch may hold only negligible entries of a dense row. Its slacks rise with such a row."""
+    A, width = composite.A, composite.size
+    dense_part = LinearMap(LinearMap.zero(*A.shape).sparse, A.products)
+    rows = sizes[width:][: A.shape[0]]
+    factors = np.maximum(NEGLIGIBLE * np.sqrt(dense_part.row_squares(sizes[:width] ** 2)) / rows, 1)
+    rows *= factors
+    own = ((A.column_counts == 1) & ~composite.prox.grouped)[A.sparse.indices]
+    sizes[A.sparse.indices[own]] *= factors[entry_rows(A.sparse)[own]]
+
+
 def equilibrate(
     composite: Composite, point: Point, curvature: Array, *, settled: bool = False
 ) -> Equilibration:
@@ -257,6 +269,8 @@ def equilibrate(
     if late_rows.any():
         _propagate(sizes, sketch, late_rows, late_columns)
         sizes[:size] = sizes[columns]
+    if composite.A.products and composite.A.explicit:
+        _raise_missed_rows(sizes, composite)
     # The fit follows the typical right-hand side, but the large ones decide how large x is.
     ratios = (composite.b[own_rows] / sizes[rows[own_rows]], point.x / sizes[columns])
     growth = max(

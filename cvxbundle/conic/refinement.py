@@ -24,6 +24,8 @@ REGULARISATION = 1e-9  # in those scales; it settles solutions and multipliers t
 MOST_STEPS, CONVERGED = 6, 1e-13
 MOST_ENTRIES = 10**6  # in the Jacobian; an LU factor of more costs as much as the solver did
 PIVOT_THRESHOLD = 1e-3  # small, so that the ordering survives
+# Unknowns up to which it pivots at all. Each pivot adds fill, which past that has no useful limit.
+MOST_PIVOTED = 10_000
 IDLE = 1e-6  # of a certificate's largest term: a cone with less plays no part
 
 
@@ -61,8 +63,9 @@ def _newton_step(form: StandardForm, parts: Moreau, residual: Array) -> Array:
     ]
     matrix = sp.block_array(blocks, format="csc")
     matrix.eliminate_zeros()
+    threshold = PIVOT_THRESHOLD * (matrix.shape[0] <= MOST_PIVOTED)
     try:
-        factor = splu(matrix, "MMD_AT_PLUS_A", PIVOT_THRESHOLD, options={"SymmetricMode": True})
+        factor = splu(matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True})
     except RuntimeError:  # it is singular
         return 0 * residual
     return factor.solve(np.append(-residual, np.zeros(vectors.shape[0])))[: len(residual)]

@@ -264,7 +264,7 @@ class LinearMap:
 
     @property
     def is_cheaper_applied(self) -> bool:
-        """Whether it is a chain of arrays, as ``A @ X @ B`` is, with far fewer entries than that."""
+        """Whether it is a chain of arrays, as ``A @ X @ B`` is, and far larger written out."""
         chained = any(product.right.products for product in self.products)
         return chained and self.written_out > LEAST_SAVING * self.entries
 

@@ -47,6 +47,7 @@ from .validate import check_bounds, check_finite
 
 WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
 SMOOTH_CONES = 20_000  # entries in a model, below which Clarabel takes its cones as they are
+MANY_POINTS = 100
 REWRITTEN = "rewritten with an epigraph or a nonlinear row"
 SUMMING_ATOMS = atoms.Norm1, atoms.QuadOverLin, internals.Pnorm  # zero for an empty argument
 
@@ -359,7 +360,9 @@ def _is_smooth_norm(part: Part) -> bool:
     if not (isinstance(part, Grouped) and part.kind is EuclideanNorms):
         return False
     argument, count = part.argument, len(part.sizes)
-    long = argument.size / count > np.count_nonzero(argument.linear.column_counts)
+    width, unknowns = argument.size // count, np.count_nonzero(argument.linear.column_counts)
+    # Distances from many points vanish only at one of those, where a median seldom lies.
+    long = width > unknowns or (width == unknowns > 1 and count >= MANY_POINTS)
     return bool(long and argument.offset.reshape(count, -1).any(axis=1).all())
 
 

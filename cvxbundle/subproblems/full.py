@@ -16,7 +16,7 @@ from ..conic.vector import Vector
 from ..functions.blocks import Block
 from ..functions.composite import Composite
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, diagonal
+from ..linalg.arrays import Array, diagonal, entry_rows, taken_rows
 from ..linalg.equilibration import Equilibration
 from .backend import Backend, SubproblemFailure
 from .memory import check_fits
@@ -130,6 +130,23 @@ def plain_rows(composite: Composite) -> Array:
     return np.flatnonzero(plain)
 
 
+def _under_their_epigraphs(composite: Composite, x: Array) -> Array:
+    """Raise each variable that only bounds a norm to that norm. A projection would break rows."""
+    cones = composite.prox.second_order
+    if not cones or composite.row_of[cones.columns].min() < 0:
+        return x
+    A, heads, x = composite.A, cones.columns[cones.starts], x.copy()
+    rows = taken_rows(A.sparse, composite.row_of[heads])
+    owners, tops = entry_rows(rows), rows.indices
+    alone = (composite.readers == 1) & ~composite.prox.reads(composite.size)
+    free = alone[tops] & (np.bincount(owners, alone[tops])[owners] == 1)
+    free &= (composite.readers[heads] == 1)[owners]
+    lack = np.maximum(-cones.axes(x[cones.columns] - cones.centre)[0], 0)[owners[free]]
+    x[heads[owners[free]]] += lack
+    x[tops[free]] += lack / rows.data[free]
+    return x
+
+
 class FullForm:
     """Solves primal subproblems with ``capacity`` cuts, or with f itself if that is zero."""
 
@@ -216,6 +233,7 @@ class FullForm:
 
     def _snapped(self, x: Array) -> Array:
         composite, near = self.composite, ON_BREAKPOINT * self.scales.columns
+        x = _under_their_epigraphs(composite, x)
         x = (
             composite.with_consistent_slacks(x)
             if composite.nonlinear

@@ -2,8 +2,10 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
+from cvxbundle.conic import refinement
 from cvxbundle.conic.cones import ConeSizes, ConicPoint, StandardForm
 from cvxbundle.conic.refinement import purifications
 
@@ -31,3 +33,14 @@ def test_a_ray_loses_its_errors():
     u = [*purifications(given)][-1].u
     np.testing.assert_allclose(u, exact, atol=1e-4)
     assert max(abs(u[0]), abs((G @ u)[0])) < 1e-12
+
+
+@pytest.mark.parametrize("most_pivoted", [0, 100])
+def test_a_minimiser_gains_digits_with_or_without_pivoting(monkeypatch, most_pivoted):
+    """Minimise 3 u0 + 4 u1 in the unit disc."""
+    monkeypatch.setattr(refinement, "MOST_PIVOTED", most_pivoted)
+    G, h = sp.csr_array(np.eye(3, 2, -1)), np.array([1.0, 0, 0])
+    form = StandardForm(G, h, ConeSizes(second_order=(3,)), np.array([3.0, 4]), 0 * G[1:])
+    u, z = np.array([-0.6, -0.8]) + 1e4 * NOISE[:2], np.array([5.0, 3, 4]) + 1e4 * NOISE[2:]
+    given = ConicPoint(cp.OPTIMAL, form, np.zeros(2), u, z, G @ u + h)
+    np.testing.assert_allclose([*refinement.refinements(given)][-1].u, [-0.6, -0.8], atol=1e-11)

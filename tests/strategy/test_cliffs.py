@@ -376,3 +376,15 @@ def test_cones_on_the_variables_of_a_dense_fit():
         return cp.Problem(cp.Minimize(cost))
 
     assert assert_matches_direct(build).interior_point_steps <= 14
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("on_a_point", [False, True])
+def test_a_median_of_many_points(on_a_point):
+    def build():
+        points, x = np.random.default_rng(0).normal(size=(300, 3)) + 1, cp.Variable(3)
+        points[: 60 * on_a_point] = 1
+        return cp.Problem(cp.Minimize(cp.sum(cp.norm(points - x[None, :], axis=1))))
+
+    assert not composite_of(build()).prox.second_order
+    assert_matches_direct(build)

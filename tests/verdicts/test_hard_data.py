@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from helpers import assert_matches_direct, solve_directly, solve_unfinished
 
 import cvxbundle as cb
+from cvxbundle.accelerators import equilibration
 from cvxbundle.modeling.audit import Audit
 from cvxbundle.session import Session
 from cvxbundle.verdicts.residuals import Leeway
@@ -148,3 +149,30 @@ def test_a_narrow_conflict_under_a_large_offset(seed):
     cost = cp.norm1(A @ x - A.sum(axis=1) * 1e5 - rng.standard_normal(100))
     result = cb.solve(cp.Problem(cp.Minimize(cost), [cp.norm(near) <= 1, near[0] >= 1.01]))
     assert result.status == "infeasible" and result.qps <= 4
+
+
+def polynomial_fit(points, degree):
+    """Its least absolute error in powers of t, and that value from an orthonormal basis."""
+    t, c = np.linspace(0, 10, points), cp.Variable(degree + 1)
+    bases = np.vander(t, degree + 1), np.linalg.qr(np.vander(t / 5 - 1, degree + 1))[0]
+    raw, nice = (cp.Problem(cp.Minimize(cp.norm1(V @ c - np.abs(t - 4)))) for V in bases)
+    return raw, solve_directly(nice).value
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_a_tall_fit_in_high_powers():
+    problem, value = polynomial_fit(2500, 8)
+    assert problem.solve(method="bundle") == pytest.approx(value, rel=1e-6)
+
+
+def test_a_tiny_scale_does_not_excuse_a_multiplier(monkeypatch):
+    """In such a scale a residual's cost is below rounding, so the solver holds it at zero."""
+    fit, (problem, value) = equilibration.equilibrate, polynomial_fit(200, 3)
+
+    def misfit(composite, *args, **options):
+        scales = fit(composite, *args, **options)
+        scales.rows[:1] = scales.columns[composite.slacks[:1]] = 1e-22
+        return scales
+
+    monkeypatch.setattr(equilibration, "equilibrate", misfit)
+    assert problem.solve(method="bundle") == pytest.approx(value, rel=1e-5)
