@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conic.cones import ConicPoint
-from ..linalg.arrays import Array, entry_rows, largest
+from ..linalg.arrays import Array, largest
 from .rays import LEAST_FALL, RAY_RADIUS, holds_entrywise
 
 # A certificate must rule out everything within this many equilibrated units of the origin.
@@ -42,26 +42,22 @@ def dual_residuals(point: ConicPoint) -> Sums:
     return Sums(form.cost + curvature - point.z @ form.matrix, sizes)
 
 
-def _lengths(point: ConicPoint, given: int) -> Array:
-    """How far each variable may have to move. Those past the ``given`` ones have no user's units.
+def _lengths(point: ConicPoint) -> Array:
+    """How far each variable may have to move.
 
-    Such a one may be small by cancellation, or by a wrong scale, so the terms of its rows count.
+    It may be small by cancellation, or by a wrong scale, so the terms beside it in its rows count.
     """
-    matrix, lengths = point.form.matrix, np.abs(point.u)
-    terms, own = (
-        np.sqrt(matrix.power(2) @ point.u**2),
-        (matrix.indices >= given) & (matrix.data != 0),
-    )
-    reach = LEAST_MOVE * terms[entry_rows(matrix)[own]] / np.abs(matrix.data[own])
-    np.maximum.at(lengths, matrix.indices[own], reach)
-    return lengths
+    matrix = point.form.matrix
+    squares, shared = matrix.power(2), np.diff(matrix.indptr) > 1
+    terms = (shared * np.sqrt(squares @ point.u**2)) @ abs(matrix)
+    return np.maximum(np.abs(point.u), LEAST_MOVE * terms / (shared @ squares + 1e-300))
 
 
-def duality_gap(point: ConicPoint, dual: Array, given: int) -> float:
+def duality_gap(point: ConicPoint, dual: Array) -> float:
     """Complementarity, and what the residuals are worth at the point."""
     form = point.form
     image = form.matrix @ point.u + form.offset
-    worth = np.append(point.z * form.violations(image, point.slacks), dual * _lengths(point, given))
+    worth = np.append(point.z * form.violations(image, point.slacks), dual * _lengths(point))
     complementarity = np.abs(np.bincount(form.labels, point.z * image)).sum()
     return float(complementarity + np.linalg.norm(worth) + abs(dual @ point.u))
 

@@ -258,7 +258,7 @@ class KKTTest:
         found = candidate.whole
         assert found
         errors, sizes = dual_residuals(found.point)
-        gap = found.scales.objective * duality_gap(found.point, errors, len(found.columns))
+        gap = found.scales.objective * duality_gap(found.point, errors)
         gap += float(np.linalg.norm(slopes * (candidate.point.x - found.x)))
         # Projected on its bounds, or with slacks that fit it, the point may cost more than that.
         terms = np.append(found.cost_terms(), self.view.iteration.composite.constant)
