@@ -23,6 +23,7 @@ from .working_set import WorkingSet
 
 FIRST_GAP, NEXT_GAP = 1e-6, 1e-2  # relative to the value; then by this factor for each crossover
 OWN_GAPS = 3e-8, 1e-11  # between which each step offers its own point, if crossover is put off
+ONLY_REGULARISATION = 1e-6  # a violation that counts only if multipliers are huge, as on a chain
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
 NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
@@ -242,7 +243,10 @@ class InteriorPoint(Accelerator):
             value = float(np.clip(value, ZERO_VALUE * self._first_gap, max(self._first_gap, gap)))
         residual = largest(path.residual / self.view.scales.rows)
         violation = residual / self._sizes()[0]
-        shortfall = gap + path.remaining + abs(float(path.y @ path.residual))
+        worth = abs(float(path.y @ path.residual))
+        if violation < ONLY_REGULARISATION and worth > gap > 0:
+            path.system.kkt.sharpen()
+        shortfall = gap + path.remaining + worth
         self._gap_error = shortfall / max(value, 1e-300)
         self._error = max(self._gap_error, violation * FIRST_GAP / NEARLY_FEASIBLE)
         self._log.append(_Entry(shortfall, violation, residual, path.dual_error, path.length))

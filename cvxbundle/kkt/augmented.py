@@ -16,6 +16,7 @@ from .unfolded import Unfolded, is_thin
 
 # Shares of ``scales``. They define a factor where x or y is not unique; refinement undoes them.
 REGULARISATION, PENALTY_REGULARISATION = 1e-12, 1e-9
+PIVOTED_REGULARISATION = 1e-22  # with an LU factor, where refinement cannot undo more
 FEW_ROWS = 24  # changing rows that border the factor; more enter it
 MOST_REFINEMENTS = 4
 SOFTEST = 1e-150  # the weight of a row that has none
@@ -40,7 +41,13 @@ class AugmentedKKT:
         self._fixed, self._forms, self._free = M, forms, free
         self.used = self.saddle = self._analysed(flattened(M), equalities, flip)
         self._extended: dict[tuple[int, bool], Analysis] = {}
-        self._flip = flip
+        self._flip, self._regularisation, self._sharpened = flip, REGULARISATION, False
+
+    def sharpen(self) -> None:
+        """For long chains of differences, whose least eigenvalue lies below the regularisation."""
+        if not self._sharpened and self.used is self.saddle and isinstance(self.saddle, Saddle):
+            self._sharpened = True
+            self._regularisation = PIVOTED_REGULARISATION if self.saddle.pivot() else REGULARISATION
 
     def _analysed(self, M: LinearMap, equalities: Array, flip: bool) -> Analysis:
         def analyse(*structure: Any) -> Saddle | BlockAngular:
@@ -80,7 +87,7 @@ class AugmentedKKT:
         d, e = self._d, self._e
         if scales is not None:
             scales = np.append(scales[:width], scales[width:][self._order]) if rows else scales
-            extra = REGULARISATION * scales
+            extra = self._regularisation * scales
             extra[saddle.penalised] = PENALTY_REGULARISATION * scales[saddle.penalised]
             d, e = d + extra[:width], e + extra[width:]
         self._solve = bordered(saddle.factor(d, e[:cut], self._factors), cut, self._few, e[cut:])

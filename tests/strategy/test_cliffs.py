@@ -388,3 +388,15 @@ def test_a_median_of_many_points(on_a_point):
 
     assert not composite_of(build()).prox.second_order
     assert_matches_direct(build)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_a_trend_filter_with_no_knots_left():
+    """The penalty is so heavy that the answer is the least-squares parabola."""
+    y, x = np.cumsum(np.random.default_rng(0).normal(size=3000)), cp.Variable(3000)
+    t = np.linspace(-1, 1, len(y))
+    parabola = np.polyval(np.polyfit(t, y, 2), t)
+    heavy = 2 * np.abs((y - parabola).cumsum().cumsum().cumsum()).max()
+    cost = cp.sum_squares(x - y) / 2 + heavy * cp.norm1(cp.diff(x, 3))
+    assert cb.solve(cp.Problem(cp.Minimize(cost))).status == "optimal"
+    np.testing.assert_allclose(x.value, parabola, atol=0.01)
