@@ -15,7 +15,7 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
-from .central_path import BACKTRACK, MOST_BACKTRACKS, Path
+from .central_path import BACKTRACK, MOST_BACKTRACKS, SHARE_OF_DECREMENT, Path
 from .start import starting_point
 
 UNDRAWN = 1e-6  # in equilibrated units: the metric of an entry that the start draws nowhere
@@ -94,6 +94,9 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     distances = np.abs(trial - goal)
     mu = float(np.sqrt(np.mean((distances * slopes)[drawn] ** 2))) if drawn.any() else 0.0
     mu = max(mu, *(barrier.least_mu(distances, slopes) for barrier in path.barriers))
+    if f.terms and path.count:  # a light penalty beside a heavy loss says little of the gap
+        decrement = abs(float((start.gradient - f.slope) @ step))
+        mu = max(mu, SHARE_OF_DECREMENT * decrement / path.count)
     for barrier in path.barriers:
         barrier.centre(trial, AMPLE_MU * boldness * (mu or scales.objective))
     path.y = np.zeros(len(path.y))

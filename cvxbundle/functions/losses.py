@@ -28,7 +28,6 @@ class Loss(ABC):
     smoothness = np.inf  # the largest second derivative
     quadratic = False
     piecewise_quadratic = False  # then it has ``squares``, and a cost needs no cone
-    has_slopes_without_curvature = False  # where a Newton step would have no end
     homogeneous = False  # a norm: it has no gradient at zero, and no curvature along its argument
 
     @abstractmethod
@@ -60,6 +59,13 @@ class Loss(ABC):
 
     def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
         return DiagonalPlusLowRank(weights * self.curvature(z))
+
+    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        """Along a slope with no curvature, a Newton step has no end.
+
+        There it has that share of the curvature of reweighted least squares, which lies above it.
+        """
+        return self.hessian(z, weights)
 
     def typical_curvature(self, z: Array) -> Array:
         """A curvature to scale steps by, which should not vanish on flat stretches."""
@@ -198,7 +204,7 @@ class Huber(Loss):
     """z^2 for |z| <= M, and 2 M |z| - M^2 beyond."""
 
     threshold: float
-    piecewise_quadratic = has_slopes_without_curvature = True
+    piecewise_quadratic = True
     smoothness = 2.0
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
@@ -210,6 +216,10 @@ class Huber(Loss):
 
     def typical_curvature(self, z: Array) -> Array:
         return 2 * self.threshold / np.maximum(np.abs(z), self.threshold)
+
+    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        floor = damping * self.typical_curvature(z)
+        return DiagonalPlusLowRank(weights * np.maximum(self.curvature(z), floor))
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         inner = program.new(z.size)
@@ -240,6 +250,10 @@ class Logistic(Loss):
 
     def typical_curvature(self, z: Array) -> Array:
         return np.maximum(self.curvature(z), 1e-2 / (1 + np.abs(z)) ** 2)
+
+    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        floor = damping * (z > 0) / (2 * np.maximum(z, 0) + 4)
+        return DiagonalPlusLowRank(weights * np.maximum(self.curvature(z), floor))
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         top = program.new(z.size)

@@ -1,6 +1,6 @@
 """Norms and the geometric mean as losses. Each is homogeneous, and so has a tip at zero."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -12,13 +12,23 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank
 from .losses import Loss, Recession, divergences
 
 
+class _Norm(Loss):
+    """Its Hessian is a diagonal, less one direction for each group that leaves it flat along z."""
+
+    homogeneous = True
+
+    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        whole = self.hessian(z, weights)
+        assert whole.weights is not None
+        return replace(whole, weights=(1 - damping) * whole.weights)
+
+
 @dataclass(frozen=True)
-class EuclideanNorm(Loss):
+class EuclideanNorm(_Norm):
     """The norm of each group of ``width`` entries, or of their positive parts when one-sided."""
 
     width: int
     one_sided: bool = False
-    homogeneous = True
 
     def _base(self, z: Array) -> Array:
         return np.maximum(z, 0) if self.one_sided else z
@@ -58,12 +68,11 @@ class EuclideanNorm(Loss):
 
 
 @dataclass(frozen=True)
-class PNorm(Loss):
+class PNorm(_Norm):
     """The p-norm of ``width`` entries, for p > 1."""
 
     exponent: float
     width: int
-    homogeneous = True
 
     def _split(self, z: Array) -> tuple[Array, Array]:
         """The norms, and each entry's size as a share of its norm."""

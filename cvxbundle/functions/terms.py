@@ -206,11 +206,7 @@ class LossTerm(ClosedFormTerm):
         return self.loss.hessian(z, weights)
 
     def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
-        loss = self.loss
-        if not (damping and loss.has_slopes_without_curvature):
-            return loss.hessian(z, weights)
-        floor = damping * loss.typical_curvature(z)
-        return DiagonalPlusLowRank(weights * np.maximum(loss.curvature(z), floor))
+        return self.loss.damped_hessian(z, weights, damping)
 
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)

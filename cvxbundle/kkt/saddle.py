@@ -123,9 +123,9 @@ class Saddle:
     def pivot(self) -> bool:
         """Change to an LU factor, which does not square the condition number, if a band allows."""
         rest, forms = self._rest, self._plan.forms
-        if not (isinstance(self._elimination, BandedSaddle) or rest.products or forms):
-            if (banded := BandedSaddle(rest.sparse)).band <= WIDEST_BAND:
-                self._elimination, self._loaded, self.penalised = banded, False, self.penalised[:0]
+        possible = not (isinstance(self._elimination, BandedSaddle) or rest.products or forms)
+        if possible and (banded := BandedSaddle(rest.sparse)).band <= WIDEST_BAND:
+            self._elimination, self._loaded, self.penalised = banded, False, self.penalised[:0]
         return isinstance(self._elimination, BandedSaddle)
 
     def _loaded_elimination(self) -> Elimination | BandedSaddle:

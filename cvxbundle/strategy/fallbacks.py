@@ -24,6 +24,7 @@ from .method import Method
 from .nonsmooth import allows_nonsmooth
 
 TAKING_OVER = "That did not settle it, so one exact subproblem took over."
+TO_INTERIOR_POINT = "Cuts made too little progress, so the interior-point method took over."
 TIGHTER = 0.03  # the tolerances, after the last check has objected
 
 
@@ -95,6 +96,16 @@ def _may_go_whole(last: StageResult) -> bool:
     return conic_seconds(composite, composite.blocks) < AFFORDABLE_SECONDS
 
 
+def _may_go_on_from_cuts(last: StageResult) -> bool:
+    return last.budgeted and not last.composite.prox.implicit
+
+
+def _interior_point_is_cheaper(last: StageResult) -> bool:
+    assert last.method
+    context = last.method.context
+    return InteriorPointMethod(context).cost() < OneSubproblem(context).cost()
+
+
 def _interior_point_gave_up(last: StageResult) -> bool:
     stalled = isinstance(last.method, InteriorPointMethod) and not last.failed.excess
     return isinstance(last.failure, OutOfSteps) or (stalled and _may_go_whole(last))
@@ -162,6 +173,11 @@ FALLBACKS = (
     ),
     *REFINEMENTS,
     Fallback(
+        TO_INTERIOR_POINT,
+        lambda last: _may_go_on_from_cuts(last) and _interior_point_is_cheaper(last),
+        lambda last: last.reading(cones=True, resume=True),
+    ),
+    Fallback(
         TAKING_OVER,
         _may_go_whole,
         StageResult.as_a_whole,
@@ -178,8 +194,8 @@ FALLBACKS = (
         lambda last: replace(last.reading(), whole=last.attempt.whole and not last.whole),
     ),
     Fallback(
-        "Cuts made too little progress, so the interior-point method took over.",
-        lambda last: last.budgeted and not last.composite.prox.implicit,
+        TO_INTERIOR_POINT,
+        _may_go_on_from_cuts,
         lambda last: last.reading(cones=True, resume=True),
     ),
     Fallback(

@@ -400,3 +400,21 @@ def test_a_trend_filter_with_no_knots_left():
     cost = cp.sum_squares(x - y) / 2 + heavy * cp.norm1(cp.diff(x, 3))
     assert cb.solve(cp.Problem(cp.Minimize(cost))).status == "optimal"
     np.testing.assert_allclose(x.value, parabola, atol=0.01)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("p", [1.5, 2])
+def test_a_norm_of_a_fit_on_lagged_prices(p):
+    """The start lies far out along the norm, where it has no curvature."""
+
+    def build():
+        prices = 100 * np.exp(np.cumsum(0.01 * np.random.default_rng(0).normal(size=630)))
+        lags, w, b = (
+            np.lib.stride_tricks.sliding_window_view(prices, 31),
+            cp.Variable(30),
+            cp.Variable(),
+        )
+        misfit = lags[:, :30] @ w + b - lags[:, 30]
+        return cp.Problem(cp.Minimize(cp.pnorm(misfit, p) + 10 * cp.norm1(w)))
+
+    assert assert_matches_direct(build, tolerance=2e-3).interior_point_steps <= 15
