@@ -282,14 +282,8 @@ class InteriorPoint(Accelerator):
             self._log.clear()
             self._start()
             return
-        misled = self._working and self._working.has_moved_path and not self._hints()
-        if misled and (blocked or not gained) and self._error > KEPT_GAPS[-1]:
-            # Rows that were left out may have crossed by more than the path can make up.
-            self._working, self._log = None, []
-            self._warm.points.clear()
-            self._start()
-            return
-        if blocked and self._boldness == 1 and self._error > KEPT_GAPS[0] and not self._hints():
+        far = self._error > KEPT_GAPS[0] or self._log[-1].violation > NEARLY_FEASIBLE
+        if blocked and far and self._boldness == 1 and not self._hints():
             self._check_steps(needed=INTERIOR_STEPS)
             self._boldness = BOLDER
             start_cold(self.path, BOLDER)

@@ -94,7 +94,6 @@ class WorkingSet:
         self._entries = path.composite.A.entries / len(data.rows) + ROW_ENTRIES  # in a row
         self._part: _Part | None = None
         self._norms, self._retry_at = np.zeros(0), inf
-        self.has_moved_path = False
 
     @staticmethod
     def of(path: Path, steps: Counter[str]) -> "WorkingSet | None":
@@ -174,7 +173,6 @@ class WorkingSet:
         if crossed.sum() > RUNAWAY * self._size or not part.gap < LEAST_GAIN * first:
             return False
         part.carry_back(now)
-        self.has_moved_path = True
         kept = self._nearest(now) | crossed
         if crossed.any() or self._pays(int(part.kept.sum()), int(kept.sum())):
             part = _Part(self._path, self._data, now, kept)

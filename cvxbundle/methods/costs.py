@@ -121,6 +121,10 @@ def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
         if (chained or height) and curved and _is_expander(composite):
             return False
         coupled = lifted or chained or height > DENSE_ROWS
+        fits_norm = (
+            t.homogeneous and not t.argument.linear.single_entry_rows.all() for t in f.terms
+        )
+        coupled = coupled or (composite.size < LARGE_EXPANDER and any(fits_norm))
         return bool((flat.any() and height) or (coupled and not prox.groups))
     # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
     linear = lifted > FEW_LIFTED * own.sum() or (height and (flat & ~prox.has_kink).any())

@@ -25,7 +25,9 @@ def _expressions(composite: Composite, point: Point) -> Iterator[tuple[LinearMap
     for argument in (argument for block in composite.h for argument in block.arguments):
         yield argument.linear, argument(x)
     if len(composite.slacks):
-        yield composite.A.rows(composite.slack_rows), x[composite.slacks]
+        # A lifted entry may be held at zero beside dust in its row, which is no cancellation.
+        errors = np.abs(composite.residual(x)[composite.slack_rows])
+        yield composite.A.rows(composite.slack_rows), np.abs(x[composite.slacks]) + errors
     room = np.abs(x - prox.breakpoints).min(axis=0)
     for groups in prox.groups:
         room[groups.columns] = groups.spread(groups.norms(x[groups.columns] - groups.centre))

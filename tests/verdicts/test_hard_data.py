@@ -4,12 +4,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import assert_matches_direct, solve_directly, solve_unfinished
+from helpers import assert_matches_direct, composite_of, solve_directly, solve_unfinished
 
 import cvxbundle as cb
 from cvxbundle.accelerators import equilibration
 from cvxbundle.modeling.audit import Audit
 from cvxbundle.session import Session
+from cvxbundle.verdicts.offsets import local_lengths
 from cvxbundle.verdicts.residuals import Leeway
 
 GRID = np.linspace(-1, 1, 401)
@@ -176,3 +177,11 @@ def test_a_tiny_scale_does_not_excuse_a_multiplier(monkeypatch):
 
     monkeypatch.setattr(equilibration, "equilibrate", misfit)
     assert problem.solve(method="bundle") == pytest.approx(value, rel=1e-5)
+
+
+def test_dust_beside_a_lifted_zero_is_no_offset():
+    x = cp.Variable(3)
+    cost = cp.norm1(1e6 * np.array([[1, 2, 0], [3, 1, 0]]) @ x) + cp.square(x[2] - 1)
+    composite = composite_of(cp.Problem(cp.Minimize(cost)))
+    point = composite.f.evaluate(np.array([1e-13, 3e-15, 0.5, 0, 0]))
+    np.testing.assert_array_equal(local_lengths(composite, point), point.x)
