@@ -27,6 +27,7 @@ from ..linalg.arrays import (
     selector,
 )
 from ..linalg.equilibration import Equilibration
+from ..linalg.graphs import components
 from ..linalg.linear import LinearMap
 from .implied_bounds import reach
 from .recursions import without_cancellation
@@ -72,7 +73,7 @@ class _Equations:
             parts.append(part)
 
     def solve(self) -> Array:
-        """Unknowns that are left out come back as NaN."""
+        """Unknowns that are left out come back as NaN, as do those that this cuts off."""
         size, result = int(self._kept.sum()), np.full(len(self._kept), np.nan)
         logs, first, a, second, b, prior = (np.concatenate(self._fields.pop(0)) for _ in range(6))
         if size < len(self._kept):
@@ -94,6 +95,10 @@ class _Equations:
             if not ((misfit > 1.5) | ((misfit < -1.5) & (prior == 1))).any():
                 break
             weights = entrywise(lambda p, m: p / (1 + m**2) / (1 + m**2 * (m < 0)), prior, misfit)
+        if size < len(self._kept):
+            labels = components(first[both], second[both], size)
+            counts, anchors = np.bincount(labels), np.bincount(labels[first[~both]], minlength=size)
+            solution[(anchors[labels] == 0) & (counts[labels] < counts.max())] = np.nan
         result[self._kept] = np.exp(np.clip(solution, -150, 150))
         return result
 
@@ -203,7 +208,10 @@ def _propagate(sizes: Array, sketch: Sparse, rows: Array, columns: Array) -> Non
             logs[counts > 0] = np.bincount(own, votes, len(logs))[counts > 0] / counts[counts > 0]
         if not np.isnan(logs).any():
             break
-    sizes[:] = np.exp(np.nan_to_num(logs))
+    # Far along a chain, an unknown is most like those that are numbered next to it.
+    missing = np.isnan(logs)
+    logs[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), logs[~missing])
+    sizes[:] = np.exp(logs)
 
 
 def _raise_missed_rows(sizes: Array, composite: Composite) -> None:

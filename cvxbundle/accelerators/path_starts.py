@@ -42,6 +42,10 @@ class PathPoint(NamedTuple):
         pairs = [Move(b.s, b.z) for b in path.barriers]
         return PathPoint(path.gap, path.point.x, path.y, path.pairs.pattern, pairs)
 
+    def restore_pairs(self, path: Path) -> None:
+        for barrier, (s, z) in zip(path.barriers, self.pairs, strict=True):
+            barrier.s, barrier.z = s, z
+
 
 def _inside(path: Path, x: Array, goal: Array, family: Array, share: float) -> Array:
     """Move x off the boundary by what is typical of a family, or by as much as it is outside."""
@@ -122,8 +126,7 @@ def start_warm(path: Path, points: list[PathPoint]) -> bool:
     """
     start = path.point, path.at
     while points and np.array_equal((kept := points[-1]).pattern, path.pairs.pattern):
-        for barrier, (s, z) in zip(path.barriers, kept.pairs, strict=True):
-            barrier.s, barrier.z = s, z
+        kept.restore_pairs(path)
         x, path.y = path.composite.set_slacks(kept.x.copy(), passes=1), kept.y
         for barrier in path.barriers:
             x = barrier.rejoin(x)

@@ -18,7 +18,7 @@ from ..linalg.equilibration import Equilibration
 from ..subproblems.system import NewtonSystem
 from .central_path import Path
 from .data_rows import DataRows, Pieces
-from .path_starts import BLOCKED, start_cold
+from .path_starts import BLOCKED, PathPoint, start_cold
 
 # A working set has the larger of these, beyond the rows that have no piece to stand for them.
 SHARE, ROWS_PER_VARIABLE = 0.2, 3
@@ -94,6 +94,7 @@ class WorkingSet:
         self._entries = path.composite.A.entries / len(data.rows) + ROW_ENTRIES  # in a row
         self._part: _Part | None = None
         self._norms, self._retry_at = np.zeros(0), inf
+        self._before_crossing: PathPoint | None = None
 
     @staticmethod
     def of(path: Path, steps: Counter[str]) -> "WorkingSet | None":
@@ -152,13 +153,21 @@ class WorkingSet:
             if early or not self._pays(len(kept), int(kept.sum())):
                 return False
             part = _Part(path, self._data, pieces, kept)
+        here = PathPoint.of(path)
         with suppress(LinAlgError):
-            if self._follow(part, max(goal, path.gap / FALL), MOST_STEPS, path.gap):
+            if self._follow(part, max(goal, path.gap / FALL), MOST_STEPS, path.gap, here):
                 return True
-        self._part, self._retry_at = None, RETRY * path.gap
+        if (earlier := self._before_crossing) and part.path.length < BLOCKED:
+            # The rows that crossed are too far out for so small a gap, on the whole path as well.
+            earlier.restore_pairs(path)
+            path.jump(path.composite.f.evaluate(earlier.x), earlier.y, path)
+        self._part, self._retry_at, self._before_crossing = None, RETRY * path.gap, None
         return False
 
-    def _follow(self, part: _Part, goal: float, steps: int, first: float) -> bool:
+    def _follow(
+        self, part: _Part, goal: float, steps: int, first: float, earlier: PathPoint | None = None
+    ) -> bool:
+        """``earlier`` is where the whole path stands, if it has started."""
         lengths = [1.0]
         while len(lengths) <= steps and part.gap > goal:
             check_time()
@@ -166,12 +175,15 @@ class WorkingSet:
             self._steps["interior point"] += 1
             lengths.append(part.path.length)
             if max(lengths[-2:]) < BLOCKED:
+                if self._before_crossing:
+                    return False
                 break
         now, before = self._data.pieces(part.point()), part.pieces
         moved = (now.free != before.free) | (now.multipliers != before.multipliers)
         crossed = ~part.kept & (moved | (now.room <= 0))
         if crossed.sum() > RUNAWAY * self._size or not part.gap < LEAST_GAIN * first:
             return False
+        self._before_crossing = earlier if crossed.any() else None
         part.carry_back(now)
         kept = self._nearest(now) | crossed
         if crossed.any() or self._pays(int(part.kept.sum()), int(kept.sum())):

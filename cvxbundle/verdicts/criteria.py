@@ -88,10 +88,10 @@ class KKTCriteria(Criteria):
         return measured
 
     def without_gradient(self, candidate: Candidate) -> tuple[Measurement, str] | None:
-        if not (candidate.whole and candidate.point.finite) or self._composite.needs_gradient:
+        solved = candidate.whole or candidate.interior
+        if not (solved and candidate.point.finite) or self._composite.needs_gradient:
             return None
-        measured = self.test.measure(candidate, conic=True)
-        if measured.passes:
+        if candidate.whole and (measured := self.test.measure(candidate, conic=True)).passes:
             return measured, "The answer was checked in conic form, as its gradient is inexact."
         if (lowest := self.test.at_lower_bound(candidate)) and lowest.passes:
             return lowest, "The value is as low as its terms can be, so the duals are zero."

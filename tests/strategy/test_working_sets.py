@@ -79,6 +79,22 @@ def test_a_working_set_that_is_too_small_and_too_early(model, shares, monkeypatc
     assert shares
 
 
+@pytest.mark.usefixtures("shares")
+def test_rows_that_cross_late_do_not_block_the_path():
+    """Nearly all is held in cash, so a tiny move in the rest takes rows far past their limits."""
+
+    def build(seed):
+        draws, w = np.random.default_rng(seed), cp.Variable(20)
+        gains = 0.01 * (draws.standard_t(4, (600, 20)) + draws.standard_t(4, (600, 1))) + 4e-4
+        gains[:, 0], gains[:, 1] = 1e-4, 1.2e-4 + 1e-6 * draws.normal(size=600)
+        return cp.Problem(cp.Maximize(cp.min(gains @ w)), [cp.sum(w) == 1, cp.norm1(w) <= 2])
+
+    for seed in (87, 114):
+        result = cb.solve(build(seed))
+        assert result.status == "optimal" and result.interior_point_steps < 45
+        assert result.value == pytest.approx(solve_directly(build(seed)).value, rel=1e-5)
+
+
 def test_a_re_solve_starts_on_the_last_working_set(shares, monkeypatch):
     def frontier(target):
         w = cp.Variable(COLUMNS)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import solve_directly, solve_unfinished
+from helpers import composite_of, solve_directly, solve_unfinished
 
 import cvxbundle as cb
+from cvxbundle.accelerators.equilibration import equilibrate
 
 SIZE, HEIGHT = 5, 24
 
@@ -92,3 +93,17 @@ def test_no_solution_with_a_kinked_oracle(units):
     assert cb.solve(build("kinked oracle", "infeasible", units), **options).status == "infeasible"
     unbounded = solve_unfinished(build("kinked oracle", "unbounded", units), **options)
     assert unbounded.status in ("unbounded", "user_limit") and unbounded.bound == -np.inf
+
+
+def test_rows_that_are_not_sampled_follow_the_units():
+    """Most of a long chain is left out of the fit, and some of it lies far from all that is in."""
+
+    def scales(unit):
+        gains, w = np.random.default_rng(0).normal(size=(3000, 4)).cumsum(axis=0), cp.Variable(4)
+        drawdown = cp.max(cp.cummax(gains @ w) - gains @ w)
+        composite = composite_of(cp.Problem(cp.Minimize(drawdown), [cp.sum(w) == unit, w >= 0]))
+        start = composite.f.evaluate(np.zeros(composite.size))
+        with np.errstate(all="ignore"):
+            return equilibrate(composite, start, 0 * start.x).columns / unit
+
+    assert np.abs(np.log10(scales(1e9) / scales(1))).max() < 2
