@@ -183,7 +183,8 @@ def _left_out(composite: Composite, sketch: Sparse) -> tuple[Array, Array]:
     for product in A.products:
         data |= np.diff(product.left.indptr) > 0
     rows = data & (np.random.default_rng(0).random(height) * data.sum() > SAMPLED_ROWS)
-    if data.sum() < 2 * SAMPLED_ROWS:
+    # A matrix has one scale, on which all its slopes bear, so a sample of rows would be outweighed.
+    if data.sum() < 2 * SAMPLED_ROWS or composite.prox.implicit:
         return np.zeros(height, bool), np.zeros(width, bool)
     kept = (data & ~rows & (np.diff(sketch.indptr) < SAMPLED_ROWS)) @ sketch
     columns = (rows @ sketch > 0) & (kept == 0) & ~composite.f.curved
