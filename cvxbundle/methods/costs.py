@@ -20,6 +20,7 @@ INTERIOR_STEPS = 15  # in a typical interior-point solve, ours or Clarabel's
 SECONDS_PER_NONZERO, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
 SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
 SCS_SECONDS = 5e-6  # in some 700 decompositions, over the fill of their cone to the power 3/4
+SCS_SECONDS_PER_CONE = 1e-3  # in as many projections on an exponential or a power cone
 FILL_SECONDS = 0.5  # past which fill-in makes the time grow faster than the data
 UNSYMMETRIC_EFFORT = 3  # Clarabel's iterations with exponential or power cones, over those without
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
@@ -77,7 +78,8 @@ def conic_seconds(
     fill = size.semidefinite_entries
     by_clarabel = seconds + INTERIOR_STEPS * fill**1.5 / CLARABEL_FLOPS
     if whole and fill >= LARGE_SEMIDEFINITE:
-        return min(by_clarabel, size.nonzeros * SECONDS_PER_NONZERO + SCS_SECONDS * fill**0.75)
+        projections = SCS_SECONDS * fill**0.75 + SCS_SECONDS_PER_CONE * size.unsymmetric_cones
+        return min(by_clarabel, size.nonzeros * SECONDS_PER_NONZERO + projections)
     return by_clarabel
 
 

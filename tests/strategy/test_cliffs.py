@@ -418,3 +418,12 @@ def test_a_norm_of_a_fit_on_lagged_prices(p):
         return cp.Problem(cp.Minimize(cp.pnorm(misfit, p) + 10 * cp.norm1(w)))
 
     assert assert_matches_direct(build, tolerance=2e-3).interior_point_steps <= 15
+
+
+def test_many_exponential_cones_are_not_left_to_scs():
+    rng, W = np.random.default_rng(0), cp.Variable((10, 10))
+    loss = cp.mean(cp.logistic(rng.normal(size=(4000, 100)) @ cp.vec(W, order="F") - 0.1))
+    result = cb.solve(
+        cp.Problem(cp.Minimize(loss), [cp.norm(W + np.eye(10), "nuc") <= 9 - W[0, 0]])
+    )
+    assert result.status == "optimal" and "Proximal Newton" in " ".join(result.notes)
