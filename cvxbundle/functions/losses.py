@@ -357,6 +357,43 @@ class RelativeEntropy(Loss):
 
 
 @dataclass(frozen=True)
+class PowerPerspective(Loss):
+    """b (a / b)^p for each pair (a, b), and p > 1."""
+
+    exponent: float
+    width = 2
+    positive_domain = True
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        p, ratio = self.exponent, z[::2] / z[1::2]
+        lowered = ratio ** (p - 1)
+        slopes = np.column_stack([p * lowered, (1 - p) * lowered * ratio])
+        return z[::2] * lowered, slopes.ravel()
+
+    def _root(self, z: Array) -> Array:
+        p, ratio = self.exponent, z[::2] / z[1::2]
+        root = np.sqrt(p * (p - 1) * ratio ** (p - 2) / z[1::2])
+        return np.column_stack([root, -root * ratio]).ravel()
+
+    def curvature(self, z: Array) -> Array:
+        return self._root(z) ** 2
+
+    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
+        return DiagonalPlusLowRank(np.zeros(len(z)), self._row_vectors(self._root(z)), weights)
+
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        a, b = (Vector.of(z.entries[side::2], scales=sizes[side::2]) for side in (0, 1))
+        top = program.new(a.size)
+        program.add_triples(top, b, a, ConeSizes(power=(1 / self.exponent,) * a.size))
+        program.nonnegative(a)
+        return top.times(self.evaluate(sizes)[0])
+
+    def recession(self, direction: cp.Expression, weights: Array) -> Recession:
+        a, b, top = direction[::2], direction[1::2], cp.Variable(len(weights))
+        return weights @ top, [cp.PowCone3D(top, b, a, 1 / self.exponent), a >= 0]
+
+
+@dataclass(frozen=True)
 class LogSumExp(Loss):
     """log(sum(exp(z))) over each group of ``width`` entries."""
 

@@ -10,13 +10,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from .. import cvxpy_internals as internals
+from ..functions.losses import PowerPerspective
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
-from .affine_atoms import Unrecognised
+from .affine_atoms import Unrecognised, interleaved
 from .extract import constant_value
 from .layout import flat
-from .objective_atoms import Reader
-from .parts import Nonpositive, Owner
+from .objective_atoms import Reader, recognise, weighted
+from .parts import Nonpositive, Owner, Part
 
 Gradient = Callable[[Array, Array, Array], tuple[Any, Any, Any]]
 
@@ -40,18 +42,62 @@ def _exponential(given: list[Any], sides: list[Affine]) -> tuple[Any, Gradient]:
     return x + cp.rel_entr(y, z), lambda x, y, z: (1, np.log(y / z) + 1, -y / z)
 
 
+class _PowerPerspective(internals.Atom):
+    """``y (a / y)^p`` for vectors with a >= 0. Only the rule below ever reads it."""
+
+    def __init__(self, a: Any, y: Any, p: float) -> None:
+        self.p = p
+        super().__init__(a, y)
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return tuple(self.args[0].shape)
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 0
+
+    def is_decr(self, idx: int) -> bool:
+        return idx == 1
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def numeric(self, values: list[Array]) -> Array:
+        return values[1] * (values[0] / values[1]) ** self.p
+
+    def _grad(self, values: list[Array]) -> list[None]:
+        return [None, None]
+
+
+@recognise.register(_PowerPerspective)
+def _power_perspective(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    pairs = interleaved([read(argument) for argument in atom.args], atom.size)
+    return weighted(PowerPerspective(atom.p), weights, pairs)
+
+
 def _power(given: list[Any], sides: list[Affine], alpha: Array) -> tuple[Any, Gradient]:
-    """``|z|^p y^(1 - p) <= x`` for a constant y, with p = 1 / alpha; or the same with y for x."""
-    swapped = _positive(sides[1]) is None
-    if (fixed := _positive(sides[1 - swapped])) is None or np.ptp(alpha):
-        raise Unrecognised("it is a power cone with no constant base, or with many exponents")
-    p = 1 / float(1 - alpha[0] if swapped else alpha[0])
+    """``|z|^p y^(1 - p) <= x`` with p = 1 / alpha; or with x and y swapped, if x reads less."""
+    reads = [np.count_nonzero(side.linear.column_counts) for side in sides[:2]]
+    swapped = int(reads[0] < reads[1])
+    fixed = _positive(sides[1 - swapped])
+    if np.ptp(alpha) or (fixed is None and not min(reads)):
+        raise Unrecognised("it is a face of a power cone, or has many exponents")
+    if fixed is None and min(reads) >= sides[0].size and not sides[1 - swapped].offset.any():
+        raise Unrecognised("each cone has a base of its own, so many may end at their tips")
+    p, size = 1 / float(1 - alpha[0] if swapped else alpha[0]), cp.abs(given[2])
 
     def gradient(x: Array, y: Array, z: Array) -> tuple[Any, Any, Any]:
-        ratio = np.abs(z) / fixed
+        ratio = np.abs(z) / (x if swapped else y)
         bases = (-1, (1 - p) * ratio**p)[:: -1 if swapped else 1]
         return bases[0], bases[1], p * np.sign(z) * ratio ** (p - 1)
 
+    if fixed is None:
+        return _PowerPerspective(size, given[1 - swapped], p) - given[swapped], gradient
     power = cp.power(cp.abs(cp.multiply(1 / fixed, given[2])), p, approx=False)
     return cp.multiply(fixed, power) - given[swapped], gradient
 

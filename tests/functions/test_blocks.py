@@ -56,6 +56,7 @@ LOSSES = [
         losses.NegativeLog(),
         losses.NegativeEntropy(),
         losses.RelativeEntropy(),
+        losses.PowerPerspective(2.5),
         losses.LogSumExp(3),
     ),
 ]

@@ -50,6 +50,16 @@ def power_of_the_second(w, t):
     return cp.sum(t), [cp.PowCone3D(SIZES, t, X @ w - COUNTS, 0.3)]
 
 
+def norm_by_hand(w, t):
+    norm = cp.Variable()
+    return norm, [cp.PowCone3D(t, norm * SIZES, X @ w - COUNTS, 0.4), cp.sum(t) <= norm]
+
+
+def norm_in_the_first(w, t):
+    norm = cp.Variable()
+    return cp.sum(t) + norm, [cp.PowCone3D(norm * SIZES, t, X @ w - COUNTS, 0.3)]
+
+
 def problem_of(model, *more):
     w = cp.Variable(4)
     cost, rules = model(w, cp.Variable(COUNT))
@@ -63,7 +73,17 @@ def every_model_is_large(monkeypatch):
 
 @pytest.mark.parametrize(
     "model",
-    [poisson, in_a_matrix, logarithms, entropy, entropic_value_at_risk, power, power_of_the_second],
+    [
+        poisson,
+        in_a_matrix,
+        logarithms,
+        entropy,
+        entropic_value_at_risk,
+        power,
+        power_of_the_second,
+        norm_by_hand,
+        norm_in_the_first,
+    ],
 )
 @pytest.mark.usefixtures("as_if_large", "no_fallbacks")
 def test_values_and_duals(model):
@@ -89,12 +109,34 @@ def test_a_solution_on_the_face_of_a_cone():
     assert_matches_direct(build, duals=False)
 
 
-def test_a_power_cone_of_two_variables_stays_a_cone():
+def test_power_cones_of_many_exponents_stay_cones():
     def model(w, t):
-        return cp.sum(t) + w[0], [cp.PowCone3D(t, w[0] * SIZES, X @ w - COUNTS, 0.4)]
+        return cp.sum(t), [cp.PowCone3D(t, SIZES, X @ w - COUNTS, SIZES / 3)]
 
     assert composite_of(problem_of(model)).constraints
     assert_matches_direct(lambda: problem_of(model), tolerance=1e-3)
+
+
+def test_power_cones_at_their_tips():
+    """They make an l1 penalty, so some of w vanish."""
+
+    def build():
+        w, top, base = cp.Variable(4), cp.Variable(4), cp.Variable(4)
+        cost = cp.sum_squares(X @ w - COUNTS) + 40 * cp.sum(top + base)
+        return cp.Problem(cp.Minimize(cost), [cp.PowCone3D(top, base, w, 0.4)])
+
+    assert composite_of(build()).constraints
+    assert_matches_direct(build, tolerance=1e-3)
+
+
+@pytest.mark.usefixtures("either_size")
+def test_power_cones_whose_shared_base_vanishes():
+    def build():
+        w, top, base = cp.Variable(4), cp.Variable(4), cp.Variable()
+        cost = cp.sum_squares(X @ w - COUNTS) + 99 * (cp.sum(top) + base)
+        return cp.Problem(cp.Minimize(cost), [cp.PowCone3D(top, base * np.ones(4), w, 0.4)])
+
+    assert_matches_direct(build, duals=False)
 
 
 @pytest.mark.usefixtures("either_size", "no_fallbacks")
