@@ -108,6 +108,8 @@ class NewtonSystem:
         sizes = [
             scales.objective / scales.columns**2 * np.where(composite.f.curved, CURVED_SHARE, 1)
         ]
+        # A cone's rows cancel against its vectors, which regularising only the former would upset.
+        row_scales[composite.slack_rows[composite.prox.grouped[composite.slacks]]] = 0
         sizes += [row_scales, np.zeros(first - height)]
         if metric.vectors is not None and metric.weights is not None:
             # A lifted entry equals its row, so the vectors act on the rows' other entries.

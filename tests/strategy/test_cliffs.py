@@ -427,3 +427,18 @@ def test_many_exponential_cones_are_not_left_to_scs():
         cp.Problem(cp.Minimize(loss), [cp.norm(W + np.eye(10), "nuc") <= 9 - W[0, 0]])
     )
     assert result.status == "optimal" and "Proximal Newton" in " ".join(result.notes)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("width", [3, 15])
+def test_a_robust_fit_with_groups_that_vanish(width):
+    """The rows of a few cones border the factor, and those of many enter it."""
+
+    def build():
+        rng, w = np.random.default_rng(0), cp.Variable(45)
+        X = rng.normal(size=(2500, 45)) * rng.lognormal(0, 0.7, 45)
+        misfit = X @ w - X[:, :6].sum(axis=1) - rng.standard_t(3, 2500)
+        groups = cp.sum(cp.norm(cp.reshape(w, (width, -1), order="F"), axis=0))
+        return cp.Problem(cp.Minimize(cp.mean(cp.abs(misfit)) + 0.2 * groups + 0.01 * cp.norm1(w)))
+
+    assert assert_matches_direct(build, tolerance=1e-3).interior_point_steps <= 25
