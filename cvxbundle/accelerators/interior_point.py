@@ -102,6 +102,7 @@ class InteriorPoint(Accelerator):
         self._crossed: tuple[Point, Array] | None = None
         self._on_old_path = self._missed = False
         self._repeat_below = CLOSE
+        self._offered: Point | None = None
 
     def before_step(self) -> Iterator[Offer]:
         self._missed = bool(self._log) and self.view.error > CLOSE  # the last crossover did
@@ -204,7 +205,8 @@ class InteriorPoint(Accelerator):
 
     def points(self) -> Iterator[Candidate]:
         """Its own point, in case crossover did worse."""
-        if self._log:
+        if self._log and self._offered is not self.path.point:
+            self._offered = self.path.point  # again, it would count as an iteration with no gain
             x = self.composite.prox.project(self.path.point.x)
             yield Candidate(self.composite.f.evaluate(x), self.path.y, interior=True)
 
