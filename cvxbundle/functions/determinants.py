@@ -42,7 +42,8 @@ class MatrixTerm(ClosedFormTerm):
             return x
         goal = max(1.0, 2 * np.linalg.norm(self.base, 2)) * np.eye(len(self.base)) - self.base
         rows, x = self.basis.reshape(len(self.basis), -1), x.copy()
-        z = cholesky(rows @ rows.T)(rows @ goal.ravel())
+        gram = rows @ rows.T
+        z = cholesky(gram + np.diag(1.0 * (gram.diagonal() == 0)))(rows @ goal.ravel())
         x[self.argument.linear.sparse.indices] = z - self.argument.offset
         return x
 

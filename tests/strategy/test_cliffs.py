@@ -335,6 +335,20 @@ def test_a_matrix_that_is_not_definite_at_zero_or_at_one(banded):
     assert_matches_direct(build, tolerance=1e-3)
 
 
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_a_matrix_with_a_variable_that_plays_no_part():
+    bases = np.random.default_rng(0).normal(size=(20, 20, 6))
+    bases += bases.transpose(1, 0, 2)
+    bases[..., 0], bases[..., 1] = np.eye(20), 0
+
+    def build():
+        t = cp.Variable(6)
+        X = cp.reshape(bases.reshape(400, 6) @ t, (20, 20), order="C")
+        return cp.Problem(cp.Maximize(cp.log_det(X) - cp.sum_squares(t)))
+
+    assert_matches_direct(build, tolerance=1e-3)
+
+
 @pytest.mark.parametrize("tied_by", ["columns", "rows"])
 def test_tied_blocks_are_no_expander(tied_by):
     """Their ties reach them all, and yet have entries for under a hundredth of the variables."""
