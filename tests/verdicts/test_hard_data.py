@@ -184,4 +184,5 @@ def test_dust_beside_a_lifted_zero_is_no_offset():
     cost = cp.norm1(1e6 * np.array([[1, 2, 0], [3, 1, 0]]) @ x) + cp.square(x[2] - 1)
     composite = composite_of(cp.Problem(cp.Minimize(cost)))
     point = composite.f.evaluate(np.array([1e-13, 3e-15, 0.5, 0, 0]))
-    np.testing.assert_array_equal(local_lengths(composite, point), point.x)
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_array_equal(local_lengths(composite, point), point.x)
