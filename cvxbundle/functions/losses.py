@@ -252,6 +252,7 @@ class Logistic(Loss):
         return np.maximum(self.curvature(z), 1e-2 / (1 + np.abs(z)) ** 2)
 
     def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        # About tanh(z / 2) / (2 z), on the side where the loss becomes linear.
         floor = damping * (z > 0) / (2 * np.maximum(z, 0) + 4)
         return DiagonalPlusLowRank(weights * np.maximum(self.curvature(z), floor))
 
@@ -325,12 +326,27 @@ class NegativeEntropy(Loss):
         return 0.0, [direction == 0]
 
 
-@dataclass(frozen=True)
-class RelativeEntropy(Loss):
-    """a log(a / b) for each pair (a, b)."""
+class _Perspective(Loss):
+    """b g(a / b) for each pair (a, b). Its Hessian is the outer product of one vector."""
 
     width = 2
     positive_domain = True
+
+    @abstractmethod
+    def _root(self, z: Array) -> Array:
+        """That vector, for each pair."""
+
+    def curvature(self, z: Array) -> Array:
+        return self._root(z) ** 2
+
+    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
+        return DiagonalPlusLowRank(np.zeros(len(z)), self._row_vectors(self._root(z)), weights)
+
+
+@dataclass(frozen=True)
+class RelativeEntropy(_Perspective):
+    """a log(a / b) for each pair (a, b)."""
+
     lower_bound = -np.inf
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
@@ -342,12 +358,6 @@ class RelativeEntropy(Loss):
         root = np.sqrt(z[::2])
         return np.column_stack([1 / root, -root / z[1::2]]).ravel()
 
-    def curvature(self, z: Array) -> Array:
-        return self._root(z) ** 2
-
-    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
-        return DiagonalPlusLowRank(np.zeros(len(z)), self._row_vectors(self._root(z)), weights)
-
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         a, b = (Vector.of(z.entries[side::2], scales=sizes[::2]) for side in (0, 1))
         return divergences(program, a, b).times(sizes[::2])
@@ -357,12 +367,10 @@ class RelativeEntropy(Loss):
 
 
 @dataclass(frozen=True)
-class PowerPerspective(Loss):
+class PowerPerspective(_Perspective):
     """b (a / b)^p for each pair (a, b), and p > 1."""
 
     exponent: float
-    width = 2
-    positive_domain = True
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         p, ratio = self.exponent, z[::2] / z[1::2]
@@ -374,12 +382,6 @@ class PowerPerspective(Loss):
         p, ratio = self.exponent, z[::2] / z[1::2]
         root = np.sqrt(p * (p - 1) * ratio ** (p - 2) / z[1::2])
         return np.column_stack([root, -root * ratio]).ravel()
-
-    def curvature(self, z: Array) -> Array:
-        return self._root(z) ** 2
-
-    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
-        return DiagonalPlusLowRank(np.zeros(len(z)), self._row_vectors(self._root(z)), weights)
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         a, b = (Vector.of(z.entries[side::2], scales=sizes[side::2]) for side in (0, 1))

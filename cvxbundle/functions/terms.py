@@ -206,7 +206,8 @@ class LossTerm(ClosedFormTerm):
         return self.loss.hessian(z, weights)
 
     def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
-        return self.loss.damped_hessian(z, weights, damping)
+        loss = self.loss
+        return loss.damped_hessian(z, weights, damping) if damping else loss.hessian(z, weights)
 
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)

@@ -63,10 +63,10 @@ class Saddle:
         for side in (1, 0) * (SINGLETON_ROUNDS // 2) + (1,):
             own, partners = ends[side], ends[1 - side]
             single = ((np.bincount(own, minlength=size) == 1) & ~held)[own]
-            # A pivot that is only regularisation would cancel, so it waits for its partner's.
-            softened = np.bincount(partners[single & soft[own]], minlength=size) > 0
-            single &= soft[own] | ~softened[partners]
             if single.any():
+                # A pivot that is only regularisation would cancel, so it waits for its partner's.
+                softened = np.bincount(partners[single & soft[own]], minlength=size) > 0
+                single &= soft[own] | ~softened[partners]
                 self._singletons.append(
                     _Singletons(own[single], partners[single], places[single], size)
                 )

@@ -34,10 +34,10 @@ def _by_columns(term: LossTerm, cache: Cache, name: Hashable) -> Term | None:
 
     def build() -> tuple[Array, LinearMap]:
         Q, R = qr(core.matrix, mode="economic", check_finite=False)
-        rows = linear.products[0].right.through(DenseCore(R, core.copies)).scaled(gain)
+        rows = linear.products[0].right.through(DenseCore(R, core.copies))
+        rows = rows.scaled(np.full(rows.shape[0], gains[0]))
         return Q, LinearMap.stack([rows, LinearMap.zero(1, linear.shape[1])], linear.shape[1])
 
-    gain = np.full(width * core.copies, gains[0])
     Q, rows = cache.built(("compressed", name), [linear], build)
     D = (term.argument.offset @ left).reshape(core.copies, height) / gains[0]
     inside = D @ Q

@@ -89,7 +89,7 @@ def _power(given: list[Any], sides: list[Affine], alpha: Array) -> tuple[Any, Gr
         raise Unrecognised("it is a face of a power cone, or has many exponents")
     if fixed is None and min(reads) >= sides[0].size and not sides[1 - swapped].offset.any():
         raise Unrecognised("each cone has a base of its own, so many may end at their tips")
-    p, size = 1 / float(1 - alpha[0] if swapped else alpha[0]), cp.abs(given[2])
+    p = 1 / float(1 - alpha[0] if swapped else alpha[0])
 
     def gradient(x: Array, y: Array, z: Array) -> tuple[Any, Any, Any]:
         ratio = np.abs(z) / (x if swapped else y)
@@ -97,7 +97,7 @@ def _power(given: list[Any], sides: list[Affine], alpha: Array) -> tuple[Any, Gr
         return bases[0], bases[1], p * np.sign(z) * ratio ** (p - 1)
 
     if fixed is None:
-        return _PowerPerspective(size, given[1 - swapped], p) - given[swapped], gradient
+        return _PowerPerspective(cp.abs(given[2]), given[1 - swapped], p) - given[swapped], gradient
     power = cp.power(cp.abs(cp.multiply(1 / fixed, given[2])), p, approx=False)
     return cp.multiply(fixed, power) - given[swapped], gradient
 

@@ -47,7 +47,7 @@ from .validate import check_bounds, check_finite
 
 WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
 SMOOTH_CONES = 20_000  # entries in a model, below which Clarabel takes its cones as they are
-MANY_POINTS = 100
+MANY_POINTS = 100  # among fewer, a median often lies on one of them
 REWRITTEN = "rewritten with an epigraph or a nonlinear row"
 SUMMING_ATOMS = atoms.Norm1, atoms.QuadOverLin, internals.Pnorm  # zero for an empty argument
 
