@@ -16,7 +16,7 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank, entrywise, largest
 from ..linalg.equilibration import Equilibration
 from ..methods.steps import RISE_ROUNDING
 from ..subproblems.system import NewtonSolve, NewtonSystem
-from .clipping import Clipping, past_the_boundary
+from .clipping import FEWEST_PAIRS, Clipping, past_the_boundary
 from .matrix_terms import MatrixTerms
 
 TO_EDGE_OF_DOMAIN = 0.95
@@ -185,7 +185,8 @@ class Path:
             mu *= float(np.clip((reached / gap) ** 3, least, 1))
             best = direction([barrier.target(mu, move) for barrier, move in pairs], accuracy)
             del pairs  # the predictor's moves are large
-            clipped = self._clip(best, gap) if clip and min(best.lengths) <= SHORT_STEP else None
+            clip &= self.pairs.count >= FEWEST_PAIRS and min(best.lengths) <= SHORT_STEP
+            clipped = self._clip(best, gap) if clip else None
             best, self._clipped = clipped or best, bool(clipped)
             for _ in range(0 if clipped else MOST_CORRECTORS):
                 if min(best.lengths) > SHORT_STEP:

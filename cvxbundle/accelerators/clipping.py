@@ -12,7 +12,8 @@ from ..linalg.arrays import Array
 # The share of the pairs that may cross; a step's most against one that none crosses; and its most.
 CROSSING_SHARE, MOST_GAIN, LONGEST = 0.03, 2.5, 0.9
 KEPT = 0.6  # of what the step would leave of a value that it led straight to zero
-SAMPLED_PAIRS = 5000
+FEWEST_PAIRS, SAMPLED_PAIRS = 1000, 5000
+LAST_CLIPPED = 1e-4  # an error below which the residuals from clipping would outlast the gap
 
 
 def past_the_boundary(values: Array, changes: Array, longest: float) -> float:

@@ -18,6 +18,7 @@ from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
 from .base import Accelerator, Candidate, Hints, Offer, OutOfSteps, View
 from .central_path import Path
+from .clipping import LAST_CLIPPED
 from .path_starts import BLOCKED, BLOCKED_STEPS, PathPoint, WarmStart, start_cold, start_warm
 from .working_set import WorkingSet
 
@@ -36,7 +37,6 @@ CLOSE = 1e-2  # an error from which crossover has found the active set, or nearl
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
 DIVERGED = 1e3  # times the least shortfall; with matrix terms, Clarabel finds the certificate
-LAST_CLIPPED = 1e-4  # an error below which the residuals from clipping would outlast the gap
 REPEATED_GAIN = 0.1  # in the error, for crossover to be repeated once more
 WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active set
 VARIABLES_PER_JOINER = 5  # with more entries joining at once, it seldom succeeds
@@ -182,8 +182,7 @@ class InteriorPoint(Accelerator):
         elif self._working and self._working.advance(self._error, len(self._log), goal):
             return  # it counts its own steps
         else:
-            clip = self._blocks and self.path.pairs.count > 0 and self._error > LAST_CLIPPED
-            self.path.step(clip=clip)
+            self.path.step(clip=bool(self._error > LAST_CLIPPED))
         self.view.steps["interior point"] += 1
 
     def _check_fill(self) -> None:

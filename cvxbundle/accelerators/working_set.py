@@ -17,6 +17,7 @@ from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
 from ..subproblems.system import NewtonSystem
 from .central_path import Path
+from .clipping import LAST_CLIPPED
 from .data_rows import DataRows, Pieces
 from .path_starts import BLOCKED, PathPoint, start_cold
 
@@ -177,10 +178,10 @@ class WorkingSet:
         self, part: _Part, goal: float, steps: int, first: float, earlier: PathPoint | None = None
     ) -> bool:
         """``earlier`` is where the whole path stands, if it has started."""
-        lengths = [1.0]
+        lengths, value = [1.0], abs(self._path.composite.value(self._path.point))
         while len(lengths) <= steps and part.gap > goal:
             check_time()
-            part.path.step()
+            part.path.step(clip=part.gap > LAST_CLIPPED * value)
             self._steps["interior point"] += 1
             lengths.append(part.path.length)
             if max(lengths[-2:]) < BLOCKED:
