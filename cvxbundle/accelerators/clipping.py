@@ -13,7 +13,8 @@ from ..linalg.arrays import Array
 CROSSING_SHARE, MOST_GAIN, LONGEST = 0.03, 2.5, 0.9
 KEPT = 0.6  # of what the step would leave of a value that it led straight to zero
 FEWEST_PAIRS, SAMPLED_PAIRS = 1000, 5000
-LAST_CLIPPED = 1e-4  # an error below which the residuals from clipping would outlast the gap
+# An error below which the residuals from clipping would outlast the gap.
+LAST_CLIPPED, LAST_AMONG_BLOCKS = 1e-2, 1e-4
 
 
 def past_the_boundary(values: Array, changes: Array, longest: float) -> float:

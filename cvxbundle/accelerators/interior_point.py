@@ -18,7 +18,7 @@ from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
 from .base import Accelerator, Candidate, Hints, Offer, OutOfSteps, View
 from .central_path import Path
-from .clipping import LAST_CLIPPED
+from .clipping import LAST_AMONG_BLOCKS, LAST_CLIPPED
 from .path_starts import BLOCKED, BLOCKED_STEPS, PathPoint, WarmStart, start_cold, start_warm
 from .working_set import WorkingSet
 
@@ -182,7 +182,8 @@ class InteriorPoint(Accelerator):
         elif self._working and self._working.advance(self._error, len(self._log), goal):
             return  # it counts its own steps
         else:
-            self.path.step(clip=bool(self._error > LAST_CLIPPED))
+            last = LAST_AMONG_BLOCKS if self._blocks else LAST_CLIPPED
+            self.path.step(clip=bool(self._error > last))
         self.view.steps["interior point"] += 1
 
     def _check_fill(self) -> None:

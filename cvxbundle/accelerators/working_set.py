@@ -167,7 +167,7 @@ class WorkingSet:
         with suppress(LinAlgError):
             if self._follow(part, max(goal, path.gap / FALL), MOST_STEPS, path.gap, here):
                 return True
-        if (earlier := self._before_crossing) and part.path.length < BLOCKED:
+        if earlier := self._before_crossing:
             # The rows that crossed are too far out for so small a gap, on the whole path as well.
             earlier.restore_pairs(path)
             path.jump(path.composite.f.evaluate(earlier.x), earlier.y, path)
@@ -181,7 +181,7 @@ class WorkingSet:
         lengths, value = [1.0], abs(self._path.composite.value(self._path.point))
         while len(lengths) <= steps and part.gap > goal:
             check_time()
-            part.path.step(clip=part.gap > LAST_CLIPPED * value)
+            part.path.step(clip=bool(part.gap > LAST_CLIPPED * value))
             self._steps["interior point"] += 1
             lengths.append(part.path.length)
             if max(lengths[-2:]) < BLOCKED:

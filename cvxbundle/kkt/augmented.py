@@ -79,8 +79,7 @@ class AugmentedKKT:
         in_border = sum(len(own) for _, own in rows if len(own) <= FEW_ROWS)
         longest = FEW_ROWS if in_border <= MOST_BORDERING else 0
         many = [linear for linear, own in rows if len(own) > longest]
-        short = [(linear, len(own)) for linear, own in rows if len(own) <= longest]
-        few = [linear.adjoint(one) for linear, count in short for one in np.eye(count)]
+        few = [row for linear, own in rows if len(own) <= longest for row in linear.to_rows()]
         every, self._d = weights.diagonal, scalings.primal.diagonal
         self._order: Array | slice = slice(None)
         self._back: Array | slice = slice(None)

@@ -24,6 +24,7 @@ FEWEST_UNKNOWNS = 2000  # for the search to be made
 MOST_BORDER, MOST_BORDERS = 1500, 3  # unknowns in one, and those that are tried
 BORDER_GAP, BORDER_DEGREE = 1.3, 10  # its unknowns have so many times the score of any other
 LARGEST_BLOCK = 0.2  # of the unknowns
+WIDEST_FORM = 80  # of a dense form, past which a front of its own is faster
 SMALLEST_BLOCK = 4  # that most unknowns must be in, or eliminating singletons does as well
 FAMILY_ENTRIES, FEWEST_COPIES = 20_000, 8  # from which like blocks are worth a pattern of their own
 BATCH_ENTRIES = 2**20  # in the factor of a batch, which then stays in the cache
@@ -148,7 +149,7 @@ class BlockAngular:
     ) -> "BlockAngular | None":
         """None unless M is sparse, the forms are constant, and there are such blocks."""
         size = sum(M.shape)
-        plain = are_constant(forms, LARGEST_BLOCK * M.shape[1])
+        plain = are_constant(forms, min(LARGEST_BLOCK * M.shape[1], WIDEST_FORM))
         if size < FEWEST_UNKNOWNS or M.products or not plain:
             return None
         try:

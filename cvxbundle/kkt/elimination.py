@@ -5,6 +5,7 @@ Gram matrix of the core columns. A few rows that would spoil this border it inst
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +24,7 @@ from ..linalg.arrays import (
     without_rows,
 )
 from ..linalg.flat import bands_of, merged
-from ..linalg.gram import Gram, Placer
+from ..linalg.gram import Gram, Placer, UpdatedGram, signed_syrk
 from ..linalg.linear import LinearMap
 from .cholesky import LEAST_JITTER, Inverse, cholesky, screened_cholesky
 from .interface import Bordered, Solve
@@ -44,8 +45,15 @@ class Elimination:
             for rows, columns in plan.cliques
         ]
         self._placers, self._sparse_forms = {}, {}
+        self._clique_forms = dict[
+            int, tuple[Array, Array]
+        ]()  # their columns, and the form on those
         for k, (matrix, right) in enumerate(plan.forms):
-            if sp.issparse(matrix):
+            if plan.in_cliques and not sp.issparse(matrix):
+                columns = np.unique(right.indices)
+                Placer(right[:, columns]).add(form := np.zeros((len(columns),) * 2), matrix)
+                self._clique_forms[k] = np.searchsorted(local, columns), form
+            elif sp.issparse(matrix):
                 form = sp.csr_array(right.T @ matrix @ right)
                 rows = form[local]
                 self._sparse_forms[k] = form[core][:, core], rows[:, core], rows[:, local]
@@ -59,15 +67,18 @@ class Elimination:
         self._C, self._B = rows.columns(np.flatnonzero(core)), rows.columns(np.flatnonzero(~core))
         self._C = merged(self._C)
         self._gram = Gram(self._C) if core.any() else None
-        self._arrays, plain = list[tuple[Array, Array]](), self._B.sparse
-        if cliques := self._cliques:
-            self._arrays = [(i, dense(self._B.rows(i).columns(j).to_matrix())) for i, j in cliques]
+        self._grams, plain = list[tuple[Array, UpdatedGram]](), self._B.sparse
+        for i, j in (cliques := self._cliques):
+            array = dense(self._B.rows(i).columns(j).to_matrix())
+            self._grams.append((i, UpdatedGram(partial(signed_syrk, array, np.arange(len(j))))))
+        if cliques:
             taken = concatenate([rows for rows, _ in cliques], int)
             plain = without_rows(plain, np.bincount(taken, minlength=plain.shape[0]) > 0)
         if not (self._sparse or core.all()):
             band = max((len(core.kernel) - 1 for _, core, _ in bands_of(self._B)), default=0)
             local = [form for *_, form in self._sparse_forms.values()]
-            self._sparse = SparseCholesky(plain, local, band, [columns for _, columns in cliques])
+            indices = [j for _, j in cliques] + [j for j, _ in self._clique_forms.values()]
+            self._sparse = SparseCholesky(plain, local, band, indices)
         if self._sparse:
             self._sparse.load(plain)
             self._B_transposed = transposed(self._B.sparse)
@@ -77,9 +88,8 @@ class Elimination:
 
     @property
     def band_flops(self) -> float:
-        """Of the factor of the sparse columns; inf unless that is banded."""
-        sparse = self._sparse
-        return sparse.size * sparse.band**2 if sparse and sparse.banded else np.inf
+        """Of the factor of the sparse columns; inf unless that is banded or in fronts."""
+        return self._sparse.dense_flops if self._sparse else np.inf
 
     def factor(self, d: Array, e: Array, forms: Sequence[Form]) -> Solve:
         (order, back), height = self._order, self._C.shape[0]
@@ -103,7 +113,9 @@ class Elimination:
         """Each solve reads the dense data twice."""
         core, local, C, B = self._core, self._local, self._C, self._B
         entries = self._local_entries(d, weights, forms)
-        solve_local = self._sparse.factor(entries) if self._sparse else None
+        cliques = [gram(weights[rows]) for rows, gram in self._grams]
+        cliques += [forms[k].factor * form for k, (_, form) in self._clique_forms.items()]
+        solve_local = self._sparse.factor(entries, cliques) if self._sparse else None
         crosses = [forms[k].factor * cross for k, (_, cross, _) in self._sparse_forms.items()]
         solve_core = None
         if self._gram:
@@ -140,8 +152,7 @@ class Elimination:
         if not self._sparse:
             return np.zeros(0)
         factors = [forms[k].factor for k in self._sparse_forms]
-        roots = (np.sqrt(weights[rows])[:, None] * array for rows, array in self._arrays)
-        entries = self._sparse.entries(d[self._local], weights, factors, [r.T @ r for r in roots])
+        entries = self._sparse.entries(d[self._local], weights, factors)
         for left, core, columns in bands_of(self._B):
             band = core.gram_band(weights @ left.power(2))
             entries.reshape(self._sparse.size, -1)[as_slice(columns), : band.shape[1]] += band

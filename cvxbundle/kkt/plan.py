@@ -24,7 +24,9 @@ PER_PAIR, PER_COLUMN, PER_SOLVE, PENALTY_REFINEMENT = 300, 3000, 300, 3
 # From so many flops other plans are made. They must save that factor, as fill is not foreseen.
 COSTLY_FLOPS, LEAST_SAVING = 5e8, 1.5
 WIDEST_CLIQUE, MOST_CLIQUE_PAIRS = 1000, 2 * 10**7
-CLIQUE_BAND = 2  # times the widest clique: the band that a chain of them makes
+# In a chain of cliques: the flops of a front and of a solve, over its order cubed and squared.
+FRONT_FLOPS, FRONT_SOLVE, PER_FRONT_ENTRY = 4, 8, 100
+FEW_PARTS, CHEAP_SHARE = 2, 0.1  # with more arrays, cliques are tried from that share of a cost
 
 
 class PlacedForm(NamedTuple):
@@ -63,12 +65,13 @@ def _cliques(M: LinearMap, rows: Array, columns: Array) -> list[tuple[Array, Arr
 
 
 def _clique_costs(cliques: list[tuple[Array, Array]], orders: list[int]) -> tuple[float, float]:
-    """The flops of forming those and some dense forms, and about the band that they make."""
+    """The flops of a factor with those and some dense forms, and of a solve with it."""
     heights = np.array([len(rows) for rows, _ in cliques] + [0] * len(orders), float)
     widths = np.array([len(columns) for _, columns in cliques] + orders, float)
     if not 0 < widths.max(initial=0) <= WIDEST_CLIQUE or widths @ widths > MOST_CLIQUE_PAIRS:
         return np.inf, 0.0
-    return float((heights + PER_PAIR) @ widths**2), CLIQUE_BAND * widths.max()
+    each = heights + PER_FRONT_ENTRY + FRONT_FLOPS * widths
+    return float(each @ widths**2), float(FRONT_SOLVE * widths @ widths)
 
 
 class Plan:
@@ -88,34 +91,33 @@ class Plan:
         *,
         in_cliques: bool = False,
         wide: bool = False,
+        longest_row: int = LONG,
     ) -> None:
-        """A column with more entries than ``longest`` joins the core."""
+        """A column with more entries than ``longest`` joins the core, and such a row the border."""
         (height, width), sparse, bands = M.shape, M.sparse, bands_of(M)
         dense_rows, dense_columns = covered(M)
-        orders = [len(form.matrix) for form in forms if not sp.issparse(form.matrix)]
-        if in_cliques:
-            forms = [PlacedForm(sp.csr_array(matrix), right) for matrix, right in forms]
+        read = [np.unique(right.indices) for matrix, right in forms if not sp.issparse(matrix)]
+        in_forms = np.bincount(concatenate(read, int), minlength=width) > 0
         dense_columns &= not (in_cliques or wide)
         core = dense_columns | (width <= ALL_CORE and not bands)
-        for form in forms:
-            core[form.right.indices] |= not sp.issparse(form.matrix)
-        long = ~core & (np.bincount(sparse.indices, minlength=width) > longest)
+        core = core & ~in_forms if in_cliques else core | in_forms
+        long = ~(core | in_forms) & (np.bincount(sparse.indices, minlength=width) > longest)
         core |= long & (long.sum() <= MOST_DENSE)
         rows = entry_rows(sparse)
         local = np.bincount(rows[~core[sparse.indices]], minlength=height)
         in_core = np.diff(sparse.indptr) - local + dense_rows * float(dense_columns.sum())
-        border = local > (WIDEST_CLIQUE if in_cliques else LONG)
+        border = local > longest_row
         border |= dense_rows & wide
         border |= equalities & (equalities.sum() <= max(FEW_EQUALITIES, core.sum()))
-        self.forms, self.core, self.border = forms, core, border
+        self.forms, self.core, self.border, self.in_cliques = forms, core, border, in_cliques
         k, n, extra = float(core.sum()), float((~core).sum()), float(border.sum())
         self.cliques, self.flops, per_solve = list[tuple[Array, Array]](), 0.0, float(PER_SOLVE)
         usable, coupled = max(k, extra) <= MOST_DENSE, local[~border].max(initial=0) > 1
         if in_cliques:
             heavy = (dense_rows | (local > LONG)) & ~border
             self.cliques, local = _cliques(M, heavy, ~core), local * ~heavy
-            own, band = _clique_costs(self.cliques, orders)
-            self.flops, per_solve, coupled = own + n * band**2, per_solve + BAND_PASSES * band, True
+            self.flops, solve = _clique_costs(self.cliques, [*map(len, read)])
+            per_solve, coupled = per_solve + solve / max(n, 1), True
         local, in_core = local[~border].astype(float), in_core[~border]
         pairs = in_core**2 * np.where(dense_rows[~border], 1, PER_PAIR)
         self.flops += k**3 / 3 + np.minimum(pairs, k * k).sum()
@@ -150,7 +152,13 @@ class Plan:
     ) -> "Plan | None":
         """None unless that takes clearly fewer than those flops."""
         arrays = all(isinstance(product.core, DenseCore) for product in M.products)
-        if not (flops > COSTLY_FLOPS and arrays and are_constant(forms, WIDEST_CLIQUE)):
+        share = CHEAP_SHARE if len(M.products) + len(forms) > FEW_PARTS else 1
+        if not (flops > share * COSTLY_FLOPS and arrays and are_constant(forms, WIDEST_CLIQUE)):
             return None
-        plan = Plan(M, equalities, forms, VERY_LONG, in_cliques=True)
+        # A long sparse row may be a matrix that was written out, or else a sum of each period.
+        lengths = WIDEST_CLIQUE, *[LONG] * bool(M.products or forms)
+        plans = (
+            Plan(M, equalities, forms, VERY_LONG, in_cliques=True, longest_row=n) for n in lengths
+        )
+        plan = min(plans, key=lambda plan: plan.flops)
         return plan if LEAST_SAVING * plan.flops < flops else None

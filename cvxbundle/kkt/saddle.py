@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg.arrays import Array, Form, as_slice, entry_rows, same_pattern, selector
 from ..linalg.flat import bands_of, covered, flat_transpose
 from ..linalg.linear import LinearMap
-from .banded import WIDEST_BAND, BandedSaddle
+from .banded import BAND_EFFORT, WIDEST_BAND, BandedSaddle
 from .elimination import Elimination
 from .interface import Solve
 from .plan import ALL_CORE, COSTLY_FLOPS, WIDEST_CLIQUE, PlacedForm, Plan, are_constant
@@ -93,7 +93,8 @@ class Saddle:
         self._loaded = False
         self.penalised = rows[~soft[rows] & ~self._plan.border]  # indices into [x, y]
         chained = len(self.penalised) and not forms
-        costly = self.flops > COSTLY_FLOPS and are_constant(forms, WIDEST_CLIQUE)
+        widest = (self.flops / BAND_EFFORT / max(sum(rest.shape), 1)) ** 0.5  # of a band that pays
+        costly = self.flops > COSTLY_FLOPS and are_constant(forms, min(widest, WIDEST_CLIQUE))
         if (chained or costly) and not rest.products:
             banded = BandedSaddle(self._rest.sparse, forms)
             if (chained and banded.band <= WIDEST_BAND) or (costly and banded.flops < self.flops):

@@ -26,6 +26,7 @@ from ..linalg.graphs import Sorted, components
 from ..process import reraise_interruption
 from .cholesky import JITTERS, Inverse, cholesky
 from .fill import fills_in
+from .frontal import Frontal
 
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
@@ -58,7 +59,7 @@ class SparseCholesky:
     ) -> None:
         """With ``least_band`` the order is kept, so that the caller can add to the band.
 
-        Each of the ``cliques`` has the indices of a dense matrix that ``entries`` adds.
+        Each of the ``cliques`` has the indices of a dense matrix that ``factor`` adds.
         """
         height, size = B.shape
         self._first, self._second = first, second = row_pairs(entry_rows(B))
@@ -68,16 +69,12 @@ class SparseCholesky:
         for k, form in enumerate(forms):
             upper = sp.triu(form).tocoo()
             pieces.append((np.full(upper.nnz, height + k), upper.row, upper.col, upper.data))
-        count, self._uppers = height + len(forms) + size, dict[int, Array]()
-        for own in cliques:
-            upper = self._uppers.setdefault(len(own), ~np.tri(len(own), k=-1, dtype=bool))
-            i, j = (own[places] for places in np.nonzero(upper))
-            pieces.append((np.arange(count, count := count + len(i)), i, j, np.ones(len(i))))
         sources, i, j, self._constants = map(np.concatenate, zip(*pieces, strict=True))
         self.size, self.band = size, int(np.abs(i - j).max(initial=least_band))
+        self.band = size if cliques else self.band
         self._order: Array | slice = slice(None)
         given = i, j
-        if self.band > NARROW_BAND and not least_band:
+        if self.band > NARROW_BAND and not (least_band or cliques):
             pattern = sp.csr_array((np.ones(len(i)), (i, j)), shape=(size, size))
             order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
             place = np.argsort(order)
@@ -85,24 +82,32 @@ class SparseCholesky:
                 i, j, self.band, self._order = place[i], place[j], band, order
         low, high = np.minimum(i, j).astype(int), np.maximum(i, j).astype(int)
         narrow = self.band <= NARROW_BAND or least_band > 0
-        self._ends = given if self.band < INVERTED_BLOCK and not least_band else None
-        widths = [*map(len, cliques), *(np.diff(form.indptr).max(initial=0) for form in forms)]
-        in_cliques = SPARSE_EFFORT * sum(float(width) ** 3 for width in widths)
-        self.banded = narrow or size * self.band**2 <= max(BANDED_FLOPS, in_cliques)
+        self._ends = given if self.band < INVERTED_BLOCK and not (least_band or cliques) else None
+        in_forms = SPARSE_EFFORT * sum(np.diff(form.indptr).max(initial=0) ** 3.0 for form in forms)
+        cheap = narrow or size * self.band**2 <= max(BANDED_FLOPS, in_forms)
+        self.banded, self._frontal = cheap and not cliques, None
         if self.banded:
             slots, length = low * (self.band + 1) + high - low, size * (self.band + 1)
         else:
             keys, slots = np.unique(high * size + low, return_inverse=True)
             starts, length = np.searchsorted(keys, size * np.arange(size + 1)), len(keys)
             self._triangle = sp.csc_matrix((np.ones(length), keys % size, starts), (size, size))
-        self._pattern, self._shape = (slots, sources), (length, count)
+            self._frontal = Frontal(*np.divmod(keys, size), cliques) if cliques else None
+        self._pattern, self._shape = (slots, sources), (length, height + len(forms) + size)
         self._solver: Any = None
         self._foreseen: dict[float, bool] = {}
         self.flops = 0.0  # of a general factor, once one has been made
 
+    @property
+    def dense_flops(self) -> float:
+        """Of a factor in a band or in fronts; inf if it is a general one."""
+        if self._frontal:
+            return self._frontal.flops
+        return self.size * self.band**2 if self.banded else np.inf
+
     def fills_in(self, flops: float) -> bool:
         """Whether a general factor has taken more than that, or is foreseen to."""
-        if self.banded or self.flops or self.size * self.band**2 < flops:
+        if self.banded or self._frontal or self.flops or self.size * self.band**2 < flops:
             return self.flops > flops
         if flops not in self._foreseen:  # a dense factor leaves the question open at every step
             pattern = sp.csr_array(self._triangle + self._triangle.T)
@@ -115,14 +120,13 @@ class SparseCholesky:
         values = np.append(B.data[self._first] * B.data[self._second], self._constants)
         self._entries = sp.csc_array((values, self._pattern), shape=self._shape)
 
-    def entries(
-        self, d: Array, weights: Array, factors: Sequence[float], cliques: Sequence[Array] = ()
-    ) -> Array:
-        uppers = [matrix[self._uppers[len(matrix)]] for matrix in cliques]
-        return self._entries @ np.concatenate([weights, factors, d, *uppers])
+    def entries(self, d: Array, weights: Array, factors: Sequence[float]) -> Array:
+        return self._entries @ np.concatenate([weights, factors, d])
 
-    def factor(self, entries: Array) -> Inverse:
+    def factor(self, entries: Array, cliques: Sequence[Array] = ()) -> Inverse:
         """This overwrites the factor behind the previous solver."""
+        if self._frontal:
+            return self._frontal.factor(entries, cliques)
         if not self.band:
             return lambda sides: (sides.T / entries).T
         make = self._banded if self.banded else self._dense if self._is_dense else self._general

@@ -124,6 +124,13 @@ def one_below_another(matrices: Sequence[Sparse]) -> Sparse:
     return csr(values, columns, concatenate([*starts, firsts[-1:]], int), shape)
 
 
+def block_diagonal(matrix: Sparse, copies: int) -> Sparse:
+    (height, width), steps = matrix.shape, np.arange(copies)[:, None]
+    starts = np.append(matrix.indptr[:-1] + matrix.nnz * steps, matrix.nnz * copies)
+    columns, shape = (matrix.indices + width * steps).ravel(), (copies * height, copies * width)
+    return csr(np.tile(matrix.data, copies), columns, starts, shape)
+
+
 def sparse_product(left: Sparse, right: Sparse) -> Sparse:
     """``left @ right``. Most right factors only pick and scale entries."""
     picks = left.format == right.format == "csr" and right.nnz == right.shape[0]

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, Matrix, Sparse, as_slice, blocks
+from .arrays import Array, Matrix, Sparse, as_slice, block_diagonal, blocks
 
 SKETCH_ENTRIES = 6  # kept in each row and column
 SKETCH_LINES, FEWEST_ENTRIES = 3000, 2  # with more rows or columns than this, fewer do
@@ -103,7 +103,7 @@ class DenseCore:
             rows, columns = self._with_peaks(rows, columns, np.abs)
             values = self.matrix[rows, columns]
         sample = from_entries(values, rows, columns, self.matrix.shape)
-        return sample if self.copies == 1 else sp.block_diag([sample] * self.copies, format="csr")
+        return block_diagonal(sample, self.copies)
 
     def _has_negligible_entries(self) -> bool:
         """As a kernel's tails are. No scaling of rows or columns changes ``a d / (b c)``."""

@@ -99,9 +99,8 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
     """Without ``bands``, a convolution is written out."""
     height, width = linear.shape
     if 0 < height < linear.copies:  # one short array, and not a part for each copy
-        rows = np.array([linear.adjoint(one) for one in np.eye(height)])
         used = np.flatnonzero(linear.column_counts)
-        return LinearMap(selector(used, width)).through(DenseCore(rows[:, used]))
+        return LinearMap(selector(used, width)).through(DenseCore(linear.to_rows()[:, used]))
     plain = (p.core for p in linear.products if not p.right.products)
     if any(isinstance(core, DenseCore) and _has_too_many_copies(core) for core in plain):
         return _written_out(linear)

@@ -64,7 +64,7 @@ def signed_syrk(array: Array, columns: Array, weights: Array) -> Array:
 def _grams(array: Array, weights: Array) -> Array:
     """``array.T @ diag(w) @ array`` for each row w of the weights."""
     (height, width), count = array.shape, len(weights)
-    if width > WIDTH_PER_GRAM * count:
+    if width * height > WIDTH_PER_GRAM * np.count_nonzero(weights):
         return np.array([signed_syrk(array, np.arange(width), own) for own in weights])
     # The products of each two columns serve them all.
     first, second = np.triu_indices(width)
@@ -112,7 +112,7 @@ def _add_crossed(total: Array, first: Sparse, block: Array, second: Sparse) -> N
         total += block + block.T
 
 
-class _UpdatedGram:
+class UpdatedGram:
     """``form(weights)``, which is linear in the weights, from the last one if few have changed."""
 
     def __init__(self, form: Callable[[Array], Array]) -> None:
@@ -196,7 +196,7 @@ class Gram:
         self._squares = [left.power(2) for left in self._lefts]
         self._plain = [np.diff(part.left.indptr).max() <= 1 for part in self._parts]
         self._masks = [np.diff(part.left.indptr) > 0 for part in self._parts]
-        self._grams = [_UpdatedGram(partial(signed_syrk, p.array, used)) for p, used in pairs]
+        self._grams = [UpdatedGram(partial(signed_syrk, p.array, used)) for p, used in pairs]
 
     def __call__(self, weights: Array, correction: Sparse | None = None) -> Array:
         """For ``inner = diag(weights) - correction``. Weights may have either sign."""

@@ -34,12 +34,14 @@ from .arrays import (
     to_sparse,
 )
 from .cores import SKETCH_ENTRIES, Core, DenseCore, from_entries
+from .fused import Fused
 
 # Smaller dense matrices are held in the sparse part, where thousands of them merge into one.
 SMALL_ENTRIES = 2000
 # With more parts than this, each of no more entries, a pass for each costs more than the entries.
 MOST_PARTS, SMALL_PART = 24, 50_000
 MANY_COPIED, LEAST_SAVING = 50_000, 10  # entries in copies of rows, and over those of one copy
+FEWEST_FUSED = 3  # products
 FEW_SIDES = 3  # BLAS takes these faster one at a time
 
 
@@ -295,14 +297,25 @@ class LinearMap:
     def _adjoint_sparse(self) -> Callable[[Array], Array]:
         return multiplier(self.sparse, adjoint=True)
 
+    @cached_property
+    def _fused(self) -> Fused | None:
+        flat = (isinstance(p.core, DenseCore) and not p.right.products for p in self.products)
+        if len(self.products) < FEWEST_FUSED or self.copies > 1 or not all(flat):
+            return None
+        return Fused([(p.left, p.array, p.right.sparse) for p in self.products])
+
     def __matmul__(self, x: Array) -> Array:
         """A flattened map also takes vectors as the columns of x, as does its adjoint."""
+        if self._fused:
+            return self._total(self._apply_sparse, x, iter([self._fused.apply(x)]))
         images = (
             p.apply_left(_by_columns(p.core, p.core.apply, p.right @ x)) for p in self.products
         )
         return self._total(self._apply_sparse, x, images)
 
     def adjoint(self, y: Array) -> Array:
+        if self._fused:
+            return self._total(self._adjoint_sparse, y, iter([self._fused.adjoint(y)]))
         inner = ((p, _by_columns(p.core, p.core.adjoint, p.adjoint_left(y))) for p in self.products)
         return self._total(self._adjoint_sparse, y, (p.right.adjoint(z) for p, z in inner))
 
@@ -387,6 +400,16 @@ class LinearMap:
         parts = [product.to_matrix(dense) for product in self.products]
         total = sum(parts[1:], parts[0])
         return total + self.sparse if self.sparse.nnz else total
+
+    def to_rows(self) -> Array:
+        """A few rows, as an array. A product is applied only for those that it adds to."""
+        rows = dense(self.sparse)
+        for p in self.products:
+            for k in np.flatnonzero(np.diff(p.left.indptr)):
+                own = slice(*p.left.indptr[k : k + 2])
+                mix = np.bincount(p.left.indices[own], p.left.data[own], p.left.shape[1])
+                rows[k] += p.right.adjoint(p.core.adjoint(mix))
+        return rows
 
     def sketch(self) -> Sparse:
         """A sparse matrix with a sample of the magnitudes of the entries."""

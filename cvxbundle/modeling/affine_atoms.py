@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from .. import cvxpy_internals as internals
 from ..kkt.plan import LONG
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Matrix, Sparse, csr, dense, selector, to_sparse, transposed
+from ..linalg.arrays import Array, Matrix, Sparse, block_diagonal, csr, dense, to_sparse, transposed
 from ..linalg.convolution import ConvolutionCore
 from ..linalg.cores import DenseCore
 from ..linalg.linear import SMALL_ENTRIES
@@ -230,7 +230,7 @@ def _left_multiply(constant: Matrix, value: Affine) -> Affine:
             return value.through(DenseCore(matrix, copies))
     block: Sparse = to_sparse(matrix)
     if copies > 1:
-        block = sp.kron(selector(np.arange(copies), copies), block, format="csr")
+        block = block_diagonal(block, copies)
     return value.premultiplied(block)
 
 

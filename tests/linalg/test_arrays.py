@@ -35,3 +35,10 @@ def test_the_unchecked_constructor_sets_what_scipys_does():
     assert vars(ours).keys() == vars(theirs).keys() and "_shape" in vars(theirs)
     for name, value in vars(theirs).items():
         np.testing.assert_array_equal(vars(ours)[name], value)
+
+
+def test_a_block_diagonal_matrix_of_copies():
+    matrix = sp.csr_array([[0.0, 2, 0], [0, 0, 0], [1, 0, 3], [0, 0, 0]])
+    np.testing.assert_array_equal(
+        arrays.block_diagonal(matrix, 3).toarray(), np.kron(np.eye(3), matrix.toarray())
+    )

@@ -1,0 +1,169 @@
+"""A multifrontal Cholesky factor of a sparse matrix plus dense ones, each on a clique of indices.
+
+Indices that lie in the same cliques make one supernode, whose front BLAS factors. Those in none,
+such as a period's epigraph variables, go first if they have few neighbours.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg import LinAlgError
+from scipy.linalg.blas import dsyrk, dtrsm, dtrsv
+
+from ..interrupts import check_time
+from ..linalg.arrays import Array, as_slice, from_triplets, members, row_pairs
+from .cholesky import JITTERS, Inverse, cholesky_factor
+from .ordering import SPARSE_DEGREE, independent
+
+FEWEST_PIVOTS = 48  # in a front, below which Python's overhead is most of its time
+
+
+class _Front(NamedTuple):
+    """Its upper triangle has a row for each pivot, and then for each of the ``later`` indices."""
+
+    pivots: slice
+    later: Array
+    entries: Array  # the sparse ones that it takes,
+    places: Array  # and where
+    cliques: list[tuple[int, Any]]  # each with the key of its block
+    children: list[tuple[int, Any]]
+
+
+def _block(places: Array) -> Any:
+    key = as_slice(places) if (np.diff(places) > 0).all() else places
+    return (key, key) if isinstance(key, slice) else np.ix_(places, places)
+
+
+def _substituted(root: Array, sides: Array, *, transposed: bool) -> Array:
+    if sides.ndim == 1:
+        return dtrsv(root, sides, lower=True, trans=transposed)
+    return dtrsm(1.0, root, sides.T, side=1, lower=True, trans_a=not transposed).T
+
+
+def _supernodes(size: int, cliques: Sequence[Array]) -> Array:
+    """A label for each index, which it shares with those in the same cliques, if it is in any."""
+    labels, count = np.zeros(size, int), 1
+    for own in cliques:
+        known, shared = np.unique(labels[own], return_inverse=True)
+        labels[own], count = count + shared, count + len(known)
+    return np.where(labels, size + labels, np.arange(size))
+
+
+def _minimum_degree(edges: Array, size: int) -> Array:
+    """Each node's place in QDLDL's ordering of the graph with those edges."""
+    first, second = np.sort(edges, axis=0)
+    upper = from_triplets(first, second, np.ones(len(first)), (size, size))
+    upper = sp.csc_matrix(upper + sp.eye_array(size) * (len(first) + 1))
+    return np.argsort(qdldl.Solver(upper, upper=True).factors()[2])
+
+
+class Frontal:
+    """``rows`` and ``columns`` give the sparse entries: each once, and all of the diagonal."""
+
+    def __init__(self, rows: Array, columns: Array, cliques: Sequence[Array]) -> None:
+        off = rows != columns
+        self._diagonal, self._cliques = np.flatnonzero(~off)[np.argsort(rows[~off])], cliques
+        size, ends = len(self._diagonal), (rows[off], columns[off])
+        tails, heads = np.concatenate(ends), np.concatenate(ends[::-1])
+        labels, degrees = _supernodes(size, cliques), np.bincount(tails, minlength=size)
+        ranks = degrees + np.random.default_rng(0).random(size)
+        apart = independent(tails, heads, (labels < size) & (degrees <= SPARSE_DEGREE), ranks)
+        own = np.flatnonzero(apart[tails])
+        own = own[np.argsort(tails[own], kind="stable")]
+        self._apart, self._owners = np.flatnonzero(apart), (np.cumsum(apart) - 1)[tails[own]]
+        self._couplings = np.tile(np.flatnonzero(off), 2)[own]
+        self._kept = np.flatnonzero(~(apart[rows] | apart[columns]))
+        self._pairs, partners = row_pairs(self._owners), heads[own]
+        first = np.append(rows[self._kept], partners[self._pairs[0]])
+        second = np.append(columns[self._kept], partners[self._pairs[1]])
+
+        nodes, rest = np.zeros(size, int), np.flatnonzero(~apart)
+        nodes[rest] = np.unique(labels[rest], return_inverse=True)[1]
+        edges = [np.array([nodes[first], nodes[second]])]
+        edges += [
+            own[np.array(row_pairs(0 * own))] for own in (np.unique(nodes[c]) for c in cliques)
+        ]
+        turns = _minimum_degree(np.hstack(edges), nodes.max() + 1)[nodes[rest]]
+        self._order, place = rest[np.argsort(turns, kind="stable")], np.zeros(size, int)
+        place[self._order] = np.arange(len(rest))
+        self._partners, stops = place[partners], np.cumsum(np.bincount(turns))
+        stops = np.union1d(stops[np.diff(stops // FEWEST_PIVOTS, prepend=0) > 0], stops[-1:])
+        entries = np.sort([place[first], place[second]], axis=0)
+        self._fronts = self._analyse(stops, entries, [place[own] for own in cliques])
+
+    @staticmethod
+    def _analyse(stops: Array, entries: Array, cliques: list[Array]) -> list[_Front]:
+        """Each entry, clique and update goes to the front that has its first index as a pivot."""
+        owner = np.repeat(np.arange(len(stops)), np.diff(stops, prepend=0))
+        taken = members(owner[np.array([own.min() for own in cliques], int)], len(stops))
+        children, fronts = [list[int]() for _ in stops], list[_Front]()
+        for k, own in enumerate(members(owner[entries[0]], len(stops))):
+            pivots = slice(stops[k - 1] if k else 0, stops[k])
+            blocks = {c: cliques[c] for c in taken[k]}, {c: fronts[c].later for c in children[k]}
+            every = np.unique(
+                np.concatenate([entries[1, own], *(i for b in blocks for i in b.values())])
+            )
+            i, j = np.searchsorted(every, entries[:, own])
+            keys = ([(c, _block(every.searchsorted(i))) for c, i in b.items()] for b in blocks)
+            later = every[pivots.stop - pivots.start :]
+            fronts.append(_Front(pivots, later, own, i * len(every) + j, *keys))
+            if len(later):
+                children[owner[later[0]]].append(k)
+        return fronts
+
+    @property
+    def flops(self) -> float:
+        n, b = np.array([(f.pivots.stop - f.pivots.start, len(f.later)) for f in self._fronts]).T
+        return float(n @ (n + b) ** 2.0)
+
+    def factor(self, entries: Array, matrices: Sequence[Array]) -> Inverse:
+        """``matrices`` are those of the cliques."""
+        diagonal = entries[self._diagonal]
+        for own, matrix in zip(self._cliques, matrices, strict=True):
+            diagonal[own] += matrix.diagonal()
+        for jitter in JITTERS:
+            raised = entries.copy()
+            raised[self._diagonal] += jitter * diagonal
+            with suppress(LinAlgError):
+                return self._factor(raised, matrices)
+        raise LinAlgError("the matrix is not positive definite")
+
+    def _factor(self, entries: Array, matrices: Sequence[Array]) -> Inverse:
+        pivots, couplings = entries[self._diagonal[self._apart]], entries[self._couplings]
+        ratios, (first, second) = couplings / pivots[self._owners], self._pairs
+        values = np.append(entries[self._kept], -ratios[first] * couplings[second])
+        lower = from_triplets(self._partners, self._owners, ratios, (len(self._order), len(pivots)))
+        upper, updates, factors = lower.T, dict[int, Array](), list[tuple[Array, Array]]()
+        for k, front in enumerate(self._fronts):
+            check_time()
+            n = front.pivots.stop - front.pivots.start
+            matrix = np.zeros((n + len(front.later),) * 2)
+            np.add.at(matrix.ravel(), front.places, values[front.entries])
+            for clique, key in front.cliques:
+                matrix[key] += matrices[clique]
+            for child, key in front.children:
+                matrix[key] += updates.pop(child)
+            root = cholesky_factor(matrix[:n, :n], JITTERS[:1])
+            below = matrix[:n, n:].T
+            if len(below):
+                below = dtrsm(1.0, root, below, side=1, lower=True, trans_a=1)
+                updates[k] = dsyrk(-1.0, below, 1.0, matrix[n:, n:].T, lower=True).T
+            factors.append((root, below))
+        steps = [*zip(self._fronts, factors, strict=True)]
+
+        def solve(sides: Array) -> Array:
+            own, result = sides[self._apart], np.empty_like(sides)
+            w = sides[self._order] - lower @ own
+            for (own_rows, later, *_), (root, below) in steps:
+                w[own_rows] = _substituted(root, w[own_rows], transposed=False)
+                w[later] -= below @ w[own_rows]
+            for (own_rows, later, *_), (root, below) in steps[::-1]:
+                w[own_rows] = _substituted(root, w[own_rows] - below.T @ w[later], transposed=True)
+            result[self._order], result[self._apart] = w, (own.T / pivots).T - upper @ w
+            return result
+
+        return solve
