@@ -126,13 +126,13 @@ class InteriorPoint(Accelerator):
             known
             and not (self.view.count or self.alone)
             and np.array_equal(known[0], path.pairs.pattern)
+            and warm.crossover.worth_a_try()
         ):
             # After a small change, crossover alone finds the few entries that differ.
-            warm.misses += 1
-            if warm.misses.bit_count() == 1:
-                self._repeat_below = 1.0
-                yield Offer(estimate=known[1])
-                return
+            warm.crossover.missed()  # until it succeeds
+            self._repeat_below = 1.0
+            yield Offer(estimate=known[1])
+            return
         try:
             yield from self._finish_alone() if self.alone else self._follow_path()
         except LinAlgError:
@@ -210,7 +210,8 @@ class InteriorPoint(Accelerator):
         if last := self.iteration.steps.estimate:
             known = known_active_set(self.composite, point, y, last)
             self._warm.active_set = self.path.pairs.pattern, known
-            self._warm.misses *= bool(self._log)
+            if not self._log:
+                self._warm.crossover.succeeded()
 
     def points(self) -> Iterator[Candidate]:
         """Its own point, in case crossover did worse."""

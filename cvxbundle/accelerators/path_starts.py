@@ -15,6 +15,7 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
+from .backoff import Backoff
 from .central_path import BACKTRACK, MOST_BACKTRACKS, SHARE_OF_DECREMENT, Path
 from .matrix_terms import MatrixState, MatrixTerms
 from .start import starting_point
@@ -123,8 +124,8 @@ class WarmStart:
     active_set: tuple[Array, ActiveSetEstimate] | None = None
     solution: Array | None = None
     keeps_points: bool = True
-    misses: int = 0  # solves in a row in which that active set was of no use
-    pivoting_misses: int = 0  # the same for simplex steps from the solution
+    crossover: Backoff = field(default_factory=Backoff)  # from that active set
+    pivoting: Backoff = field(default_factory=Backoff)  # from that solution
 
 
 def start_warm(path: Path, points: list[PathPoint]) -> bool:

@@ -13,6 +13,7 @@ from scipy.linalg.blas import dger
 
 from ..kkt.cholesky import cholesky, cholesky_factor
 from ..linalg.arrays import Array, largest
+from ..methods.costs import choice_seconds, pivot_seconds
 from .piecewise_linear import PiecewiseLinear
 
 PENALTY = 1e5  # the slope beyond a bound, over the sum of all others
@@ -21,6 +22,7 @@ IMPLIED = 100  # times that: how far those moves may take an equality that other
 INDEPENDENT = 1e-5  # the least distance of a normal in the first basis from the others' span
 LEAST_PIVOT = 1e-9  # of an edge's length, in the change of a row
 LEAST_DESCENT = 1e-10  # of the length of the slopes, along an edge of length one
+NO_DESCENT = 1e-6  # the same, along an edge that no kink meets
 RIDGE = 1e-8  # in the metric of the edges, for variables that no row tells apart
 FLAT = 1e-12  # the curvature that is added along an edge of length one
 NEAREST = 32  # kinks along an edge that are sorted first, as most steps pass fewer
@@ -78,12 +80,12 @@ class Simplex:
     """
 
     _near: _Near
-    choices = 0  # of a working set
+    seconds = 0.0  # an estimate of its work so far
 
     def __init__(self, problem: PiecewiseLinear, w: Array) -> None:
         self._problem, self._w, slopes = problem, w, problem.slopes
         finite = np.append(np.where(np.isinf(slopes), 0, slopes), problem.smooth_gradient(w))
-        self._least = LEAST_DESCENT * np.linalg.norm(finite)
+        self._least, self._flat = np.multiply((LEAST_DESCENT, NO_DESCENT), np.linalg.norm(finite))
         self._penalty = PENALTY * (np.abs(finite).sum() or 1)
         self._limits = np.clip(slopes, -self._penalty, self._penalty)
         offsets, tied = problem.offsets(w), TIED * (np.linalg.norm(w) or 1)
@@ -142,7 +144,8 @@ class Simplex:
             kinks, self._problem.normals(kinks), offsets[kinks], self._limits[:, kinks]
         )
         self._may_pass = MOST_PASSED * size if size < len(offsets) else inf
-        self._passed, self.choices = 0, self.choices + 1
+        self._passed = 0
+        self.seconds += choice_seconds(len(offsets), len(self._w))
 
     def _resize(self, factor: float) -> None:
         self._size = int(factor * self._size)
@@ -179,6 +182,10 @@ class Simplex:
         """Along those edges, of which only the first may leave a kink."""
         near, edge = self._near, self._edges[:, places] @ steps
         changes = near.normals @ edge
+        self.seconds += pivot_seconds(*near.normals.shape)
+        if self._basis[places[0]] < 0 and self._is_idle(edge, changes, descent + curvature):
+            self._ends[:, places[0]] = -inf, inf
+            return
         stop = near.search(changes, descent, curvature)
         if not stop or len(stop.met) > self._may_pass:
             if self._may_pass == inf:
@@ -201,6 +208,11 @@ class Simplex:
         self._passed += len(stop.met) - stop.on_last
         if self._passed > self._may_pass:
             self._resize(1 / 2)
+
+    def _is_idle(self, edge: Array, changes: Array, descent: float) -> bool:
+        """Whether only rounding changes along it, as where columns or equalities are redundant."""
+        length = np.linalg.norm(edge)
+        return bool(largest(changes) < LEAST_PIVOT * length and descent < self._flat * length)
 
     def _enter(self, own: int, places: Array) -> None:
         """That kink of the working set takes one of those places in the basis."""

@@ -150,6 +150,11 @@ class Composite:
     def explicit(self) -> bool:
         return self.f.explicit and self.A.explicit
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is an LP, with kinks or without."""
+        return not (self.f.terms or self.others or self.prox.groups)
+
     @cached_property
     def diagonal(self) -> bool:
         """Whether f's Hessian, or as good, is a metric that the prox can take."""

@@ -41,6 +41,7 @@ MOST_DIRECTIONS = 2 * 10**7  # their entries, times the variables that they read
 
 # In a simplex step: Python's overhead, passes over the basis and over the rows, and their speed-up.
 PIVOT_SECONDS, READS_OF_BASIS, READS_OF_ROW, CACHED_GAIN = 1e-4, 8, 50, 2
+CHOICE_SECONDS, READS_IN_CHOICE = 5e-4, 5  # the same in a choice of its working set
 
 
 def pass_seconds(composite: Composite) -> float:
@@ -83,6 +84,11 @@ def pivot_seconds(height: int, width: int) -> float:
     """Of a simplex step on dense data of that shape."""
     entries = (height + READS_OF_BASIS * width) * width + READS_OF_ROW * height
     return PIVOT_SECONDS + entries / ENTRIES_PER_SECOND / CACHED_GAIN
+
+
+def choice_seconds(height: int, width: int) -> float:
+    """Of choosing the simplex method's working set from so many rows."""
+    return CHOICE_SECONDS + READS_IN_CHOICE * (width + READS_OF_ROW) * height / ENTRIES_PER_SECOND
 
 
 def gains_from_threads(composite: Composite) -> bool:

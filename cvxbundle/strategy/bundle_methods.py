@@ -81,7 +81,9 @@ class _WithCuts(Method):
     def _iteration_cost(self, slow: bool) -> float:
         if slow:
             return SLOW_ITERATIONS * costs.iteration_seconds(self.composite)
-        return REDUCED_SECONDS + USUAL_ITERATIONS * costs.pass_seconds(self.composite)
+        # On an LP, each iteration takes several Newton steps.
+        each = costs.iteration_seconds if self.composite.is_linear else costs.pass_seconds
+        return REDUCED_SECONDS + USUAL_ITERATIONS * each(self.composite)
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context
@@ -114,6 +116,8 @@ class _WithCuts(Method):
         if isinstance(iteration.steps, AdaptiveSteps) and iteration.bundle:
             memory.steps = iteration.steps.for_restart()
             memory.bundle = iteration.bundle, iteration.centre
+        if self.composite.is_linear:
+            self._remember_solution()
 
 
 class FullCuts(_WithCuts):

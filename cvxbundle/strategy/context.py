@@ -5,6 +5,7 @@ from functools import cached_property
 from math import inf
 
 from ..accelerators.active_set import HessianCache
+from ..accelerators.backoff import Backoff
 from ..accelerators.equilibration import Fit
 from ..accelerators.path_starts import WarmStart
 from ..functions.composite import Composite
@@ -46,12 +47,7 @@ class Prepared:
     start: Array | None = None  # inside the domain of f, which takes a search to find
     varies: bool = True  # whether it has Parameters
     filled: bool = False  # whether the sparse factor of the KKT matrix was seen to fill in
-    misses: int = 0  # solves since one exact subproblem failed, if it has not succeeded since
-
-    def worth_a_try(self) -> bool:
-        """Count a solve. After each miss, that method is left untried for twice as long."""
-        self.misses += bool(self.misses)
-        return self.misses.bit_count() <= 1
+    whole: Backoff = field(default_factory=Backoff)  # of one exact subproblem
 
 
 @dataclass

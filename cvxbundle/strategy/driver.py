@@ -64,7 +64,7 @@ class Driver:
                 last = self._follow_fallbacks()
         except Verdict as verdict:
             if isinstance(self._method, OneSubproblem):
-                self.source.prepared.misses = 0
+                self.source.prepared.whole.succeeded()
             return verdict
         except TimeUp:
             return at_limit(f"Stopped at time_limit={self.options.time_limit:g} seconds.")
@@ -78,7 +78,7 @@ class Driver:
         )
 
     def _follow_fallbacks(self) -> StageResult:
-        options, whole = self.options, self.source.prepared.worth_a_try()
+        options, whole = self.options, self.source.prepared.whole.worth_a_try()
         last = self._attempt(Attempt(Policy.of(options), options.warm, whole=whole))
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(last)), None):
@@ -166,7 +166,7 @@ class Driver:
         if not (failed.excess or monitor.ran_away) and failed.origin is None and monitor.answer:
             failed = FailedVerification(better_origin(composite, monitor.answer, *tolerances))
         if isinstance(self._method, OneSubproblem):
-            self.source.prepared.misses = self.source.prepared.misses or 1
+            self.source.prepared.whole.missed()
             warm_started = False  # it takes no start
         error = monitor.answer.error if monitor.answer else inf
         gained = attempt.origin is None or last is None or error < WORTH_A_MOVE * last.error

@@ -131,9 +131,8 @@ class OneSubproblem(Method):
         return better_origin(composite, answer, *tolerances) is not None
 
     def remember(self, view: object) -> None:
-        """``Prepared`` holds all that it needs, but simplex steps may take the next solve."""
-        if (answer := self.context.monitor.answer) and answer.passes:
-            self.context.memory.path.solution = answer.candidate.point.x
+        """``Prepared`` holds all that it needs."""
+        self._remember_solution()
 
 
 class InteriorPointMethod(Method):
@@ -209,8 +208,9 @@ class InteriorPointMethod(Method):
         context.memory.path.keeps_points = context.prepared.varies or not blocks
         interior = InteriorPoint(view, context.system, context.memory.path, limits, blocks=blocks)
         criteria.enough = inf if interior.alone else criteria.enough
-        warm = self._pivoting and self._pivoting.warm is context.memory.path  # or it was too wild
-        first = [Pivoting(view, self._pivoting)] if self._pivoting and warm else []
+        if self._pivoting and self._pivoting.warm is not context.memory.path:  # it was too wild
+            del self._pivoting
+        first = [Pivoting(view, self._pivoting)] if self._pivoting else []
         return Parts(view, criteria, watch, [*first, interior])
 
     def _limits(self) -> Limits:

@@ -115,6 +115,11 @@ class Method(ABC):
         memory.curvature, memory.scales = view.curvature, view.scales
         memory.system = vars(self.context).get("system")
 
+    def _remember_solution(self) -> None:
+        """Simplex steps from it may take the next solve."""
+        if (answer := self.context.monitor.answer) and answer.passes:
+            self.context.memory.path.solution = answer.candidate.point.x
+
     def _view(self, start: Start, iteration: Iteration) -> View:
         steps = self.context.monitor.steps
         return View(iteration, start.scales, start.curvature, start.anchor, start.v, steps)

@@ -9,6 +9,7 @@ When none does, the solution and its multipliers are exact.
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -225,13 +226,14 @@ class _Subproblem:
             response.append(solve(pushes, np.zeros((len(self.residual), len(part))), inf)[0][exact])
         hessian = np.hstack(response) * np.outer(scales, scales) / self.estimate.mu
         limits = ((ends - slopes)[exact] / scales for ends in (model.least, model.most))
-        move, model.side[exact] = best_slopes(
-            self.form.backend,
-            (hessian + hessian.T) / 2,
-            offsets / self.length_scale[exact],
-            *limits,
-        )
-        slopes[exact] += scales * move
+        with suppress(SubproblemFailure):  # they stay held, and the path goes on if that is wrong
+            move, model.side[exact] = best_slopes(
+                self.form.backend,
+                (hessian + hessian.T) / 2,
+                offsets / self.length_scale[exact],
+                *limits,
+            )
+            slopes[exact] += scales * move
         return slopes
 
     def _step(self, estimates: Array) -> tuple[Array, Array, Array]:

@@ -31,7 +31,9 @@ class _Template:
         image = cp.reshape(self.root, (size, size), order="C") @ self.move
         objective = cp.Minimize(0.5 * cp.sum_squares(image) - self.gain @ self.move)
         limit = self.move <= self.limit if boxed else self.limit @ self.move == 0
-        self.program = KeptProgram(cp.Problem(objective, [limit, self.move >= self.floor]))
+        problem = cp.Problem(objective, [limit, self.move >= self.floor])
+        # Where Clarabel fails on crossover's QP, OSQP takes longer than a whole path would.
+        self.program = KeptProgram(problem, quadratic=not boxed)
 
 
 def minimise(

@@ -100,6 +100,7 @@ def test_clipped_pairs_still_belong_to_x(monkeypatch, kink):
 
     monkeypatch.setattr(Path, "step", checked)
     monkeypatch.setattr(central_path, "SHORT_STEP", 0.9)
+    monkeypatch.setattr(central_path, "FEWEST_PAIRS", 1)
     assert_matches_direct(lambda: stores(lambda flow: cp.norm1(flow - kink)), duals=False)
     assert any(clipped)
 

@@ -1,4 +1,4 @@
-"""Re-solves of linear and quadratic programs by simplex steps from the last solution."""
+"""Simplex steps on linear and quadratic programs, from the last solution or from cold."""
 
 import cvxpy as cp
 import numpy as np
@@ -75,7 +75,8 @@ MODELS = penalty_path, quantiles, frontier_by_hand, two_sided_rows, ridge_margin
 @pytest.mark.parametrize("model", [*MODELS, some_weights_are_zero, ties])
 def test_values_and_duals(model, fewest, monkeypatch):
     monkeypatch.setattr(simplex, "FEWEST_KINKS", fewest)
-    monkeypatch.setattr(pivoting, "MOST_CHOICES", 50)
+    monkeypatch.setattr(pivoting, "MOST_SHARE", 5)
+    monkeypatch.setattr(pivoting, "COLD_SHARE", 0)
     for t, problem, result in later_solves(model):
         assert (result.status, result.algorithm) == ("optimal", BY_SIMPLEX)
         assert result.interior_point_steps == 0 and result.simplex_steps <= 100
@@ -112,7 +113,56 @@ def unbounded_past_one(w, t):
 
 @pytest.mark.usefixtures("no_fallbacks", "as_if_large")
 def test_after_each_miss_it_waits_twice_as_long(monkeypatch):
-    monkeypatch.setattr(pivoting, "MOST_CHOICES", 0)
+    monkeypatch.setattr(pivoting, "MOST_SHARE", 0)
     results = [result for *_, result in path_of(penalty_path, np.linspace(0.1, 2, 6))]
     assert [result.simplex_steps for result in results] == [0, 1, 1, 0, 1, 0]
     assert {result.algorithm for result in results} == {"interior point with crossover"}
+
+
+def covering(t):
+    x = cp.Variable(330, nonneg=True)
+    return (2 + np.sin(Y)) @ x, [np.abs(X.T) @ x >= 1 + t * np.arange(16)]
+
+
+def boxes_and_kinks(t):
+    x = cp.Variable(330, bounds=[-1, 2])
+    cost = t * np.cos(Y) @ x + cp.sum(cp.maximum(x - 0.5, 0.1 - 0.2 * x)) + cp.abs(cp.sum(x) - 3)
+    return cost, [X.T @ x == X.sum(0) / 5, x[0] == 0.25, x[1] >= 0.5, x[2] <= 0, x[2] >= 0]
+
+
+def envelopment(t):
+    weights, level, table = cp.Variable(330, nonneg=True), cp.Variable(), np.abs(X.T) + 1
+    unit = table[:, 0] + t * table[:, 1]
+    return level, [table[:9] @ weights <= level * unit[:9], table[9:] @ weights >= unit[9:]]
+
+
+def redundant_rows(t):
+    x, rows = cp.Variable(330, nonneg=True), np.vstack([COUNTS.T, COUNTS.sum(1)])
+    return (2 + np.sin(Y) + t * np.cos(Y)) @ x, [rows @ x == rows.mean(1)]
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("model", [covering, boxes_and_kinks, envelopment, redundant_rows])
+def test_wide_programs_by_their_duals(model):
+    for t, problem, result in path_of(lambda w, t: model(t), [0.3, 0.4, 2.0]):
+        cold = "cutting planes" if model is boxes_and_kinks else "simplex"
+        assert (result.status, result.algorithm) == ("optimal", cold if t == 0.3 else BY_SIMPLEX)
+        direct = solve_directly(built(lambda w, t: model(t), t))
+        assert problem.value == pytest.approx(direct.value, rel=1e-7)
+        if model is not redundant_rows:
+            assert_close(problem.constraints[0].dual_value, direct.constraints[0].dual_value, 1e-4)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_many_limits_on_few_variables_from_cold():
+    result = cb.solve(problem := built(two_sided_rows, 0.3))
+    assert (result.algorithm, result.notes[-1]) == ("simplex", "Simplex steps did the work.")
+    assert problem.value == pytest.approx(solve_directly(built(two_sided_rows, 0.3)).value)
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("sign, status", [(1, "infeasible"), (-1, "unbounded")])
+def test_wide_programs_without_a_solution(sign, status):
+    x = cp.Variable(330, nonneg=True)
+    problem = cp.Problem(cp.Minimize(sign * cp.sum(x)), [sign * np.abs(X.T) @ x <= -1])
+    assert cb.solve(problem).status == status
