@@ -12,7 +12,6 @@ import scipy.sparse as sp
 
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector, stacked
-from ..interrupts import check_time
 from ..linalg.affine import Affine
 from ..linalg.arrays import (
     Array,
@@ -35,6 +34,7 @@ from .losses import Loss, Recession, Square
 from .norms import EuclideanNorm
 
 APPLIED_EFFORT = 10  # flops of a Gram matrix that take as long as two products do, for each entry
+KEPT_GRAM = 3000  # the order up to which that of a chain of arrays is kept
 
 
 class Term(Block):
@@ -210,14 +210,15 @@ class LossTerm(ClosedFormTerm):
         return loss.damped_hessian(z, weights, damping) if damping else loss.hessian(z, weights)
 
     def hessian(self, z: Array, columns: Array) -> Array:
-        inner, linear = self.loss.hessian(z, self.weights), self.argument.linear.columns(columns)
-        if linear.is_cheaper_applied:
-            result = np.eye(len(columns))
-            for row in result:
-                check_time()
-                row[:] = linear.adjoint(inner @ (linear @ row))
-            return result
-        result = Gram(linear)(inner.diagonal)
+        inner, whole = self.loss.hessian(z, self.weights), self.argument.linear
+        linear = whole.columns(columns)
+        if whole.is_chain and whole.shape[1] <= KEPT_GRAM and not np.ptp(inner.diagonal):
+            # A norm's changes only by a factor, and by its part of rank one.
+            result = inner.diagonal[0] * whole.gram[columns].take(columns, 1)
+        elif linear.is_cheaper_applied:
+            result = linear.applied_gram(inner.diagonal)
+        else:
+            result = Gram(linear)(inner.diagonal)
         if inner.weights is not None:
             result += Gram(linear.premultiplied(inner.vectors))(inner.weights)
         return result

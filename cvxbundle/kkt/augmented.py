@@ -1,6 +1,7 @@
 """The back end for any mix of sparse and dense data, with regularisation and refinement."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from ..linalg.flat import covered, flattened
 from ..linalg.gram import signed_syrk
 from ..linalg.linear import LinearMap
 from .block_angular import BlockAngular
+from .copies import FEWEST_COPIES
 from .interface import Bordered, Condensed, Scalings, Solve
 from .plan import ALL_CORE, COSTLY_FLOPS, MOST_DENSE, PlacedForm
-from .saddle import Saddle
+from .saddle import NoBlocks, Saddle
 from .unfolded import Unfolded, is_thin
 
 # Shares of ``scales``. They define a factor where x or y is not unique; refinement undoes them.
@@ -43,7 +45,7 @@ class AugmentedKKT:
         flip: bool = True,
     ) -> None:
         self._fixed, self._forms, self._free = M, forms, free
-        self.used = self.saddle = self._analysed(flattened(M), forms, equalities, flip)
+        self.used = self.saddle = self._analysed(M, forms, equalities, flip)
         self._equalities = equalities
         self._with_form: tuple[Array, Analysis] | None = None  # and the columns of that form
         self._extended: dict[tuple[int, bool], Analysis] = {}
@@ -65,6 +67,10 @@ class AugmentedKKT:
             saddle = Saddle(*structure, flip=flip)
             return blocks if blocks and not saddle.is_band_within(blocks.schur_flops) else saddle
 
+        if M.copies >= FEWEST_COPIES and not forms:
+            with suppress(NoBlocks):
+                return Saddle(M, forms, self._free, equalities)
+        M = flattened(M) if M is self._fixed or M.copies > 1 else M
         structure = M, forms, self._free, equalities
         return (
             Unfolded(*structure, analyse) if any(map(is_thin, M.products)) else analyse(*structure)

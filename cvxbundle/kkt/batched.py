@@ -6,7 +6,7 @@ In the table of entries and in the right-hand sides, each copy is a column.
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ..linalg.arrays import Array
 from ..linalg.in_place import add_product, add_rows
@@ -33,20 +33,20 @@ def _updated(matrices: Array, updates: Array, signs: Array) -> Array:
 def _by_cholesky(matrices: Array, inverse: Array, pivots: Array) -> bool:
     """False, with nothing written, unless each matrix is definite."""
     signs = np.sign(pivots[:, :1])
-    definite = matrices * signs[:, :, None]
+    definite = np.multiply(matrices, signs[:, :, None], order="C")
     np.einsum("kii->ki", definite)[:] *= 1 + JITTER
-    try:
-        factors = np.linalg.cholesky(definite)
-    except np.linalg.LinAlgError:
-        return False
-    roots = factors.diagonal(axis1=1, axis2=2)
+    for own in definite:
+        root, failed = dpotrf(own.T, overwrite_a=True)
+        if failed:
+            return False
+        dtrtri(root, overwrite_c=True)
+    roots = 1 / definite.diagonal(axis1=1, axis2=2)
     pivots[:] = signs * roots**2
-    for own, factor in zip(inverse, factors / roots[:, None], strict=True):
-        own[:] = dtrtri(factor.T, unitdiag=True, overwrite_c=True)[0].T
+    np.multiply(definite, roots[:, :, None], out=inverse)
     return True
 
 
-def _inverse_ldl(matrices: Array, inverse: Array, pivots: Array) -> None:
+def inverse_ldl(matrices: Array, inverse: Array, pivots: Array) -> None:
     """Fill in the inverses of L, which keep twice the digits of the matrices' own, and D."""
     size = matrices.shape[1]
     if size < 2:
@@ -61,11 +61,11 @@ def _inverse_ldl(matrices: Array, inverse: Array, pivots: Array) -> None:
         return
     middle = changes[len(changes) // 2] if len(changes) else size // 2
     a, b = slice(middle), slice(middle, None)
-    _inverse_ldl(matrices[:, a, a], inverse[:, a, a], pivots[:, a])
+    inverse_ldl(matrices[:, a, a], inverse[:, a, a], pivots[:, a])
     columns = matrices[:, b, a] @ inverse[:, a, a].mT
     lower = columns / pivots[:, None, a]
     rest = _updated(matrices[:, b, b], lower @ columns.mT, pivots[:, b])
-    _inverse_ldl(rest, inverse[:, b, b], pivots[:, b])
+    inverse_ldl(rest, inverse[:, b, b], pivots[:, b])
     inverse[:, b, a] = -inverse[:, b, b] @ (lower @ inverse[:, a, a])
 
 
@@ -95,7 +95,7 @@ class _FrontFactors:
         rest[:, every, every] = np.where(padding, pivots, self._read(table, fronts.others))
         rest = _updated(rest, top[:, :, :wide].mT @ self._top, pivots)
         self._inverse[:, every, every] = 1
-        _inverse_ldl(rest[:, :, :wide], self._inverse, pivots)
+        inverse_ldl(rest[:, :, :wide], self._inverse, pivots)
         # With the roots of the pivots in it, the update is a symmetric product.
         roots, self._signs = np.sqrt(np.abs(pivots)), np.sign(pivots)
         self._inverse /= roots[:, :, None]

@@ -12,11 +12,17 @@ from ..linalg.arrays import Array, Form, as_slice, entry_rows, same_pattern, sel
 from ..linalg.flat import bands_of, covered, flat_transpose
 from ..linalg.linear import LinearMap
 from .banded import BAND_EFFORT, WIDEST_BAND, BandedSaddle
+from .copies import ByCopies, blocks_of
 from .elimination import Elimination
 from .interface import Solve
 from .plan import ALL_CORE, COSTLY_FLOPS, WIDEST_CLIQUE, PlacedForm, Plan, are_constant
 
 SINGLETON_ROUNDS = 4  # a chain would otherwise be eliminated a link at a time
+Eliminator = Elimination | BandedSaddle | ByCopies
+
+
+class NoBlocks(Exception):
+    """The columns of W in a product ``X @ W`` are tied by too much."""
 
 
 class _Singletons:
@@ -49,7 +55,10 @@ class Saddle:
         *,
         flip: bool = True,
     ) -> None:
-        """Without ``flip`` the rows go first, and e may be negative on some."""
+        """Without ``flip`` the rows go first, and e may be negative on some.
+
+        M must be flattened, or have the blocks of ``copies.py``; else this raises ``NoBlocks``.
+        """
         height, self.width = M.shape
         size = self.width + height
         alive, soft = np.ones(size, bool), ~np.concatenate([free, equalities])
@@ -77,10 +86,30 @@ class Saddle:
         columns, rows = np.flatnonzero(alive[: self.width]), np.flatnonzero(alive[self.width :])
         self.M, self._alive = M, (rows, columns)
         rest, rows = M.rows(rows).columns(columns), self.width + rows
-        forms = [PlacedForm(form.matrix, form.right[:, columns]) for form in forms]
-        self._plan, self._flipped = Plan.best(rest, ~soft[rows], forms), False
+        self._elimination: Eliminator | None = None
+        self._loaded = self._flipped = False
+        if M.copies == 1:
+            forms = [PlacedForm(form.matrix, form.right[:, columns]) for form in forms]
+            self._choose_plan(rest, (rows, columns), soft, forms, flip)
+        elif blocks := blocks_of(rest):
+            self._elimination, self.flops = ByCopies(blocks, ~soft[rows]), blocks.flops
+            self._kept, self._eliminated, self._rest = as_slice(columns), as_slice(rows), rest
+            self.penalised = rows[:0]
+        else:
+            raise NoBlocks
+
+    def _choose_plan(
+        self,
+        rest: LinearMap,
+        alive: tuple[Array, Array],
+        soft: Array,
+        forms: list[PlacedForm],
+        flip: bool,
+    ) -> None:
+        rows, columns = alive
+        self._plan = Plan.best(rest, ~soft[rows], forms)
         other = None
-        if flip and not (forms or bands_of(M)) and len(columns) > ALL_CORE:
+        if flip and not (forms or bands_of(self.M)) and len(columns) > ALL_CORE:
             other = Plan.best(flat_transpose(rest), ~soft[columns], [])
         least = min(self._plan.flops, other.flops if other else np.inf)
         if sparser := flip and Plan.by_cliques(rest, ~soft[rows], forms, least):
@@ -89,8 +118,6 @@ class Saddle:
             self._plan, self._flipped, columns, rows = other, True, rows, columns
         self._kept, self._eliminated = as_slice(columns), as_slice(rows)
         self._rest, self.flops = flat_transpose(rest) if self._flipped else rest, self._plan.flops
-        self._elimination: Elimination | BandedSaddle | None = None
-        self._loaded = False
         self.penalised = rows[~soft[rows] & ~self._plan.border]  # indices into [x, y]
         chained = len(self.penalised) and not forms
         widest = (self.flops / BAND_EFFORT / max(sum(rest.shape), 1)) ** 0.5  # of a band that pays
@@ -123,17 +150,17 @@ class Saddle:
         if self.flops >= flops:
             return False
         elimination = self._loaded_elimination()
-        return isinstance(elimination, BandedSaddle) or elimination.band_flops < flops
+        return not isinstance(elimination, Elimination) or elimination.band_flops < flops
 
     def pivot(self) -> bool:
         """Change to an LU factor, which does not square the condition number, if a band allows."""
-        rest, forms = self._rest, self._plan.forms
-        possible = not (isinstance(self._elimination, BandedSaddle) or rest.products or forms)
+        rest, done = self._rest, isinstance(self._elimination, BandedSaddle)
+        possible = not (done or rest.products or self._plan.forms)
         if possible and (banded := BandedSaddle(rest.sparse)).band <= WIDEST_BAND:
             self._elimination, self._loaded, self.penalised = banded, False, self.penalised[:0]
         return isinstance(self._elimination, BandedSaddle)
 
-    def _loaded_elimination(self) -> Elimination | BandedSaddle:
+    def _loaded_elimination(self) -> Eliminator:
         self._elimination = self._elimination or Elimination(self._plan)
         if not self._loaded:
             self._elimination.load(self._rest)

@@ -44,11 +44,15 @@ class DenseCore:
     def apply(self, x: Array) -> Array:
         if self.copies == 1:
             return self.matrix @ x
+        if x.ndim > 1:
+            return (self.matrix @ x.reshape(self.copies, -1, x.shape[1])).reshape(-1, x.shape[1])
         return (x.reshape(self.copies, -1) @ self.matrix.T).ravel()
 
     def adjoint(self, y: Array) -> Array:
         if self.copies == 1:
             return self.matrix.T @ y
+        if y.ndim > 1:
+            return (self.matrix.T @ y.reshape(self.copies, -1, y.shape[1])).reshape(-1, y.shape[1])
         return (y.reshape(self.copies, -1) @ self.matrix).ravel()
 
     def row_squares(self, weights: Array) -> Array:

@@ -68,7 +68,10 @@ def _arrays_of(product: Product) -> Iterator[Product]:
         yield _summed(product)
     elif right.products or not isinstance(core, DenseCore):
         used = np.flatnonzero(right.column_counts)
-        array = dense(right.columns(used).through(core).to_matrix())
+        if isinstance(core, DenseCore):
+            array = core.apply(dense(right.columns(used).to_matrix()))
+        else:
+            array = dense(right.columns(used).through(core).to_matrix())
         yield around(product.left, array, selector(used, right.shape[1]))
     elif core.copies == 1:
         yield product
@@ -175,10 +178,22 @@ def covered(M: LinearMap, kind: type = DenseCore) -> tuple[Array, Array]:
     return rows, columns
 
 
+def _gathered_copies(product: Product) -> Product:
+    height, copies = len(product.array), product.core.shape[0] // len(product.array)
+    used = np.flatnonzero(np.bincount(product.left.indices % height))
+    if len(used) >= GATHERED * height:
+        return product
+    left = product.left[:, (height * np.arange(copies)[:, None] + used).ravel()]
+    return Product(left, DenseCore(product.array[used], copies), product.right)
+
+
 def gathered(linear: LinearMap) -> LinearMap:
     """With a copy of the rows that it reads of each array, where those are few."""
     if not linear.products:
         return linear
+    picked = all(np.diff(p.left.indptr).max() <= 1 for p in linear.products)
+    if picked and linear.copies > 1 and all(isinstance(p.core, DenseCore) for p in linear.products):
+        return LinearMap(linear.sparse, tuple(map(_gathered_copies, linear.products)))
     M = flattened(linear)
     parts, sharing = list(M.products), defaultdict(list)
     for k, part in enumerate(parts):

@@ -61,7 +61,7 @@ def signed_syrk(array: Array, columns: Array, weights: Array) -> Array:
     return total
 
 
-def _grams(array: Array, weights: Array) -> Array:
+def grams(array: Array, weights: Array) -> Array:
     """``array.T @ diag(w) @ array`` for each row w of the weights."""
     (height, width), count = array.shape, len(weights)
     if width * height > WIDTH_PER_GRAM * np.count_nonzero(weights):
@@ -251,7 +251,7 @@ class Gram:
         array, count = self._parts[0].array, self._copies
         first, second = np.nonzero(np.triu(table.any(axis=2)))
         joint = np.zeros((count, array.shape[1], count, array.shape[1]))
-        joint[first, :, second] = joint[second, :, first] = _grams(array, table[first, second])
+        joint[first, :, second] = joint[second, :, first] = grams(array, table[first, second])
         right = sp.vstack([part.right.sparse for part in self._parts[:count]], format="csr")
         Placer(right).add(total, joint.reshape(right.shape[0], -1))
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..interrupts import check_time
 from .arrays import (
     FEW_ENTRIES,
     Array,
@@ -42,6 +43,7 @@ SMALL_ENTRIES = 2000
 MOST_PARTS, SMALL_PART = 24, 50_000
 MANY_COPIED, LEAST_SAVING = 50_000, 10  # entries in copies of rows, and over those of one copy
 FEWEST_FUSED = 3  # products
+APPLIED_AT_ONCE = 16  # vectors, whose images then stay in the cache
 FEW_SIDES = 3  # BLAS takes these faster one at a time
 
 
@@ -284,10 +286,27 @@ class LinearMap:
         return self.sparse.nnz + sum(filled)
 
     @property
+    def is_chain(self) -> bool:
+        """Whether one array multiplies another's product, as in ``A @ X @ B``."""
+        return any(product.right.products for product in self.products)
+
+    @property
     def is_cheaper_applied(self) -> bool:
-        """Whether it is a chain of arrays, as ``A @ X @ B`` is, and far larger written out."""
-        chained = any(product.right.products for product in self.products)
-        return chained and self.written_out > LEAST_SAVING * self.entries
+        """Whether it is a chain, and far larger written out."""
+        return self.is_chain and self.written_out > LEAST_SAVING * self.entries
+
+    def applied_gram(self, weights: Array) -> Array:
+        """``self.T @ diag(weights) @ self``, by products alone."""
+        result = np.eye(self.shape[1])
+        for some in np.array_split(result, 1 + len(result) // APPLIED_AT_ONCE):
+            check_time()
+            some[:] = self.adjoint(weights[:, None] * (self @ some.T)).T
+        return result
+
+    @cached_property
+    def gram(self) -> Array:
+        """The same with no weights. Do not write to it."""
+        return self.applied_gram(np.ones(self.shape[0]))
 
     @cached_property
     def _apply_sparse(self) -> Callable[[Array], Array]:

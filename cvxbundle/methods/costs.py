@@ -7,6 +7,7 @@ import numpy as np
 
 from ..functions.blocks import Block
 from ..functions.composite import Composite
+from ..kkt.copies import Blocks
 from ..kkt.normal import DENSE_ROWS
 from ..kkt.plan import MOST_DENSE
 from ..linalg.flat import covered
@@ -61,12 +62,29 @@ def dense_entries(composite: Composite) -> int:
     return in_terms + composite.A.entries - composite.A.sparse.nnz
 
 
-def factor_seconds(composite: Composite, *, as_if_dense: bool = False) -> float:
-    """Of the dense part of a KKT factor."""
+def factor_seconds(
+    composite: Composite, copies: Blocks | None = None, *, as_if_dense: bool = False
+) -> float:
+    """Of the dense part of a KKT factor, which may have a block for each of some ``copies``."""
+    if copies:  # the Gram matrix of a sum of squares, or of a norm, is formed once
+        varying = [t.argument.linear for t in composite.smooth_terms if not t.isotropic]
+        entries = sum(linear.entries for linear in (composite.A, *varying))
+        return (copies.flops + entries * copies.order) / FLOPS
     rows = len(composite.b) + sum(term.argument.size for term in composite.f.terms)
     side: float = min(composite.size - len(composite.slacks), rows)
     side = side if as_if_dense else min(side, dense_entries(composite) ** 0.5)
     return ((composite.f.entries / 2 + composite.A.entries) * side + side**3 / 3) / FLOPS
+
+
+def condition(composite: Composite) -> float:
+    """The largest of those of ``X.T @ X``, with a unit diagonal, over the arrays X in f."""
+    worst = 1.0
+    for product in (p for term in composite.f.terms for p in term.argument.linear.products):
+        gram = product.array.T @ product.array
+        roots = np.sqrt(gram.diagonal()[used := gram.diagonal() > 0])
+        values = np.linalg.eigvalsh(gram[used][:, used] / roots / roots[:, None])
+        worst = max(worst, values.max(initial=1) / max(values.min(initial=1), 1e-16))
+    return float(worst)
 
 
 def envelope_seconds(composite: Composite) -> float:

@@ -15,12 +15,14 @@ from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix, Sparse, block_diagonal, csr, dense, to_sparse, transposed
 from ..linalg.convolution import ConvolutionCore
 from ..linalg.cores import DenseCore
-from ..linalg.linear import SMALL_ENTRIES
+from ..linalg.linear import SMALL_ENTRIES, SMALL_PART
 from . import atoms
 from .layout import flat
 from .validate import check_finite
 
 MAX_CUMSUM_ENTRIES = 10**7
+# A small array in a product with a wide matrix stays one if it has the shape of data for a fit.
+TALL, FEWEST_ROWS = 2, 30
 MOSTLY_ZERO = 0.1  # of its entries: with fewer nonzeros, a matrix is held as sparse
 
 Input = Affine | Matrix  # a constant argument comes as its value
@@ -224,7 +226,9 @@ def _left_multiply(constant: Matrix, value: Affine) -> Affine:
         matrix = np.asarray(matrix, dtype=float)
         if copies > 1 and (product := _by_few_columns(matrix, value)):
             return product
-        if min(matrix.shape) > 1 and matrix.size >= SMALL_ENTRIES and not _mostly_zero(matrix):
+        tall = len(matrix) >= max(TALL * matrix.shape[1], FEWEST_ROWS)
+        large = matrix.size >= SMALL_ENTRIES or (tall and matrix.size * copies >= SMALL_PART)
+        if min(matrix.shape) > 1 and large and not _mostly_zero(matrix):
             if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
                 matrix = np.ascontiguousarray(matrix)
             return value.through(DenseCore(matrix, copies))

@@ -54,7 +54,7 @@ def compressed(term: Term, cache: Cache, name: Hashable, *, conic: bool) -> Term
         return term
     if linear.copies > 1 and term.loss in (Square(), EuclideanNorm(term.argument.size)):
         narrow = linear.products[0].core.shape[1] <= COLUMNS_PER_COPY * linear.copies**2
-        pays = conic or (narrow and linear.entries >= COSTLY_PRODUCT)
+        pays = conic or linear.is_cheaper_applied or (narrow and linear.entries >= COSTLY_PRODUCT)
         return (pays and _by_columns(term, cache, name)) or term
     if not (conic and term.loss == Square()):
         return term

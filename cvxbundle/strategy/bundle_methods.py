@@ -81,6 +81,9 @@ class _WithCuts(Method):
     def _iteration_cost(self, slow: bool) -> float:
         if slow:
             return SLOW_ITERATIONS * costs.iteration_seconds(self.composite)
+        if self.options.chooses_model and self.context.copies:  # where polishing is slow
+            count = min(USUAL_ITERATIONS * costs.condition(self.composite) ** 0.5, SLOW_ITERATIONS)
+            return count * costs.iteration_seconds(self.composite)
         # On an LP, each iteration takes several Newton steps.
         each = costs.iteration_seconds if self.composite.is_linear else costs.pass_seconds
         return REDUCED_SECONDS + USUAL_ITERATIONS * each(self.composite)
@@ -182,8 +185,8 @@ class ReducedCuts(_WithCuts):
             return costs.semidefinite_seconds(composite) / step
         if not (self.context.attempt.policy.rewrite and composite.explicit and composite.size):
             return inf
-        factor = costs.OVERHEAD_SECONDS + costs.factor_seconds(composite, as_if_dense=True)
-        return costs.INTERIOR_STEPS * factor / step
+        factor = costs.factor_seconds(composite, self.context.copies, as_if_dense=True)
+        return costs.INTERIOR_STEPS * (costs.OVERHEAD_SECONDS + factor) / step
 
     @property
     def seeks_certificates(self) -> bool:  # type: ignore[override]

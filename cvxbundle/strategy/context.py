@@ -10,6 +10,7 @@ from ..accelerators.equilibration import Fit
 from ..accelerators.path_starts import WarmStart
 from ..functions.composite import Composite
 from ..functions.smooth import Point
+from ..kkt.copies import Blocks
 from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
 from ..methods.bundle import Bundle
@@ -18,7 +19,7 @@ from ..methods.theorems import Constants
 from ..options import Options
 from ..subproblems.backend import Backend
 from ..subproblems.full import Workspace
-from ..subproblems.system import NewtonSystem
+from ..subproblems.system import NewtonSystem, blocks_by_copies
 from ..verdicts.criteria import Audit
 from .attempt import Attempt
 from .monitor import Monitor
@@ -66,6 +67,10 @@ class Context:
     def system(self) -> NewtonSystem:
         kept = self.memory.system
         return kept if kept and kept.serves(self.composite) else NewtonSystem(self.composite)
+
+    @cached_property
+    def copies(self) -> Blocks | None:
+        return blocks_by_copies(self.composite)
 
     @cached_property
     def constants(self) -> Constants:

@@ -176,7 +176,9 @@ class InteriorPointMethod(Method):
         """Of Python's overhead, and of the algebra."""
         composite, cones = self.composite, self.composite.prox.second_order
         overhead = STEP_SECONDS + NONLINEAR_SECONDS * len(composite.nonlinear.terms)
-        algebra = costs.pass_seconds(composite) + costs.factor_seconds(composite)
+        algebra = costs.pass_seconds(composite) + costs.factor_seconds(
+            composite, self.context.copies
+        )
         if composite.prox.implicit:
             algebra += costs.envelope_seconds(composite)
         if cones:

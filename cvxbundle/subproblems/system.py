@@ -18,6 +18,7 @@ from ..functions.nonlinear import Linearisation
 from ..functions.smooth import Point
 from ..functions.terms import Term
 from ..kkt.augmented import FEW_ROWS, AugmentedKKT
+from ..kkt.copies import FEWEST_COPIES, Blocks, blocks_of
 from ..kkt.interface import Scalings
 from ..kkt.plan import ALL_CORE, LONG, VERY_LONG, PlacedForm
 from ..linalg.arrays import (
@@ -80,6 +81,25 @@ def _one_vector_serves(composite: Composite, A: LinearMap) -> bool:
     return bool(few or cones.sums(np.bincount(entries, minlength=own.shape[0])).max() <= LONG)
 
 
+def _changing_rows(composite: Composite) -> int:
+    """Those that the constraints add to each factor."""
+    cones = composite.prox.second_order
+    return len(composite.nonlinear.rows) + (2 * len(cones.lengths) if cones else 0)
+
+
+def blocks_by_copies(composite: Composite) -> Blocks | None:
+    """Those that a factor would have, if the data is of the form ``X @ W``. Quick to find."""
+    maps, matrices = _structure(composite)
+    if max(each.copies for each in maps) < FEWEST_COPIES or not composite.explicit:
+        return None
+    terms = composite.f.closed_forms
+    changing = _changing_rows(composite) + sum(len(t.weights) for t in terms if not t.elementwise)
+    if changing > FEW_ROWS or composite.prox.implicit or any(m is not None for m in matrices):
+        return None
+    M = LinearMap.stack(maps, composite.size)
+    return blocks_of(M.columns(np.flatnonzero(M.column_counts > 1)))
+
+
 class NewtonSystem:
     """The structure is analysed once, and serves any problem with the same linear maps."""
 
@@ -87,7 +107,7 @@ class NewtonSystem:
         terms, nonlinear, A = composite.smooth_terms, composite.nonlinear, composite.A
         self._maps, self._matrices = _structure(composite)
         # Rows are made of it at each step, so one that must be written out is written once.
-        A = flattened(A) if A.copies > MOST_PARTS else A
+        A = flattened(A) if A.copies > MOST_PARTS and _changing_rows(composite) > FEW_ROWS else A
         self._A = A = as_one_array(A) if composite.prox.second_order or not A.products else A
         self.one_vector = _one_vector_serves(composite, A)
         self._lifted = composite.slack_rows, composite.slacks

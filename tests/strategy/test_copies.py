@@ -1,0 +1,108 @@
+"""Models on ``X @ W``, whose KKT matrix has a block for each column of W."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import assert_matches_direct, composite_of
+
+from cvxbundle.kkt.copies import ByCopies
+from cvxbundle.modeling import affine_atoms
+from cvxbundle.subproblems.system import NewtonSystem, blocks_by_copies
+
+WIDTH, COPIES = 7, 5
+
+
+@pytest.fixture(autouse=True)
+def small_arrays_stay(monkeypatch):
+    monkeypatch.setattr(affine_atoms, "SMALL_ENTRIES", 0)
+
+
+def parts():
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(40, WIDTH)) + 3 * rng.normal(size=(40, 1))) * rng.lognormal(size=WIDTH)
+    Y = X @ rng.dirichlet(np.ones(WIDTH), COPIES).T + rng.normal(size=(40, COPIES))
+    return X, Y, cp.Variable((WIDTH, COPIES))
+
+
+def simplex_columns(X, Y, W):
+    return cp.norm(X @ W - Y, "fro"), [W >= 0, cp.sum(W, axis=0) == 1]
+
+
+def both_margins(X, Y, W):
+    rules = [W >= 0, cp.sum(W, axis=0) == 1, cp.sum(W, axis=1) <= 0.9]
+    return cp.sum_squares(X @ W - Y), rules
+
+
+def by_rows(X, Y, _):
+    W = cp.Variable((COPIES, WIDTH), nonneg=True)
+    return cp.sum_squares(W @ X.T - Y.T), [W[0, 0] + W[0, 1] == 0.3, W[1, 0] == W[2, 0]]
+
+
+def intercepts(X, Y, W):
+    misfit = X @ W + cp.Variable((1, COPIES)) - Y
+    return cp.sum(cp.huber(misfit)) + cp.sum(cp.abs(W)), []
+
+
+def kinks_in_other_units(X, Y, W):
+    misfit = X @ cp.multiply(np.arange(1.0, W.size + 1).reshape(W.shape), W) - Y
+    return cp.sum(cp.abs(misfit)) + cp.sum_squares(W), [cp.sum(W) <= 0.1]
+
+
+def two_arrays(X, Y, W):
+    return cp.sum_squares(X[:25] @ W - Y[:25]), [X[25:] @ W <= np.abs(Y[25:])]
+
+
+def limit(X, Y, W):
+    return cp.sum(cp.abs(W)), [cp.norm(X @ W - Y, "fro") <= 15, W >= -0.01]
+
+
+def problem_of(model):
+    objective, rules = model(*parts())
+    return cp.Problem(cp.Minimize(objective), rules)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize(
+    "model",
+    [simplex_columns, both_margins, by_rows, intercepts, kinks_in_other_units, two_arrays, limit],
+)
+def test_each_column_is_a_block(model):
+    composite = composite_of(problem_of(model))
+    assert blocks_by_copies(composite).count == COPIES
+    assert isinstance(NewtonSystem(composite).kkt.saddle._elimination, ByCopies)
+    result = assert_matches_direct(lambda: problem_of(model), tolerance=1e-3)
+    assert result.algorithm == "interior point with crossover"
+    assert result.interior_point_steps <= 25
+
+
+def shared_intercept(X, Y, W):
+    return cp.sum(cp.abs(X @ W + cp.Variable() - Y)) + cp.sum_squares(W), []
+
+
+def differences(X, Y, W):
+    return cp.sum_squares(X @ W - Y), [cp.diff(X @ W, axis=1) >= 0]
+
+
+def symmetric(X, _, __):
+    W = cp.Variable((WIDTH, WIDTH), symmetric=True)
+    return cp.norm(X @ W - np.cos(X), "fro"), [W >= 0]
+
+
+def two_sided(X, Y, W):
+    return cp.norm(X @ W @ np.cos(Y.T) - 1, "fro"), [W >= 0, W <= 0.01]
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("model", [shared_intercept, differences, symmetric, two_sided])
+def test_columns_that_are_tied_in_the_data_are_not(model):
+    assert not blocks_by_copies(composite_of(problem_of(model)))
+    assert_matches_direct(lambda: problem_of(model), duals=False, tolerance=1e-3)
+
+
+def test_the_hessian_of_a_norm_of_a_chain():
+    f = composite_of(problem_of(two_sided)).f
+    x, columns = np.random.default_rng(0).random(WIDTH * COPIES), np.array([0, 3, 4, 20])
+    steps = 1e-6 * np.eye(len(x))[columns]
+    changes = [f.evaluate(x + h).gradient - f.evaluate(x - h).gradient for h in steps]
+    expected = np.array(changes)[:, columns] / 2e-6
+    np.testing.assert_allclose(f.hessian(f.evaluate(x), columns), expected, rtol=1e-5, atol=1e-5)
