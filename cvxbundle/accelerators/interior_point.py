@@ -29,6 +29,7 @@ MATRIX_GAP = 1e-7  # the first of those with matrix terms
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
 NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
+PATIENT = 3  # times as many among blocks, whose first stage makes the early path wind
 BOLDER = 30  # the start after a blocked path lies so many times further from the boundary
 NOISY_STEPS = 3
 STEPS_PER_CROSSOVER = 4
@@ -286,10 +287,11 @@ class InteriorPoint(Accelerator):
 
     def _review(self) -> None:
         """Give up if the path leads nowhere; but first start cold, or further from the boundary."""
-        log = np.array(self._log[-IDLE_STEPS - 1 :])
+        idle = IDLE_STEPS * (PATIENT if self._blocks and self._error > CLOSE else 1)
+        log = np.array(self._log[-idle - 1 :])
         blocked = len(log) >= BLOCKED_STEPS and log[-BLOCKED_STEPS:, -1].max() < BLOCKED
         gains = log[:, : 4 if self._error > CLOSE else 2]  # later the residuals are rounding
-        gained = len(log) <= IDLE_STEPS or (gains[1:].min(axis=0) < IDLE_GAIN * gains[0]).any()
+        gained = len(log) <= idle or (gains[1:].min(axis=0) < IDLE_GAIN * gains[0]).any()
         if self.path.matrices:
             gained = gained and log[-1, 0] <= DIVERGED * min(entry.shortfall for entry in self._log)
         too_late = len(log) == 1 and log[0, -1] < BLOCKED  # so an earlier point may serve

@@ -29,6 +29,8 @@ from .whole import Whole
 
 # Below these, the interior-point method is as fast.
 FEWEST_ENTRIES, FEWEST_SCENARIOS = 40_000, 50
+NARROW = 6  # variables of a first stage; the rounds grow with more, and so must those entries
+FILLING_ENTRIES = 2500  # in a scenario, at which its factor takes twice as long for each entry
 
 
 def split(composite: Composite, *, forced: bool, first: Array | None = None) -> "TwoStage":
@@ -79,9 +81,13 @@ def _pays(composite: Composite, parts: list[Part], pieces: Pieces) -> bool:
     kinks = all(family.G.shape[0] < 2 for family in families)
     if (kinks and not all(f.T.entries.fixed for f in families)) or not pieces.costly.any():
         return False
-    interior = composite.can(Ability.HESSIAN | Ability.BARRIER)
+    if not composite.can(Ability.HESSIAN | Ability.BARRIER):
+        return True
+    entries = pieces.form.matrix.nnz
+    factors = entries * (1 + entries / pieces.count / FILLING_ENTRIES)
+    master = FEWEST_ENTRIES * pieces.width / NARROW
     # Curved scenarios have no warm start, and the interior-point method factors them together.
-    return all(family.linear for family in families) or not interior
+    return all(family.linear for family in families) and factors > master
 
 
 class TwoStage:

@@ -20,6 +20,7 @@ from .status import FailedVerification, Verdict
 
 SETTLING = 3, 5  # a passing point may improve for three iterations, or a fifth of the run
 MOST_REFITS = 3  # scales may keep shrinking towards a solution at zero; a large f is not one
+RESPITES = 2  # more steps along a path, which cost less than a new one from another origin
 FAR_FLATTER, FAR_SMALLER = 1e-3, 1e-2  # past these ratios, old scales would loosen the tolerances
 WELL_CURVED = 1e-4  # a pivot, relative to the metric, above which no gain can hide
 DECREMENT_BUDGET, DECREMENT_SHARE = 10, 0.25  # in iterations, and of the work so far
@@ -70,7 +71,7 @@ class KKTCriteria(Criteria):
     ) -> None:
         super().__init__()
         self.test, self._audit, self._newton, self._view = test, audit, newton, test.view
-        self._exact, self.enough, self._refits = exact, 1.0, 0
+        self._exact, self.enough, self._refits, self._respites = exact, 1.0, 0, RESPITES
         view, self._composite = test.view, test.view.iteration.composite
         f, self._start = self._composite.f, view.iteration.point
         moved = f.steep and f.explicit and view.anchor is not self._start
@@ -134,6 +135,9 @@ class KKTCriteria(Criteria):
         composite, tolerances = self._composite, (self._audit.eps_abs, self._audit.eps_rel)
         excess, objection = self._audit.objection(answer, self.test.leeway(answer, *tolerances))
         if (origin := better_origin(composite, answer, *tolerances)) is not None:
+            if answer.candidate.interior and self._respites:
+                self._respites -= 1
+                return
             raise FailedVerification(
                 origin, "a large offset in the data may hide an error", max(excess, 1)
             )

@@ -112,6 +112,23 @@ def test_a_large_model_is_split_unasked():
     assert split.value == pytest.approx(whole.value, rel=1e-5)
 
 
+@pytest.mark.usefixtures("no_fallbacks")
+def test_a_wide_first_stage_needs_more_scenarios():
+    """A relaxed facility location, whose solution lies on its bounds at one."""
+
+    def build():
+        rng, served = np.random.default_rng(0), cp.Variable((60, 300), nonneg=True)
+        sites, opened = rng.random((60, 1, 2)), cp.Variable((60, 1))
+        travel = cp.sum(cp.multiply(np.linalg.norm(sites - rng.random((300, 2)), axis=2), served))
+        rules = [cp.sum(served, axis=0) == 1, served <= opened, opened <= 1]
+        return cp.Problem(cp.Minimize(travel + 2 * cp.sum(opened)), rules)
+
+    result = cb.solve(build())
+    assert result.value == pytest.approx(build().solve(solver="HIGHS"), rel=1e-6)
+    assert result.algorithm == "interior point with a Schur complement"
+    assert len(result.notes) == 1 and result.interior_point_steps <= 35
+
+
 def test_a_limit_leaves_a_feasible_point():
     problem = capacity_plan(200, 6, 12)[1]()
     assert solve_unfinished(problem, callback=lambda _: True).status == "user_limit"
