@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from ..backoff import Backoff
 from ..functions.barriers import BOX_MARGIN, Move
 from ..functions.composite import Composite
 from ..functions.smooth import Smooth
@@ -15,7 +16,6 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
-from .backoff import Backoff
 from .central_path import BACKTRACK, MOST_BACKTRACKS, SHARE_OF_DECREMENT, Path
 from .matrix_terms import MatrixState, MatrixTerms
 from .start import starting_point

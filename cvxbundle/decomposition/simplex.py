@@ -2,25 +2,12 @@
 
 from typing import Any
 
-import highspy
 import numpy as np
 
-from ..interrupts import seconds_left
 from ..linalg.arrays import Array
+from ..subproblems.highs import STATUS, loaded, run
 from .evidence import Claim
 from .family import Family
-
-DEVEX = 1  # HiGHS's code; the default weights take longer to set up than a warm solve does
-SETTINGS = {
-    "output_flag": False,
-    "presolve": "off",
-    "solver": "simplex",
-    "simplex_dual_edge_weight_strategy": DEVEX,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "small_matrix_value": 1e-12,
-}
-STATUS = highspy.HighsModelStatus
 
 
 class Batch:
@@ -40,20 +27,10 @@ class Batch:
         return self._highs
 
     def _loaded(self) -> Any:
-        family, highs = self.family, highspy.Highs()
-        for name, value in SETTINGS.items():
-            highs.setOptionValue(name, value)
-        matrix = family.G.stacked(family.table)
-        (height, width), rowwise = matrix.shape, int(highspy.MatrixFormat.kRowwise)
-        vectors = (
-            family.cost.at(family.table).flatten(),
-            *(np.tile(side, len(family)) for side in (family.lower, family.upper)),
-            *np.zeros((2, height)),
-        )
-        pattern = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        sense, continuous = int(highspy.ObjSense.kMinimize), np.zeros(width, np.int32)
-        sizes = width, height, matrix.nnz
-        highs.passModel(*sizes, rowwise, sense, 0.0, *vectors, *pattern, matrix.data, continuous)
+        family = self.family
+        lower, upper = (np.tile(side, len(family)) for side in (family.lower, family.upper))
+        matrix, cost = family.G.stacked(family.table), family.cost.at(family.table).flatten()
+        highs = loaded(matrix, cost, (lower, upper), presolve="off")
         if self.basis is not None:
             highs.setBasis(self.basis)
         return highs
@@ -78,12 +55,7 @@ class Batch:
         """The solutions; or a guess at a ray, with a row for each scenario; or neither."""
         highs, lower, count = self.highs, -sides.ravel(), len(sides)
         highs.changeRowsBounds(len(lower), self._rows, lower, np.where(self._equal, lower, np.inf))
-        if (seconds := seconds_left()) < np.inf:
-            highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 1e-3))
-        highs.run()
-        if seconds < np.inf:
-            highs.setOptionValue("time_limit", np.inf)
-        if (status := highs.getModelStatus()) == STATUS.kOptimal:
+        if (status := run(highs)) == STATUS.kOptimal:
             found = highs.getSolution()
             arrays = (np.fromiter(a, float, len(a)) for a in (found.col_value, found.row_dual))
             return Claim(*(array.reshape(count, len(array) // count) for array in arrays))

@@ -40,3 +40,4 @@ class Attempt:
     tightening: float = 1.0  # multiplies the tolerances
     whole: bool = False  # whether the problem may go to Clarabel as one subproblem
     only_whole: bool = False  # whether it does so whatever that costs
+    simplex: bool = False  # whether HiGHS may take that subproblem, if it is a suitable LP

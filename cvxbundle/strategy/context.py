@@ -5,9 +5,9 @@ from functools import cached_property
 from math import inf
 
 from ..accelerators.active_set import HessianCache
-from ..accelerators.backoff import Backoff
 from ..accelerators.equilibration import Fit
 from ..accelerators.path_starts import WarmStart
+from ..backoff import Backoff
 from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..kkt.copies import Blocks
@@ -48,7 +48,10 @@ class Prepared:
     start: Array | None = None  # inside the domain of f, which takes a search to find
     varies: bool = True  # whether it has Parameters
     filled: bool = False  # whether the sparse factor of the KKT matrix was seen to fill in
+    factor_seconds: float | None = None  # foreseen for an LP's sparse factors, once that is asked
+    solved: bool = False  # whether a solve has ended in a verdict
     whole: Backoff = field(default_factory=Backoff)  # of one exact subproblem
+    simplex: Backoff = field(default_factory=Backoff)  # of HiGHS on that
 
 
 @dataclass

@@ -5,6 +5,7 @@ from dataclasses import replace
 from math import inf
 from typing import Protocol
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
@@ -18,6 +19,7 @@ from ..methods.costs import gains_from_threads
 from ..methods.steps import LeftDomain
 from ..options import Options
 from ..subproblems.backend import Backend, SubproblemFailure
+from ..subproblems.highs import TooManySteps
 from ..verdicts.certificates import stop_if_bounds_cross
 from ..verdicts.criteria import Audit
 from ..verdicts.offsets import better_origin
@@ -58,13 +60,16 @@ class Driver:
         self.source, self.options, self.backend, self.monitor = source, options, backend, monitor
 
     def run(self) -> Verdict:
-        monitor = self.monitor
+        monitor, prepared = self.monitor, self.source.prepared
         try:
             with until(monitor.started + self.options.time_limit):
                 last = self._follow_fallbacks()
         except Verdict as verdict:
             if isinstance(self._method, OneSubproblem):
-                self.source.prepared.whole.succeeded()
+                prepared.whole.succeeded()
+            if self.backend.last_solver == cp.HIGHS:
+                prepared.simplex.succeeded()
+            prepared.solved = True
             return verdict
         except TimeUp:
             return at_limit(f"Stopped at time_limit={self.options.time_limit:g} seconds.")
@@ -78,8 +83,11 @@ class Driver:
         )
 
     def _follow_fallbacks(self) -> StageResult:
-        options, whole = self.options, self.source.prepared.whole.worth_a_try()
-        last = self._attempt(Attempt(Policy.of(options), options.warm, whole=whole))
+        options, prepared = self.options, self.source.prepared
+        whole, simplex = prepared.whole.worth_a_try(), prepared.simplex.worth_a_try()
+        last = self._attempt(
+            Attempt(Policy.of(options), options.warm, whole=whole, simplex=simplex)
+        )
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(last)), None):
             left.remove(fallback)
@@ -165,7 +173,9 @@ class Driver:
             monitor.gradient_seconds += f.seconds
         if not (failed.excess or monitor.ran_away) and failed.origin is None and monitor.answer:
             failed = FailedVerification(better_origin(composite, monitor.answer, *tolerances))
-        if isinstance(self._method, OneSubproblem):
+        if isinstance(failure, TooManySteps):
+            self.source.prepared.simplex.missed()
+        elif isinstance(self._method, OneSubproblem):
             self.source.prepared.whole.missed()
             warm_started = False  # it takes no start
         error = monitor.answer.error if monitor.answer else inf

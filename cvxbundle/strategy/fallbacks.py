@@ -15,6 +15,7 @@ from ..functions.primal import CutsLost
 from ..linalg.arrays import Array
 from ..methods.costs import conic_seconds
 from ..options import Options
+from ..subproblems.highs import TooManySteps
 from ..subproblems.memory import fits
 from ..verdicts.status import FailedVerification
 from .attempt import Attempt
@@ -164,6 +165,11 @@ FALLBACKS = (
         "The split did not settle it, so the model was solved whole.",
         lambda last: last.composite.split,
         lambda last: last.reading(),
+    ),
+    Fallback(
+        "HiGHS's simplex method took too many steps, so another method took over.",
+        lambda last: isinstance(last.failure, TooManySteps),
+        lambda last: replace(last.attempt, simplex=False),
     ),
     Fallback(
         "Keeping f exact did not settle it, so the solve began again by another route.",

@@ -25,6 +25,7 @@ from ..verdicts.offsets import better_origin
 from .assembly import plain_iteration, primal_bundle
 from .bundle_methods import FULL_SECONDS
 from .context import Context
+from .linear_programs import simplex_trial
 from .method import Method, Parts
 from .starts import Start, small_start
 
@@ -73,6 +74,8 @@ class OneSubproblem(Method):
             self.reason = "its sparse factor fills in"
         elif context.attempt.only_whole:
             self.reason = "the last method made too little progress"
+        elif self.is_possible() and self._simplex_trial[0]:
+            self.reason = self._simplex_trial[1]
         elif self.is_possible() and self._seconds > FULL_SECONDS:
             self.reason = "no other method would be faster"
 
@@ -90,8 +93,17 @@ class OneSubproblem(Method):
     def _seconds(self) -> float:
         return costs.conic_seconds(self.composite, self.composite.blocks, whole=True)
 
+    @cached_property
+    def _simplex_trial(self) -> tuple[float, str]:
+        context = self.context
+        if context.prepared.filled or not context.attempt.simplex or self.options.solver:
+            return 0.0, ""
+        return simplex_trial(context, lambda: InteriorPointMethod(context).cold_seconds)
+
     def cost(self) -> float:
         context = self.context
+        if self._simplex_trial[0]:
+            return 0.0
         urgent = context.prepared.filled and (context.slow_for_cuts or context.attempt.policy.cones)
         return 0.0 if urgent or context.attempt.only_whole else self._seconds
 
@@ -102,7 +114,8 @@ class OneSubproblem(Method):
         composite, context = self.composite, self.context
         scales = composite.own_units() if self._suits_scs(start.scales) else start.scales
         form = FullForm(composite, scales, context.backend, 0, context.prepared.workspace)
-        context.prepared.workspace.standard.by_simplex = context.prepared.filled
+        seconds = inf if context.prepared.filled else self._simplex_trial[0]
+        context.prepared.workspace.standard.simplex_seconds = seconds
         if not context.attempt.policy.rewrite:  # the scales, too, may be why that reading failed
             given = composite.own_units()
             form = FullForm(composite, given, context.backend, 0, Workspace(centred=True))
@@ -187,15 +200,15 @@ class InteriorPointMethod(Method):
 
     def cost(self) -> float:
         filled = self.context.prepared.filled and OneSubproblem(self.context).is_possible()
-        return inf if filled else self._pivoting.seconds if self._pivoting else self._seconds
+        return inf if filled else self._pivoting.seconds if self._pivoting else self.cold_seconds
 
     @property
-    def _seconds(self) -> float:
+    def cold_seconds(self) -> float:
         return costs.INTERIOR_STEPS * sum(self._step_seconds)
 
     @cached_property
     def _pivoting(self) -> PivotingPlan | None:
-        return PivotingPlan.of(self.composite, self.context.memory.path, self._seconds)
+        return PivotingPlan.of(self.composite, self.context.memory.path, self.cold_seconds)
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter
@@ -48,11 +48,8 @@ SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
         },
         {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 100_000, "polishing": True, "scaling": 0},
     ),
-    # These two only take a whole problem, and Clarabel goes on if they fail.
+    # It only takes a whole problem, and Clarabel goes on if it fails.
     cp.SCS: ({"eps_abs": 1e-9, "eps_rel": 1e-9, "eps_infeas": 1e-9},),
-    cp.HIGHS: (
-        dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), 1e-9),
-    ),
 }
 OWN_SOLVERS = cp.CLARABEL, cp.OSQP
 # After one short step on exponential or power cones, Clarabel changes to a dual scaling. That ends
@@ -94,7 +91,7 @@ class Program:
         """To try in order, each with whether an answer of reduced accuracy will do."""
         first, *later = SETTINGS[solver]
         if solver not in OWN_SOLVERS:
-            yield {**first, **self.first_tuning}, solver == cp.SCS
+            yield {**first, **self.first_tuning}, True
             return
         yield {**first, **self.tuning}, solver == cp.CLARABEL
         self.warm = False
@@ -137,9 +134,7 @@ class Answer:
 
     @property
     def infeasible(self) -> bool:
-        """HiGHS has no certificate if its presolve found that."""
-        proven = self.solver != cp.HIGHS or self.raw.get("dual_ray", (0, False))[1]
-        return proven and self.solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+        return self.solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 
     @property
     def unbounded(self) -> bool:
@@ -159,9 +154,6 @@ class Answer:
         """Of the solver's rows, equalities first. CVXPY 1.8 would drop a certificate."""
         if self.solver == cp.CLARABEL:
             return np.array(self.raw.z)
-        if self.solver == cp.HIGHS:
-            raw = self.raw
-            return -np.array(raw["dual_ray"][2] if self.infeasible else raw["solution"].row_dual)
         if self.solver == cp.SCS:
             return np.array(self.raw["y"])
         return np.array(self.raw.prim_inf_cert if self.infeasible else self.raw.y)
@@ -179,17 +171,24 @@ class Backend:
         self.solver, self.options = solver, dict(options or {})
         self.count, self.seconds, self.last_solver = 0, 0.0, ""
 
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """One more subproblem, and its time."""
+        started, self.count = perf_counter(), self.count + 1
+        try:
+            yield
+        finally:
+            self.seconds += perf_counter() - started
+
     def solve(self, program: Program, *, or_certificate: bool = False) -> Answer:
         """Try each solver and its settings until one is accurate; else take an inaccurate one."""
-        started = perf_counter()
-        self.count += 1
         # Where there may be no solution, OSQP takes long to say nothing.
         second = program.quadratic and not or_certificate
         solvers = [self.solver] if self.solver else [*OWN_SOLVERS[: 1 + second]]
         solvers = [program.first, *solvers] if program.first and not self.solver else solvers
         failures: dict[str, str] = {}
         fallback = None
-        try:
+        with self.counting():
             for solver in solvers:
                 check_time()
                 slow = program.entries > SUPERNODAL_ABOVE and not is_compiling()
@@ -211,8 +210,6 @@ class Backend:
                 if fallback:
                     return fallback
             check_time()
-        finally:
-            self.seconds += perf_counter() - started
         report = "; ".join(f"{solver}: {reason}" for solver, reason in failures.items())
         raise SubproblemFailure(f"A subproblem could not be solved ({report}).")
 

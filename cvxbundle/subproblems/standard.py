@@ -21,6 +21,7 @@ from ..linalg.arrays import (
     taken_rows,
 )
 from .backend import Backend, KeptProgram, Program
+from .highs import LinearProgram
 
 # CVXPY allocates (parameter entries) x (variables), and the square of the matrix's varying entries.
 # Past this, compiling anew is cheaper.
@@ -48,20 +49,28 @@ class StandardProgram:
     """With ``centred``, Clarabel takes more care than pays on a large problem.
 
     A ``first_try`` trusts our equilibration, and leaves a failure to the next reading of the model.
-    It goes first to SCS if it has large semidefinite cones, and to HiGHS if it is an LP that should
-    be solved ``by_simplex``.
+    It goes first to SCS if it has large semidefinite cones. An LP goes first to HiGHS, for about
+    ``simplex_seconds`` if there are any.
     """
 
-    by_simplex = False
+    simplex_seconds = 0.0
 
     def __init__(self, *, centred: bool = False, first_try: bool = False) -> None:
         self._centred, self._first_try = centred, first_try
         self._compiled: StandardForm | None = None
+        self._simplex = LinearProgram()
         self._varying: Array | None = None  # mask of the matrix's entries; None if all is constant
 
     def solve(
         self, form: StandardForm, squares: Array, backend: Backend, *, or_certificate: bool = False
     ) -> ConicPoint:
+        linear = form.sizes.polyhedral and not (form.hessian.nnz or squares.any())
+        if linear and self.simplex_seconds and not backend.solver:
+            with backend.counting():
+                point = self._simplex.solve(form, self.simplex_seconds)
+            if point:
+                backend.last_solver = cp.HIGHS
+                return point
         self._prepare(form, squares)
         if isinstance(self._squares, cp.Parameter):
             set_unchecked(self._squares, squares / 2)
@@ -149,8 +158,6 @@ class StandardProgram:
         if self._first_try and fill >= LARGE_SEMIDEFINITE and not sizes.general_power:
             limit = max(FEWEST_SCS_ITERATIONS, int(SCS_ITERATIONS * fill**0.75))
             program.first, program.first_tuning = cp.SCS, {"max_iters": limit}
-        elif self.by_simplex and sizes.polyhedral and cost.is_affine():
-            program.first = cp.HIGHS
         return program
 
     def _rows(self, form: StandardForm, rows: slice) -> Any:

@@ -1,0 +1,68 @@
+"""When an LP goes first to HiGHS's simplex method, and for how long.
+
+Its steps cannot be foreseen, so it gets a share of the time that interior-point steps would take.
+"""
+
+from collections.abc import Callable
+from itertools import takewhile
+
+import numpy as np
+
+from ..accelerators.pivoting import FEWEST_ENTRIES
+from ..functions.composite import Composite
+from ..kkt.plan import LONG
+from ..kkt.sparse import SPARSE_EFFORT
+from ..methods import costs
+from ..subproblems.highs import step_seconds
+from .context import Context
+
+SPARSE_SHARE = 0.1  # of nonzeros, up to which HiGHS's simplex method beats our dense one
+ALLOWANCE = 2  # times the estimate for interior-point steps, which leaves out their sparse work
+# Of the time in factors that fill in. It is small, as a basis may fill in too and slow the steps.
+SHARE_OF_FACTORS = 1 / 6
+FACTOR_FLOPS = 1e8, 4e8, 1.6e9  # a factor counts at one of these if it takes over half as many
+FEWEST_ROWS = 700  # below which even a dense factor is cheap
+STEPS_PER_ROW = 2  # from cold
+
+
+def _is_sparse(composite: Composite) -> bool:
+    """Or so small that simplex steps on dense arrays would gain nothing."""
+    room = len(composite.b) * (composite.size - len(composite.slacks))
+    return composite.A.entries < max(SPARSE_SHARE * room, FEWEST_ENTRIES)
+
+
+def _is_easy_network(composite: Composite, seconds: float) -> bool:
+    """Whether A is as an incidence matrix is. Among long rows, ties may take many costly steps."""
+    A = composite.A.sparse
+    if A.nnz < FEWEST_ENTRIES or (np.abs(A.data) != 1).any() or composite.A.column_counts.max() > 2:
+        return False
+    return A.nnz <= LONG * A.shape[0] or STEPS_PER_ROW * A.shape[0] * step_seconds(A) <= seconds
+
+
+def _factor_seconds(context: Context) -> float:
+    """Of all the sparse factors in an interior-point solve; zero unless they fill in."""
+    composite = context.composite
+    order = min(len(composite.b), composite.size - len(composite.slacks))
+    if composite.A.products or order < FEWEST_ROWS:
+        return 0.0
+    saddle = context.system.kkt.saddle
+    exceeded = takewhile(lambda flops: saddle.fills_in(flops / 2), FACTOR_FLOPS)
+    flops = FACTOR_FLOPS[-1] if saddle.too_large else max(exceeded, default=0)
+    return costs.INTERIOR_STEPS * min(SPARSE_EFFORT * flops, order**3 / 3) / costs.FLOPS
+
+
+def simplex_trial(context: Context, interior_seconds: Callable[[], float]) -> tuple[float, str]:
+    """The seconds that HiGHS may take, which are zero if it is not to be tried; and why."""
+    composite = context.composite
+    if not (composite.is_linear and composite.explicit and _is_sparse(composite)):
+        return 0.0, ""
+    allowed = ALLOWANCE * interior_seconds()
+    if context.prepared.solved:
+        own, reason = allowed, "it is a sparse LP that is solved again"
+    elif _is_easy_network(composite, allowed):
+        own, reason = allowed, "it is an LP on a network"
+    else:
+        own, reason = 0.0, "its sparse factor fills in"
+    if (prepared := context.prepared).factor_seconds is None:
+        prepared.factor_seconds = _factor_seconds(context)
+    return own + SHARE_OF_FACTORS * prepared.factor_seconds, reason
