@@ -1,6 +1,7 @@
 """The back end for the normal equations ``P + A W A.T``, where many entries of W may be zero.
 
 M is ``A.T``, and P is diagonal. The entries of W are finite, and no caller needs y, which is empty.
+Any forms are dense, and add to P.
 """
 
 from functools import cache, cached_property, partial
@@ -33,12 +34,18 @@ class NormalKKT:
         self._shared = np.flatnonzero(A.column_counts > 1)  # the others only add to the diagonal
         self.sparse = height > DENSE_ROWS and 10 * A.entries < height * len(self._shared)
         self.implicit_products = 0  # with a W that is known only by its products
+        self.stalled = False  # whether conjugate gradients have missed their tolerance
         self._last: tuple[Array, Array, Inverse] | None = None
         self._tall: tuple[Array, LinearMap, Gram] | None = None
         self._failures = self._pause = 0
 
     def factor(self, scalings: Scalings) -> Solve:
         d, W = scalings.primal.diagonal, scalings.weights
+        if scalings.forms:
+            inverse = self._dense_inverse(
+                d, W, np.sum([f.factor * f.matrix for f in scalings.forms], axis=0)
+            )
+            return lambda p, q: (inverse(p), q[:0])
         if W.blocks or not self._A.explicit:
             limits = IMPLICIT_SOLVES if W.blocks else OPERATOR_SOLVES
             return lambda p, q: (self._iterate(d, W, p, *limits)[0], q[:0])
@@ -63,25 +70,33 @@ class NormalKKT:
             self.implicit_products += bool(W.blocks)
             return self._A @ (W @ self._A.adjoint(x)) + d * x
 
-        return conjugate_gradients(
-            multiply, self._A.row_squares(W.diagonal) + d, sides, limit, tolerance
-        )
+        diagonal = self._A.row_squares(W.diagonal) + d
+        solution, converged = conjugate_gradients(multiply, diagonal, sides, limit, tolerance)
+        self.stalled |= not converged
+        return solution, converged
 
     @cached_property
     def _gram(self) -> Gram:
         return Gram(flat_transpose(flattened(self._A.columns(self._shared), bands=False)))
 
-    def _dense_inverse(self, d: Array, W: DiagonalPlusLowRank) -> Inverse:
+    def _dense_inverse(
+        self, d: Array, W: DiagonalPlusLowRank, form: Array | None = None
+    ) -> Inverse:
         d, weights = d + self._single_squares @ W.diagonal, W.diagonal[self._shared]
         extra, extra_weights = np.zeros((len(d), 0)), np.zeros(0)
         if W.vectors is not None and W.weights is not None:
             read = np.unique(W.vectors.indices)
             extra = dense(self._A.columns(read).to_matrix() @ W.vectors[:, read].T)
             extra_weights = W.weights
-        if len(d) > max(DENSE_ROWS, 2 * (int(np.count_nonzero(weights)) + len(extra_weights))):
+        if form is None and len(d) > max(
+            DENSE_ROWS, 2 * (int(np.count_nonzero(weights)) + len(extra_weights))
+        ):
             return self._woodbury(1 / d, W.diagonal, extra, extra_weights)
         check_time()
         rest = np.diag(d) + (extra * extra_weights) @ extra.T if len(extra_weights) else np.diag(d)
+        rest += 0 if form is None else form
+        if not weights.any():
+            return cholesky(rest)
         try:
             return cholesky(self._gram(weights) + rest)
         except LinAlgError:  # the updates have drifted

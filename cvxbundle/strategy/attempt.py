@@ -40,4 +40,5 @@ class Attempt:
     tightening: float = 1.0  # multiplies the tolerances
     whole: bool = False  # whether the problem may go to Clarabel as one subproblem
     only_whole: bool = False  # whether it does so whatever that costs
+    only_cuts: bool = False  # whether it goes to the reduced form whatever that costs
     simplex: bool = False  # whether HiGHS may take that subproblem, if it is a suitable LP

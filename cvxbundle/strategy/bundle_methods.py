@@ -16,7 +16,7 @@ from ..methods import costs
 from ..methods.bundle import bundle_size
 from ..methods.steps import AdaptiveSteps
 from ..subproblems.full import FullForm
-from ..subproblems.reduced import ReducedForm
+from ..subproblems.reduced import ReducedForm, written_out_flops
 from ..subproblems.request import PrimalSubproblem
 from .assembly import paper_iteration, primal_bundle
 from .context import Context
@@ -27,6 +27,7 @@ from .starts import Start
 REDUCED_SECONDS, FULL_SECONDS = 0.008, 0.15
 SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, in full form
 USUAL_ITERATIONS, CORRELATED_ITERATIONS, SLOW_ITERATIONS = 10, 40, 2000  # with cuts
+DEGENERATE_STEPS = 400  # Newton steps in all, with matrix terms beside kinks
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
 CHEAP_ENTRIES = 500  # of data for each variable, in such an f
 MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
@@ -176,7 +177,17 @@ class ReducedCuts(_WithCuts):
         )
 
     def cost(self) -> float:
-        return self._iteration_cost(self.context.slow_for_cuts)
+        if self.context.attempt.only_cuts:
+            return 0.0
+        return min(self._iteration_cost(self.context.slow_for_cuts), self.factored_seconds)
+
+    @property
+    def factored_seconds(self) -> float:
+        """With matrix terms, if its Newton steps can be solved exactly; else inf."""
+        if not self.composite.can(self.needs) or self.composite.for_barriers:
+            return inf
+        flops = written_out_flops(self.composite)
+        return DEGENERATE_STEPS * (costs.iteration_seconds(self.composite) + flops / costs.FLOPS)
 
     @cached_property
     def budget(self) -> float:

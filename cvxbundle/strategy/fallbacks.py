@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 from cvxpy.error import SolverError
 
 from ..accelerators.base import OutOfSteps
-from ..accelerators.interior_point import FillsIn
+from ..accelerators.interior_point import CLOSE, FillsIn
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
 from ..functions.primal import CutsLost
@@ -120,6 +121,13 @@ def _interior_point_gave_up(last: StageResult) -> bool:
     return out_of_steps or (stalled and _may_go_whole(last))
 
 
+def _may_go_on_from_scs(last: StageResult) -> bool:
+    if not (last.method and last.whole and last.error < CLOSE) or last.moves_origin:
+        return False
+    context = last.method.context
+    return context.backend.last_solver == cp.SCS and ReducedCuts(context).factored_seconds < inf
+
+
 def _may_take_another_route(last: StageResult) -> bool:
     """Other cone programs, and steps with a matrix prox, wait until it was read as written."""
     if not last.whole or last.moves_origin or last.attempt.only_whole:
@@ -170,6 +178,11 @@ FALLBACKS = (
         "HiGHS's simplex method took too many steps, so another method took over.",
         lambda last: isinstance(last.failure, TooManySteps),
         lambda last: replace(last.attempt, simplex=False),
+    ),
+    Fallback(
+        "SCS stopped short of the tolerances, so Newton steps went on from its point.",
+        _may_go_on_from_scs,
+        lambda last: last.resumed(only_cuts=True, only_whole=False),
     ),
     Fallback(
         "Keeping f exact did not settle it, so the solve began again by another route.",

@@ -5,7 +5,7 @@ eliminates y, solves the QP that remains over the simplex, and searches along th
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +14,11 @@ from scipy.optimize import brentq
 
 from ..functions.composite import Composite
 from ..functions.prox import Prox
+from ..functions.spectral import Directions, Spectral
 from ..interrupts import check_time
 from ..kkt.interface import Scalings
 from ..kkt.normal import NormalKKT
-from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
+from ..linalg.arrays import Array, DiagonalPlusLowRank, Form, dense, largest
 from .backend import Backend, SubproblemFailure
 from .request import Cuts, Proposal, Request
 from .simplex import best_weights
@@ -27,6 +28,18 @@ MAX_EXACT_NEWTON_STEPS = 200
 FINE_SEARCH, ROUGH_SEARCH, MAX_SECANTS = 1e-3, 0.3, 12  # the slope that a search may end on
 PRODUCTS_PER_STEP = 8  # with the Jacobian of a matrix prox, that take as long as a Newton step
 KEPT_DISTANCE = 0.03  # the share of the distance to the edge of f's domain that a step leaves
+MOST_WRITTEN_OUT = 1.5e9  # flops of a Newton matrix with matrix terms
+MOST_WRITTEN_ROWS = 0.5  # for each entry of the matrices, past which it is singular anyway
+
+
+def written_out_flops(composite: Composite) -> float:
+    """Of forming and factoring ``A D A'`` with matrix terms; inf unless the rows are few."""
+    groups, height = composite.prox.implicit, len(composite.b)
+    entries = sum(len(g.columns) for g in groups)
+    turning = sum(4.0 * len(g.columns) * g.decomposition_size for g in groups)
+    flops = height * (turning + height * (entries + height / 3))
+    few = 0 < height <= MOST_WRITTEN_ROWS * entries and flops <= MOST_WRITTEN_OUT
+    return flops if few and composite.A.explicit else np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +55,8 @@ class ReducedForm:
 
     def __init__(self, composite: Composite, backend: Backend, capacity: int) -> None:
         self.composite, self.backend, self.capacity = composite, backend, capacity
+        self.matrix_terms = [g for g in composite.prox.implicit if isinstance(g, Spectral)]
+        self.few_rows = written_out_flops(composite) < np.inf
         domain = composite.domain()
         simple = domain.rows(np.flatnonzero(domain.linear.single_entry_rows))
         self._edge_columns = simple.linear.sparse.indices
@@ -51,6 +66,12 @@ class ReducedForm:
     @cached_property
     def kkt(self) -> NormalKKT:
         return NormalKKT(self.composite.A)
+
+    @cached_property
+    def directions(self) -> list[Directions]:
+        """The rows of A, in the entries of each matrix term."""
+        A, groups = self.composite.A.to_matrix(), self.matrix_terms
+        return [g.directions(dense(A[:, g.columns]).T / g.multiplicity[:, None]) for g in groups]
 
     def solve(self, request: Request) -> Proposal:
         try:
@@ -155,7 +176,7 @@ class _Newton:
         solved = np.zeros((len(self.b), len(heights) + 1))
         if self.augmented:
             primal = DiagonalPlusLowRank(request.c_p * self.regularisation)
-            solve = self.form.kkt.factor(Scalings(primal, D))
+            solve = self.form.kkt.factor(self._written_out(Scalings(primal, D), point.z))
             coupling = (
                 np.column_stack([self.A @ row for row in images]) if several else solved[:, :0]
             )
@@ -170,6 +191,18 @@ class _Newton:
             target = best_weights(form.backend, form.capacity, point.weights, hessian, heights)
             change = target - point.weights
         return change, solved[:, 0] - solved[:, 1:] @ change
+
+    def _written_out(self, scalings: Scalings, z: Array) -> Scalings:
+        """With the matrix terms' part of ``A D A'`` as forms, once conjugate gradients stall."""
+        if not (self.form.few_rows and self.form.kkt.stalled):
+            return scalings
+        diagonal, forms = scalings.weights.diagonal.copy(), []
+        for g, directions in zip(self.form.matrix_terms, self.form.directions, strict=True):
+            step, diagonal[g.columns] = float(self.steps[g.columns[0]]), 0
+            lost = step * g.envelope_hessian(z[g.columns] - g.centre, step, directions)
+            forms.append(Form(directions.gram - lost, step * self.request.c_p))
+        weights = replace(scalings.weights, diagonal=diagonal, blocks=())
+        return Scalings(scalings.primal, weights, forms)
 
     def _search(
         self,

@@ -7,8 +7,10 @@ from helpers import assert_matches_direct, composite_of, solve_directly
 
 import cvxbundle as cb
 from cvxbundle.accelerators import matrix_terms
-from cvxbundle.strategy import driver
+from cvxbundle.kkt import normal
+from cvxbundle.strategy import bundle_methods, driver, interior_methods
 from cvxbundle.strategy.interior_methods import InteriorPointMethod
+from cvxbundle.subproblems import backend, standard
 
 ALGORITHM = "interior point with semismooth Newton"
 # Each gives a cost and constraints, for a symmetric S.
@@ -91,3 +93,36 @@ def test_no_solution(monkeypatch, status):
 def test_the_cones_of_an_atom_with_no_rule_keep_a_prox(name):
     composite = composite_of(median_fit(TERMS[name]))
     assert composite.prox.implicit and not composite.constraints
+
+
+def few_measurements(order=12):
+    """Robust phase retrieval: kinks on far fewer rows than the matrix has entries."""
+    rng, X = np.random.default_rng(0), cp.Variable((order, order), PSD=True)
+    A = rng.normal(size=(3 * order, order))
+    seen = (A @ rng.normal(size=order)) ** 2 + 0.1 * rng.normal(size=len(A))
+    misfit = cp.norm1(cp.sum(cp.multiply(A @ X, A), axis=1) - seen)
+    return cp.Problem(cp.Minimize(misfit + cp.trace(X)), [X[0, 1] == 0.1])
+
+
+def nuclear_norm_with_few_rows():
+    rng, W = np.random.default_rng(0), cp.Variable((9, 6))
+    A = rng.normal(size=(20, 54))
+    return cp.Problem(cp.Minimize(cp.normNuc(W)), [A @ cp.vec(W, order="C") == A[:, 0]])
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("build", [few_measurements, nuclear_norm_with_few_rows])
+def test_few_rows_are_factored_once_conjugate_gradients_stall(monkeypatch, build):
+    monkeypatch.setattr(normal, "IMPLICIT_SOLVES", (1, 1e-9))
+    monkeypatch.setattr(bundle_methods, "DEGENERATE_STEPS", 0)
+    result = assert_matches_direct(build, tolerance=2e-3)
+    assert result.algorithm == "cutting planes" and result.iterations <= 60
+
+
+def test_newton_steps_go_on_where_scs_stops(monkeypatch):
+    monkeypatch.setattr(standard, "LARGE_SEMIDEFINITE", 0)
+    monkeypatch.setattr(InteriorPointMethod, "cost", lambda self: np.inf)
+    monkeypatch.setitem(backend.SETTINGS, cp.SCS, ({"eps_abs": 1e-4, "eps_rel": 1e-4},))
+    monkeypatch.setattr(interior_methods.OneSubproblem, "_is_futile", lambda self: True)
+    result = assert_matches_direct(few_measurements, tolerance=2e-3)
+    assert result.algorithm == "cutting planes" and "SCS stopped short" in " ".join(result.notes)
