@@ -35,6 +35,7 @@ class View:
     passed: bool = False  # whether some point has met the tolerances
     count: int = 0
     work: float = 0.0
+    polishing: float = 0.0  # more of it, which no measurement of progress counts
     left: float = inf  # an estimate of the work still to do
 
 

@@ -103,6 +103,8 @@ class Polishing(Accelerator):
             except LinAlgError:
                 return
             self.view.steps["newton"] += 1
+            if slow:  # a new Hessian is as much as half a usual run
+                self.view.polishing += self._newton.cost(face) / 2
             lengths.append(float(np.sqrt(step @ (metric * step))))
             if not lengths[-1] <= RUNAWAY * lengths[2]:
                 return

@@ -9,6 +9,9 @@ from ..subproblems.highs import STATUS, loaded, run
 from .evidence import Claim
 from .family import Family
 
+DEVEX = 1  # HiGHS's code; the default weights take longer to set up than a warm solve does
+SETTINGS = {"presolve": "off", "simplex_dual_edge_weight_strategy": DEVEX}
+
 
 class Batch:
     """A few scenarios as one LP, which spreads HiGHS's cost for each call."""
@@ -30,7 +33,7 @@ class Batch:
         family = self.family
         lower, upper = (np.tile(side, len(family)) for side in (family.lower, family.upper))
         matrix, cost = family.G.stacked(family.table), family.cost.at(family.table).flatten()
-        highs = loaded(matrix, cost, (lower, upper), presolve="off")
+        highs = loaded(matrix, cost, (lower, upper), **SETTINGS)
         if self.basis is not None:
             highs.setBasis(self.basis)
         return highs

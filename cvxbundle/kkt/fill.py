@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..linalg.arrays import Sparse, entry_rows
+from ..linalg.arrays import Array, Sparse, entry_rows
 from .ordering import independent
 
 LOW_DEGREE, FEWEST_PIVOTS = 10, 0.03  # of pivots that are eliminated first, and their least share
@@ -19,6 +19,14 @@ def envelope_flops(pattern: Sparse) -> float:
     return float(reach @ reach)
 
 
+def eliminated(pattern: Sparse, chosen: Array) -> Sparse:
+    """That of the Schur complement, after the pivots in a mask of which no two are adjacent."""
+    rest = pattern[:, ~chosen]
+    pattern = (rest[~chosen] + rest[chosen].T @ rest[chosen]).tocsr()
+    pattern.data[:] = 1
+    return pattern
+
+
 def fills_in(pattern: Sparse, flops: float) -> bool:
     """Whether the factor takes more. Trees have a wide envelope and no fill, so they go first."""
     generator = np.random.default_rng(0)
@@ -28,7 +36,5 @@ def fills_in(pattern: Sparse, flops: float) -> bool:
         chosen = independent(entry_rows(pattern), pattern.indices, degrees <= LOW_DEGREE, ranks)
         if chosen.mean() < FEWEST_PIVOTS:
             return True
-        rest = pattern[:, ~chosen]
-        pattern = (rest[~chosen] + rest[chosen].T @ rest[chosen]).tocsr()
-        pattern.data[:] = 1
+        pattern = eliminated(pattern, chosen)
     return False

@@ -24,9 +24,10 @@ from ..linalg.arrays import (
 )
 from ..linalg.graphs import Sorted, components
 from ..process import reraise_interruption
-from .cholesky import JITTERS, Inverse, cholesky
+from .cholesky import JITTERS, Inverse
 from .fill import fills_in
 from .frontal import Frontal
+from .trailing import Trailing
 
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
@@ -95,6 +96,7 @@ class SparseCholesky:
             self._frontal = Frontal(*np.divmod(keys, size), cliques) if cliques else None
         self._pattern, self._shape = (slots, sources), (length, height + len(forms) + size)
         self._solver: Any = None
+        self._trailing: Trailing | None = None
         self._foreseen: dict[float, bool] = {}
         self.flops = 0.0  # of a general factor, once one has been made
 
@@ -110,10 +112,13 @@ class SparseCholesky:
         if self.banded or self._frontal or self.flops or self.size * self.band**2 < flops:
             return self.flops > flops
         if flops not in self._foreseen:  # a dense factor leaves the question open at every step
-            pattern = sp.csr_array(self._triangle + self._triangle.T)
-            pattern.data[:] = 1
-            self._foreseen[flops] = fills_in(pattern, flops)
+            self._foreseen[flops] = fills_in(self._whole_pattern(), flops)
         return self._foreseen[flops]
+
+    def _whole_pattern(self) -> Sparse:
+        upper = self._triangle.copy()
+        upper.data[:] = 1
+        return sp.csr_array(upper.maximum(upper.T))
 
     def load(self, B: Sparse) -> None:
         """Take the values of a B with the pattern that was analysed."""
@@ -181,9 +186,9 @@ class SparseCholesky:
         return self.size <= MOST_FILLED and self.fills_in(self.size**3 / 3 / SPARSE_EFFORT)
 
     def _dense(self, entries: Array) -> Inverse:
-        """``cholesky`` reads only the upper triangle."""
+        self._trailing = self._trailing or Trailing(self._whole_pattern())
         self._triangle.data[:] = entries
-        return cholesky(self._triangle.toarray(order="C"), JITTERS[1:])
+        return self._trailing.factor(sp.csr_array(self._triangle + sp.triu(self._triangle, 1).T))
 
     def _general(self, entries: Array) -> Inverse:
         entries[self._triangle.indptr[1:] - 1] *= 1 + JITTERS[1]

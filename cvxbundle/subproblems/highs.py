@@ -17,14 +17,13 @@ from .backend import BACKGROUND_ABOVE, SubproblemFailure
 SETTINGS = {
     "output_flag": False,
     "solver": "simplex",
-    "simplex_dual_edge_weight_strategy": 1,  # Devex; the default takes a warm solve to set up
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
 STATUS = highspy.HighsModelStatus
 QUIET_HIGHS: Any = highspy.Highs.__base__  # the class itself prints a banner, whatever the options
-PRIMAL_OR_DUAL = 0  # HiGHS's code: whichever the basis is feasible for
+PRIMAL_OR_DUAL, DUAL = 0, 1  # HiGHS's codes; the first takes whichever the basis is feasible for
 # In a step: at least; for each entry of the matrix; and for each of a typical row.
 STEP_SECONDS, SECONDS_PER_ENTRY, SECONDS_PER_CANDIDATE = 3e-5, 5e-10, 1.2e-6
 FEW_STEPS = 30  # which take no longer than starting again does
@@ -105,7 +104,7 @@ class LinearProgram:
             highs.changeColsCost(len(cost), columns, cost)
             highs.changeColsBounds(len(cost), columns, *bounds)
             return highs
-        highs = loaded(matrix, cost, bounds, simplex_strategy=PRIMAL_OR_DUAL)
+        highs = loaded(matrix, cost, bounds)
         if kept and kept[1].shape == matrix.shape:
             highs.setBasis(kept[0].getBasis())
         else:
@@ -115,12 +114,13 @@ class LinearProgram:
     def _run(self, highs: Any, steps: float) -> Any:
         """After a large change in the costs, the last basis is a worse start than none."""
 
-        def within(limit: float) -> Any:
+        def within(limit: float, strategy: int) -> Any:
+            highs.setOptionValue("simplex_strategy", strategy)
             highs.setOptionValue("simplex_iteration_limit", int(min(limit, highspy.kHighsIInf)))
             return in_thread(partial(run, highs), inf if highs.getNumNz() > BACKGROUND_ABOVE else 0)
 
         if self._cold_steps is not None and self._warm.worth_a_try():
-            status = within(min(steps, max(self._cold_steps, FEW_STEPS)))
+            status = within(min(steps, max(self._cold_steps, FEW_STEPS)), PRIMAL_OR_DUAL)
             if status != STATUS.kIterationLimit:
                 self._warm.succeeded()
                 return status
@@ -129,7 +129,7 @@ class LinearProgram:
             highs.clearSolver()
             self._cold_steps, self._steps = None, 0
         highs.setOptionValue("presolve", "off" if steps < inf else "on")
-        status = within(steps)
+        status = within(steps, DUAL)
         self._steps += highs.getInfo().simplex_iteration_count
         self._cold_steps = None if status == STATUS.kIterationLimit else self._steps
         return status

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxbundle.accelerators.active_set import diagonal_blocks
-from cvxbundle.kkt import augmented, cholesky, normal, sparse
+from cvxbundle.kkt import augmented, cholesky, normal, sparse, trailing
 from cvxbundle.kkt.augmented import AugmentedKKT
 from cvxbundle.kkt.cholesky import screened_cholesky
 from cvxbundle.kkt.dense import DenseKKT
@@ -157,12 +157,15 @@ def test_a_factor_by_panels(monkeypatch):
         cholesky.cholesky_factor(root @ root.T - 30 * np.eye(50))
 
 
-def test_a_sparse_factor_that_fills_in_is_made_dense(monkeypatch):
+@pytest.mark.parametrize("flops", [1, np.inf])
+def test_a_sparse_factor_that_fills_in_is_made_dense(monkeypatch, flops):
+    monkeypatch.setattr(trailing, "FLOPS_PER_ENTRY", flops)
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
     rng = np.random.default_rng(0)
-    B, side = scattered(rng, 300, 200, 0.04), rng.standard_normal(200)
+    B, side = scattered(rng, 300, 200, 0.04), rng.standard_normal((200, 2))
     factor = sparse.SparseCholesky(B, [])
     factor.load(B)
-    x = factor.factor(factor.entries(np.ones(200), np.ones(300), []))(side)
-    np.testing.assert_allclose(x + B.T @ (B @ x), side, atol=1e-9)
-    assert factor._is_dense
+    for weights in (1.0 * (rng.random(300) < 0.2), rng.lognormal(0, 3, 300)):
+        x = factor.factor(factor.entries(np.ones(200), weights, []))(side)
+        np.testing.assert_allclose(x + B.T @ (weights[:, None] * (B @ x)), side, atol=1e-8)
+    assert bool(factor._trailing.levels) == (flops == 1)
