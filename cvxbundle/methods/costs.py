@@ -76,17 +76,6 @@ def factor_seconds(
     return ((composite.f.entries / 2 + composite.A.entries) * side + side**3 / 3) / FLOPS
 
 
-def condition(composite: Composite) -> float:
-    """The largest of those of ``X.T @ X``, with a unit diagonal, over the arrays X in f."""
-    worst = 1.0
-    for product in (p for term in composite.f.terms for p in term.argument.linear.products):
-        gram = product.array.T @ product.array
-        roots = np.sqrt(gram.diagonal()[used := gram.diagonal() > 0])
-        values = np.linalg.eigvalsh(gram[used][:, used] / roots / roots[:, None])
-        worst = max(worst, values.max(initial=1) / max(values.min(initial=1), 1e-16))
-    return float(worst)
-
-
 def envelope_seconds(composite: Composite) -> float:
     """Of the Newton steps on the matrix terms in one interior-point step; inf if too large."""
     groups, order = composite.prox.implicit, len(composite.matrix_arguments[0])

@@ -14,6 +14,7 @@ from ..accelerators.polishing import MAX_SECANT_SIZE, Polishing
 from ..functions.blocks import Ability
 from ..methods import costs
 from ..methods.bundle import bundle_size
+from ..methods.conditioning import condition, is_correlated
 from ..methods.steps import AdaptiveSteps
 from ..subproblems.full import FullForm
 from ..subproblems.reduced import ReducedForm, written_out_flops
@@ -28,6 +29,7 @@ REDUCED_SECONDS, FULL_SECONDS = 0.008, 0.15
 SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, in full form
 USUAL_ITERATIONS, CORRELATED_ITERATIONS, SLOW_ITERATIONS = 10, 40, 2000  # with cuts
 DEGENERATE_STEPS = 400  # Newton steps in all, with matrix terms beside kinks
+REFRESHED_ITERATIONS = 150  # the work of a curved fit on correlated data, with all its Hessians
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
 CHEAP_ENTRIES = 500  # of data for each variable, in such an f
 MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
@@ -79,11 +81,20 @@ class _WithCuts(Method):
     def _takes_newton_steps(self) -> bool:
         return self.options.chooses_all and proximal_newton.suits(self.composite)
 
+    def _unpolished_iterations(self) -> float:
+        """Or the work of as many, where polishing does not soon end the solve; else zero."""
+        composite, context = self.composite, self.context
+        if not (self.options.chooses_all and context.attempt.policy.rewrite):
+            return 0
+        if context.copies:  # polishing would factor all the columns of W as one
+            return min(USUAL_ITERATIONS * condition(composite) ** 0.5, SLOW_ITERATIONS)
+        # In a loop it starts near the solution, and a constant Hessian is formed once.
+        once = not (context.prepared.varies or composite.f.quadratic)
+        barriers = once and composite.explicit and composite.can(Ability.HESSIAN | Ability.BARRIER)
+        return REFRESHED_ITERATIONS if barriers and is_correlated(composite) else 0
+
     def _iteration_cost(self, slow: bool) -> float:
-        if slow:
-            return SLOW_ITERATIONS * costs.iteration_seconds(self.composite)
-        if self.options.chooses_model and self.context.copies:  # where polishing is slow
-            count = min(USUAL_ITERATIONS * costs.condition(self.composite) ** 0.5, SLOW_ITERATIONS)
+        if count := SLOW_ITERATIONS if slow else self._unpolished_iterations():
             return count * costs.iteration_seconds(self.composite)
         # On an LP, each iteration takes several Newton steps.
         each = costs.iteration_seconds if self.composite.is_linear else costs.pass_seconds

@@ -235,6 +235,7 @@ def test_wishes_that_cannot_be_met():
     assert problem.status is chain.status is None
 
 
+@pytest.mark.slow
 def test_a_lost_worker_does_not_change_the_answer():
     problem = plants()
     result = solve_and_lose_a_worker(problem, split=tied(problem))

@@ -175,6 +175,7 @@ def test_a_wrong_claim_gives_no_value_and_no_wrong_cut():
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("utility", [cp.sqrt, cp.log])
 def test_a_start_at_which_the_recourse_is_steep_or_infinite(utility):
     stock, y, x = cp.Parameter(2), cp.Variable(2), cp.Variable(2, nonneg=True, value=np.zeros(2))

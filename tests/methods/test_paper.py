@@ -114,6 +114,7 @@ def literal_run(model, rho, c_p, c_d, count, lower, upper):
     return np.array(seen)
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("form", ["reduced", "full"])
 @pytest.mark.parametrize("method, rho", [("BDA", 0.0), ("BMM", RHO)])

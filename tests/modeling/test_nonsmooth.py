@@ -81,6 +81,7 @@ def test_values_duals_and_bounds(name):
         )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name, calls", [("maxquad", 70), ("rosen_suzuki", 45), ("l1hilb", 60)])
 @pytest.mark.parametrize("scale", [1, 1e-5, 1e6])
 def test_standard_problems(name, calls, scale):

@@ -108,6 +108,7 @@ def test_the_composite_is_the_problem(recipe):
     np.testing.assert_allclose(found[: 2 * len(residuals)], np.ravel(residuals), atol=1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.usefixtures("either_size")
 @QUICK
 @given(recipes)

@@ -55,6 +55,7 @@ def test_bad_shards(shards, message):
         cb.sharded(loss, shards, cp.Variable(8))
 
 
+@pytest.mark.slow
 def test_every_kind_of_shard_on_a_cluster(optimum):
     here = os.getpid()
 

@@ -29,6 +29,7 @@ def builder(name, seed=0):
     return lambda: MODELS[name][1](np.random.default_rng(seed), SIZES.get(name, 0.08))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.usefixtures("as_if_large", "no_fallbacks")
 def test_values_and_duals(name):

@@ -5,7 +5,7 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import solve_unfinished
+from helpers import assert_matches_direct, solve_unfinished
 
 import cvxbundle as cb
 from cvxbundle.accelerators.momentum import Momentum
@@ -71,3 +71,20 @@ def test_gain_along_a_flat_direction_is_seen_without_accelerators(failing, monke
     best = np.linalg.lstsq(data, target)[1][0]
     assert result.status != "optimal" or result.value == pytest.approx(best, rel=1e-3)
     assert min(result.history["stationarity"]) < 1e-4
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+@pytest.mark.parametrize(
+    ("mix", "algorithm"),
+    [(np.copy, "cutting planes"), (np.cumsum, "interior point with crossover")],
+)
+def test_a_curved_fit_on_correlated_columns_takes_interior_point_steps(mix, algorithm):
+    def build():
+        rng, w = np.random.default_rng(0), cp.Variable(40)
+        X = np.apply_along_axis(mix, 1, rng.normal(size=(800, 40)))
+        labels = np.sign(X[:, 5] - X[:, 20] + 3 * rng.logistic(size=800))
+        return cp.Problem(
+            cp.Minimize(cp.sum(cp.logistic(cp.multiply(labels, X @ w))) + cp.norm1(w))
+        )
+
+    assert assert_matches_direct(build).algorithm == algorithm

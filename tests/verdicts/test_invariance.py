@@ -40,6 +40,7 @@ def test_any_start(name):
         assert problem.value == pytest.approx(direct.value, rel=1e-5, abs=1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(8))
 def test_any_sequence_of_parameter_changes(seed):
     rng = np.random.default_rng(seed)

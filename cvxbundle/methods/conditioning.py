@@ -1,0 +1,46 @@
+"""How correlated the dense data of f is, which decides how many first-order steps it takes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..functions.composite import Composite
+from ..linalg.arrays import Array
+from ..linalg.cores import DenseCore
+
+SAMPLED_ROWS, SAMPLED_COLUMNS, ROWS_PER_COLUMN = 600, 64, 8
+# A quarter of the sample's eigenvalues lie below this if it is correlated. For independent columns
+# they lie below 0.7, and for those with a few common factors below 0.5.
+CORRELATED = 1 / 3
+
+
+def _arrays(composite: Composite) -> Iterator[Array]:
+    products = (p for term in composite.f.terms for p in term.argument.linear.products)
+    return (p.array for p in products if isinstance(p.core, DenseCore))
+
+
+def _spectrum(array: Array) -> Array:
+    """Of its Gram matrix with a unit diagonal, without any columns of zeros."""
+    gram = array.T @ array
+    roots = np.sqrt(gram.diagonal()[used := gram.diagonal() > 0])
+    return (
+        np.linalg.eigvalsh(gram[used][:, used] / roots / roots[:, None])
+        if used.any()
+        else np.ones(1)
+    )
+
+
+def condition(composite: Composite) -> float:
+    """The largest condition number of such a matrix."""
+    spectra = map(_spectrum, _arrays(composite))
+    return max((float(own[-1] / max(own[0], 1e-16)) for own in spectra), default=1.0)
+
+
+def is_correlated(composite: Composite) -> bool:
+    """Whether a sample of some array has many nearly flat directions."""
+    for array in _arrays(composite):
+        rows = array[:: max(len(array) // SAMPLED_ROWS, 1)]
+        sample = rows[:, : min(SAMPLED_COLUMNS, len(rows) // ROWS_PER_COLUMN)]
+        if np.quantile(_spectrum(sample - sample.mean(axis=0)), 0.25) < CORRELATED:
+            return True
+    return False
