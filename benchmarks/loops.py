@@ -49,5 +49,16 @@ def rolling_tail(rng):
     return problem, window, [R[k : k + 1000] for k in range(0, 400, 20)]
 
 
+def daily_shipping(rng):
+    shipped, demand = cp.Variable((50, 100), nonneg=True), cp.Parameter(100)
+    freight = np.linalg.norm(rng.random((50, 1, 2)) - rng.random((100, 2)), axis=2)
+    rules = cp.sum(shipped, axis=1) <= rng.uniform(2, 3, 50), cp.sum(shipped, axis=0) >= demand
+    problem = minimize(cp.sum(cp.multiply(freight, shipped)), *rules)
+    return problem, demand, rng.uniform(0.8, 1.2, (20, 100))
+
+
 PATHS = tail_frontier, risk_frontier, margin_path
-LOOPS = {build.__name__: build for build in (heating_control, rebalancing, rolling_tail, *PATHS)}
+LOOPS = {
+    build.__name__: build
+    for build in (heating_control, rebalancing, rolling_tail, daily_shipping, *PATHS)
+}

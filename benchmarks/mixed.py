@@ -71,6 +71,12 @@ def convex_clustering(rng):
     return minimize(cp.sum_squares(U - points) + 0.5 * spread)
 
 
+def unmixing(rng):
+    spectra, shares = np.abs(measurements(rng, 300, 50)), cp.Variable((50, 60), nonneg=True)
+    seen = spectra @ rng.dirichlet(np.full(50, 0.2), 60).T + rng.standard_normal((300, 60))
+    return minimize(cp.norm(spectra @ shares - seen, "fro"), cp.sum(shares, axis=0) == 1)
+
+
 MIXED = {
     build.__name__: build
     for build in (
@@ -84,5 +90,6 @@ MIXED = {
         low_rank_median_fit,
         dose_limits,
         convex_clustering,
+        unmixing,
     )
 }

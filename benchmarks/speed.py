@@ -34,7 +34,7 @@ SUITE = {
     "kinks": ["median_on_dummies", "pixel_classes", "hinge", "dose_limits"],
     "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk", "tail_limit"],
     "linear": ["matrix_game", "packing", "dantzig_selector"],
-    "norms": ["robust_fit", "many_outputs", "group_lasso"],
+    "norms": ["robust_fit", "many_outputs", "group_lasso", "unmixing"],
     "cones": ["entropic_risk", "fourth_power_fit", "ellipsoids", "fastest_averaging"],
     "limits": ["tracking_error", "stress_weights", "risk_parity"],
     "smooth": [
@@ -58,6 +58,7 @@ SUITE = {
         "word_counts",
         "image_denoising",
         "convex_clustering",
+        "daily_shipping",
     ],
     "small": ["small_allocation", "diet", "heating_control", "rebalancing"],
 }

@@ -212,11 +212,12 @@ class LossTerm(ClosedFormTerm):
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, whole = self.loss.hessian(z, self.weights), self.argument.linear
         linear = whole.columns(columns)
-        if whole.is_chain and whole.shape[1] <= KEPT_GRAM and not np.ptp(inner.diagonal):
+        kept = whole.is_chain and whole.copies > 1 and whole.shape[1] <= KEPT_GRAM
+        if kept and self.isotropic and len(self.weights) == 1:
             # A norm's changes only by a factor, and by its part of rank one.
             result = inner.diagonal[0] * whole.gram[columns].take(columns, 1)
         elif linear.is_cheaper_applied:
-            result = linear.applied_gram(inner.diagonal)
+            return linear.applied_gram(inner)
         else:
             result = Gram(linear)(inner.diagonal)
         if inner.weights is not None:

@@ -29,6 +29,12 @@ SOFTEST = 1e-150  # the weight of a row that has none
 Analysis = Saddle | BlockAngular | Unfolded
 
 
+def _by_copies(M: LinearMap, free: Array, equalities: Array) -> Saddle | None:
+    with suppress(NoBlocks):
+        return Saddle(M, [], free, equalities) if M.copies >= FEWEST_COPIES else None
+    return None
+
+
 class AugmentedKKT:
     """``free`` marks the columns where P is zero, and ``equalities`` the rows where W is infinite.
 
@@ -45,7 +51,8 @@ class AugmentedKKT:
         flip: bool = True,
     ) -> None:
         self._fixed, self._forms, self._free = M, forms, free
-        self.used = self.saddle = self._analysed(M, forms, equalities, flip)
+        by_copies = None if forms else _by_copies(M, free, equalities)
+        self.used = self.saddle = by_copies or self._analysed(flattened(M), forms, equalities, flip)
         self._equalities = equalities
         self._with_form: tuple[Array, Analysis] | None = None  # and the columns of that form
         self._extended: dict[tuple[int, bool], Analysis] = {}
@@ -67,10 +74,6 @@ class AugmentedKKT:
             saddle = Saddle(*structure, flip=flip)
             return blocks if blocks and not saddle.is_band_within(blocks.schur_flops) else saddle
 
-        if M.copies >= FEWEST_COPIES and not forms:
-            with suppress(NoBlocks):
-                return Saddle(M, forms, self._free, equalities)
-        M = flattened(M) if M is self._fixed or M.copies > 1 else M
         structure = M, forms, self._free, equalities
         return (
             Unfolded(*structure, analyse) if any(map(is_thin, M.products)) else analyse(*structure)
@@ -133,7 +136,8 @@ class AugmentedKKT:
             if not 0 < len(columns) <= max(full * tall, ALL_CORE):
                 return None
             forms = [*self._forms, PlacedForm(np.empty((0, 0)), selector(columns, len(read)))]
-            self._with_form = columns, self._analysed(self.saddle.M, forms, self._equalities, False)
+            M = flattened(self.saddle.M) if self.saddle.M.copies > 1 else self.saddle.M
+            self._with_form = columns, self._analysed(M, forms, self._equalities, False)
         columns, self.used = self._with_form
         return dense(flattened(rows.columns(columns), bands=False).to_matrix()), columns
 

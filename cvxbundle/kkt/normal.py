@@ -42,9 +42,8 @@ class NormalKKT:
     def factor(self, scalings: Scalings) -> Solve:
         d, W = scalings.primal.diagonal, scalings.weights
         if scalings.forms:
-            inverse = self._dense_inverse(
-                d, W, np.sum([f.factor * f.matrix for f in scalings.forms], axis=0)
-            )
+            form = np.sum([each.factor * each.matrix for each in scalings.forms], axis=0)
+            inverse = self._dense_inverse(d, W, form)
             return lambda p, q: (inverse(p), q[:0])
         if W.blocks or not self._A.explicit:
             limits = IMPLICIT_SOLVES if W.blocks else OPERATOR_SOLVES
@@ -88,9 +87,8 @@ class NormalKKT:
             read = np.unique(W.vectors.indices)
             extra = dense(self._A.columns(read).to_matrix() @ W.vectors[:, read].T)
             extra_weights = W.weights
-        if form is None and len(d) > max(
-            DENSE_ROWS, 2 * (int(np.count_nonzero(weights)) + len(extra_weights))
-        ):
+        rank = int(np.count_nonzero(weights)) + len(extra_weights)
+        if form is None and len(d) > max(DENSE_ROWS, 2 * rank):
             return self._woodbury(1 / d, W.diagonal, extra, extra_weights)
         check_time()
         rest = np.diag(d) + (extra * extra_weights) @ extra.T if len(extra_weights) else np.diag(d)

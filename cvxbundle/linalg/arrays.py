@@ -259,9 +259,9 @@ class DiagonalPlusLowRank:
     blocks: tuple[tuple[Array, Callable[[Array], Array]], ...] = ()
 
     def __matmul__(self, x: Array) -> Array:
-        result = self.diagonal * x
+        result = (self.diagonal * x.T).T
         if self.vectors is not None:
-            result += self.vectors.T @ (self.weights * (self.vectors @ x))
+            result += self.vectors.T @ (self.weights * (self.vectors @ x).T).T
         for indices, multiply in self.blocks:
             result[indices] = multiply(x[indices])
         return result

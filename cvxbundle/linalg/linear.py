@@ -16,6 +16,7 @@ from ..interrupts import check_time
 from .arrays import (
     FEW_ENTRIES,
     Array,
+    DiagonalPlusLowRank,
     Matrix,
     Sparse,
     as_slice,
@@ -295,18 +296,18 @@ class LinearMap:
         """Whether it is a chain, and far larger written out."""
         return self.is_chain and self.written_out > LEAST_SAVING * self.entries
 
-    def applied_gram(self, weights: Array) -> Array:
-        """``self.T @ diag(weights) @ self``, by products alone."""
+    def applied_gram(self, inner: DiagonalPlusLowRank) -> Array:
+        """``self.T @ inner @ self``, by products alone."""
         result = np.eye(self.shape[1])
         for some in np.array_split(result, 1 + len(result) // APPLIED_AT_ONCE):
             check_time()
-            some[:] = self.adjoint(weights[:, None] * (self @ some.T)).T
+            some[:] = self.adjoint(inner @ (self @ some.T)).T
         return result
 
     @cached_property
     def gram(self) -> Array:
-        """The same with no weights. Do not write to it."""
-        return self.applied_gram(np.ones(self.shape[0]))
+        """The same with an identity. Do not write to it."""
+        return self.applied_gram(DiagonalPlusLowRank(np.ones(self.shape[0])))
 
     @cached_property
     def _apply_sparse(self) -> Callable[[Array], Array]:

@@ -19,7 +19,7 @@ from ..methods.costs import gains_from_threads
 from ..methods.steps import LeftDomain
 from ..options import Options
 from ..subproblems.backend import Backend, SubproblemFailure
-from ..subproblems.highs import TooManySteps
+from ..subproblems.highs import LinearProgram, TooManySteps
 from ..verdicts.certificates import stop_if_bounds_cross
 from ..verdicts.criteria import Audit
 from ..verdicts.offsets import better_origin
@@ -84,6 +84,8 @@ class Driver:
 
     def _follow_fallbacks(self) -> StageResult:
         options, prepared = self.options, self.source.prepared
+        if not options.warm:
+            prepared.workspace.standard.simplex = LinearProgram()
         whole, simplex = prepared.whole.worth_a_try(), prepared.simplex.worth_a_try()
         last = self._attempt(
             Attempt(Policy.of(options), options.warm, whole=whole, simplex=simplex)

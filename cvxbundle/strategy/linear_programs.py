@@ -57,7 +57,7 @@ def simplex_trial(context: Context, interior_seconds: Callable[[], float]) -> tu
     if not (composite.is_linear and composite.explicit and _is_sparse(composite)):
         return 0.0, ""
     allowed = ALLOWANCE * interior_seconds()
-    if context.prepared.solved:
+    if context.prepared.solved and context.options.warm:
         own, reason = allowed, "it is a sparse LP that is solved again"
     elif _is_easy_network(composite, allowed):
         own, reason = allowed, "it is an LP on a network"

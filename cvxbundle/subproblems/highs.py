@@ -134,7 +134,7 @@ class LinearProgram:
         self._cold_steps = None if status == STATUS.kIterationLimit else self._steps
         return status
 
-    def solve(self, form: StandardForm, seconds: float) -> ConicPoint | None:
+    def solve(self, form: StandardForm, seconds: float, *, verbose: bool) -> ConicPoint | None:
         """None unless it is solved, or has a certificate of infeasibility.
 
         It raises ``TooManySteps`` after those that would take about so many seconds.
@@ -145,6 +145,7 @@ class LinearProgram:
         if not (matrix.nnz and np.less_equal(*sides).all()):
             return None
         highs = self._load(matrix, form.cost, sides)
+        highs.setOptionValue("output_flag", verbose)
         upper = np.where(rows < form.sizes.zero, lower, inf)
         highs.changeRowsBounds(len(rows), np.arange(len(rows), dtype=np.int32), lower, upper)
         status = self._run(highs, seconds / step_seconds(matrix))

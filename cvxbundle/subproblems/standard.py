@@ -58,7 +58,7 @@ class StandardProgram:
     def __init__(self, *, centred: bool = False, first_try: bool = False) -> None:
         self._centred, self._first_try = centred, first_try
         self._compiled: StandardForm | None = None
-        self._simplex = LinearProgram()
+        self.simplex = LinearProgram()
         self._varying: Array | None = None  # mask of the matrix's entries; None if all is constant
 
     def solve(
@@ -66,8 +66,9 @@ class StandardProgram:
     ) -> ConicPoint:
         linear = form.sizes.polyhedral and not (form.hessian.nnz or squares.any())
         if linear and self.simplex_seconds and not backend.solver:
+            verbose = bool(backend.options.get("verbose"))
             with backend.counting():
-                point = self._simplex.solve(form, self.simplex_seconds)
+                point = self.simplex.solve(form, self.simplex_seconds, verbose=verbose)
             if point:
                 backend.last_solver = cp.HIGHS
                 return point

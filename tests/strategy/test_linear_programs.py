@@ -49,6 +49,7 @@ def test_a_loop_with_new_costs_sides_and_entries(capfd):
         for ours, theirs in zip(problem.constraints, direct.constraints, strict=True):
             assert_close(ours.dual_value, theirs.dual_value, 1e-5)
     assert not capfd.readouterr().out
+    assert BY_HIGHS not in cb.solve(problem, warm_start=False).notes
 
 
 def test_a_loop_through_every_status():
