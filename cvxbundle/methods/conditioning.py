@@ -9,6 +9,7 @@ from ..linalg.arrays import Array
 from ..linalg.cores import DenseCore
 
 SAMPLED_ROWS, SAMPLED_COLUMNS, ROWS_PER_COLUMN = 600, 64, 8
+MOST_COLUMNS = 300  # whose spectrum takes no longer than an iteration on more
 # A quarter of the sample's eigenvalues lie below this if it is correlated. For independent columns
 # they lie below 0.7, and for those with a few common factors below 0.5.
 CORRELATED = 1 / 3
@@ -31,8 +32,9 @@ def _spectrum(array: Array) -> Array:
 
 
 def condition(composite: Composite) -> float:
-    """The largest condition number of such a matrix."""
-    spectra = map(_spectrum, _arrays(composite))
+    """About the largest condition number of such a matrix."""
+    corners = (a[: ROWS_PER_COLUMN * MOST_COLUMNS, :MOST_COLUMNS] for a in _arrays(composite))
+    spectra = map(_spectrum, corners)
     return max((float(own[-1] / max(own[0], 1e-16)) for own in spectra), default=1.0)
 
 

@@ -182,7 +182,7 @@ FALLBACKS = (
     Fallback(
         "SCS stopped short of the tolerances, so Newton steps went on from its point.",
         _may_go_on_from_scs,
-        lambda last: last.resumed(only_cuts=True, only_whole=False),
+        lambda last: last.resumed(only_cuts=True, whole=False, only_whole=False),
     ),
     Fallback(
         "Keeping f exact did not settle it, so the solve began again by another route.",
