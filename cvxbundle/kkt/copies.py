@@ -6,6 +6,7 @@ multiplier of a column's sum. Rows that tie several blocks border the factor.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -101,14 +102,15 @@ class _Data:
         self._gains.flat[entry_rows(right)] = right.data
         self._places.flat[entry_rows(right)] = places[right.indices]
         self._in_order = (self._places == np.arange(self._array.shape[1])).all()
-        self._unweighted: Array | None = None
+
+    @cached_property
+    def _unweighted(self) -> Array:
+        return self._array.T @ self._array
 
     def _grams(self, weights: Array) -> Array:
         """Those of a sum of squares, or of a norm, change only by a factor."""
         if (np.abs(weights - weights[:, :1]) > PROPORTIONAL * np.abs(weights)).any():
             return grams(self._array, weights)
-        if self._unweighted is None:
-            self._unweighted = self._array.T @ self._array
         return weights[:, :1, None] * self._unweighted
 
     def add(self, stack: Array, weights: Array, weighted: sp.csr_array, at: Array) -> None:

@@ -14,7 +14,6 @@ from ..accelerators.polishing import MAX_SECANT_SIZE, Polishing
 from ..functions.blocks import Ability
 from ..methods import costs
 from ..methods.bundle import bundle_size
-from ..methods.conditioning import condition, is_correlated
 from ..methods.steps import AdaptiveSteps
 from ..subproblems.full import FullForm
 from ..subproblems.reduced import ReducedForm, written_out_flops
@@ -87,11 +86,11 @@ class _WithCuts(Method):
         if not (self.options.chooses_all and context.attempt.policy.rewrite):
             return 0
         if context.copies:  # polishing would factor all the columns of W as one
-            return min(USUAL_ITERATIONS * condition(composite) ** 0.5, SLOW_ITERATIONS)
+            return min(USUAL_ITERATIONS * context.condition**0.5, SLOW_ITERATIONS)
         # In a loop it starts near the solution, and a constant Hessian is formed once.
         once = not (context.prepared.varies or composite.f.quadratic)
         barriers = once and composite.explicit and composite.can(Ability.HESSIAN | Ability.BARRIER)
-        return REFRESHED_ITERATIONS if barriers and is_correlated(composite) else 0
+        return REFRESHED_ITERATIONS if barriers and context.correlated else 0
 
     def _iteration_cost(self, slow: bool) -> float:
         if count := SLOW_ITERATIONS if slow else self._unpolished_iterations():
@@ -195,10 +194,11 @@ class ReducedCuts(_WithCuts):
     @property
     def factored_seconds(self) -> float:
         """With matrix terms, if its Newton steps can be solved exactly; else inf."""
-        if not self.composite.can(self.needs) or self.composite.for_barriers:
+        composite = self.composite
+        if not (composite.prox.implicit and composite.can(self.needs)) or composite.for_barriers:
             return inf
-        flops = written_out_flops(self.composite)
-        return DEGENERATE_STEPS * (costs.iteration_seconds(self.composite) + flops / costs.FLOPS)
+        flops = written_out_flops(composite)
+        return DEGENERATE_STEPS * (costs.iteration_seconds(composite) + flops / costs.FLOPS)
 
     @cached_property
     def budget(self) -> float:

@@ -14,6 +14,7 @@ from ..kkt.copies import Blocks
 from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
 from ..methods.bundle import Bundle
+from ..methods.conditioning import condition, is_correlated
 from ..methods.costs import slow_for_cuts
 from ..methods.theorems import Constants
 from ..options import Options
@@ -74,6 +75,14 @@ class Context:
     @cached_property
     def copies(self) -> Blocks | None:
         return blocks_by_copies(self.composite)
+
+    @cached_property
+    def condition(self) -> float:
+        return condition(self.composite)
+
+    @cached_property
+    def correlated(self) -> bool:
+        return is_correlated(self.composite)
 
     @cached_property
     def constants(self) -> Constants:
