@@ -82,13 +82,13 @@ def _power_perspective(atom: Any, weights: Array, read: Reader) -> list[Part]:
 
 def _power(given: list[Any], sides: list[Affine], alpha: Array) -> tuple[Any, Gradient]:
     """``|z|^p y^(1 - p) <= x`` with p = 1 / alpha; or with x and y swapped, if x reads less."""
-    reads = [np.count_nonzero(side.linear.column_counts) for side in sides[:2]]
+    reads = [np.count_nonzero(side.linear.column_counts) for side in sides]
     swapped = int(reads[0] < reads[1])
     fixed = _positive(sides[1 - swapped])
-    if np.ptp(alpha) or (fixed is None and not min(reads)):
+    if np.ptp(alpha) or (fixed is None and not min(reads[:2])):
         raise Unrecognised("it is a face of a power cone, or has many exponents")
     if fixed is None and min(reads) >= sides[0].size and not sides[1 - swapped].offset.any():
-        raise Unrecognised("each cone has a base of its own, so many may end at their tips")
+        raise Unrecognised("each cone has three sides of its own, so many may end at their tips")
     p = 1 / float(1 - alpha[0] if swapped else alpha[0])
 
     def gradient(x: Array, y: Array, z: Array) -> tuple[Any, Any, Any]:
