@@ -103,7 +103,7 @@ class Session:
             self.current = plain.with_oracles(found)
         else:
             self.current = decompose(self._reader, policy)
-        if policy.split is not False:
+        if policy.split is not False and not self.current.spans:
             self.current = with_split(self.current, self.layout, policy.split, self._stages)
         if stages := self.current.stages:
             if type(self._stages) is type(stages):
@@ -167,7 +167,15 @@ class Session:
             self._audited = answer, Audit(*self._read, self._completed(answer))
         return self._audited[1]
 
+    def inexact_at(self, measured: Measurement) -> tuple[float, ...] | None:
+        """The user's variables, if aggregated kinks lie below the objective there."""
+        if any(spans.contain(measured.x) for spans in self.current.spans):
+            return tuple(measured.x[: self.layout.size].tolist())
+        return None
+
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]:
+        if self.inexact_at(measured):
+            return np.inf, "the solution lies among kinks that were aggregated"
         if self.current.stages:  # scenarios and blocks are solved to their own tolerances
             x = np.abs(self._completed(measured))
             leeway = leeway._replace(x=RELATIVE * x + ABSOLUTE * (x.mean() or 1))

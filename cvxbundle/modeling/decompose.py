@@ -20,6 +20,7 @@ from ..linalg.arrays import Array, concatenate, selector, to_sparse
 from ..linalg.linear import LinearMap
 from ..result import Split, SplitRow
 from ..strategy.attempt import Policy
+from .aggregation import Spans
 from .cache import Cache
 from .compression import compressed
 from .conic import ConicRest
@@ -43,6 +44,7 @@ class Decomposition:
     conic: ConicRest | None
     split: Split
     substitutions: list[Substitution]
+    spans: list[Spans]
     stages: TwoStage | Prices | None = None  # if so, its master is what is solved
 
     def with_oracles(self, oracles: tuple[NonsmoothOracle, ...]) -> "Decomposition":
@@ -164,6 +166,7 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
         storage=storage if composite.A.explicit else "operator",
     )
     equalities = [constraint for constraint, _ in sorter.equalities]
+    removed = substitutions, sorter.spans
     return Decomposition(
-        composite, sign, equalities, inventory.constraints, placement, conic, split, substitutions
+        composite, sign, equalities, inventory.constraints, placement, conic, split, *removed
     )

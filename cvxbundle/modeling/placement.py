@@ -17,7 +17,6 @@ from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart, Spectra
 from .validate import check_bounds
 
 NEEDS_LIFTING = "it needs a lifted variable, which this method does not add"
-MANY_KINKS = 2000  # from which ties are sought; they change the shape of A with the data
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,6 @@ class Placement:
         self._kinks: list[tuple[Entries, Array, Array]] = []
         self._kinked: dict[int, tuple[Affine, Entries]] = {}  # by their arguments' patterns
         self._kink_at = np.zeros(0)  # it grows only if there are kinks
-        self._ties = np.zeros(0, complex), np.zeros(0, int)  # column + i root, and its lifted entry
         self._taken = np.zeros(self.size, bool)
 
     def copy(self) -> "Placement":
@@ -181,8 +179,7 @@ class Placement:
         if known := self.kinked_entries(part.argument):
             self._kinks.append((known, part.below, part.above))
             return
-        entries, single = self._read(part.argument)
-        direct = single.copy()
+        entries, direct = self._read(part.argument)
         # An entry has one kink: the first claims it, and a kink elsewhere is lifted.
         columns, roots = entries.columns[direct], entries.roots[direct]
         if missing := len(self._taken) - len(self._kink_at):
@@ -191,32 +188,12 @@ class Placement:
         self._kink_at[columns] = np.where(np.isnan(before), roots, before)
         direct[direct] = self._kink_at[columns] == roots
         try:
-            direct |= self._share_ties(entries, single & ~direct)
             self._lift_others(part.argument, entries, direct)
         except Unrecognised:
             self._kink_at[columns] = before
             raise
         self._kinks.append((entries, part.below, part.above))
         self._kinked[_pattern(part.argument)] = part.argument, entries
-
-    def _share_ties(self, entries: Entries, further: Array) -> Array:
-        """Give equal kinks on an entry of x one lifted entry. Return the mask of those served.
-
-        Counts and prices take few values, and ``pos(q - d)`` has the kinks of ``pos(d - q)``.
-        """
-        if further.sum() < MANY_KINKS:
-            return further & False
-        known, columns = self._ties
-        keys = np.append(known, entries.columns[further] + 1j * entries.roots[further])
-        keys, places = np.unique(keys, return_inverse=True)
-        slots = np.full(len(keys), -1)
-        slots[places[: len(known)]] = columns
-        if len(new := keys[slots < 0]):
-            distances = Entries(new.real.astype(int), np.ones(len(new)), new.imag)
-            slots[slots < 0] = self.lift(distances.affine(self.width))
-        entries.columns[further], entries.roots[further] = slots[places[len(known) :]], 0.0
-        self._ties = keys, slots
-        return further
 
     def kinked_entries(self, argument: Affine) -> Entries | None:
         """Those that stand for this argument, if it has been given kinks."""

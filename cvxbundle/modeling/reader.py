@@ -182,3 +182,4 @@ class Reader:
         for atom, weights in summands:
             if id(atom) not in removed:
                 sorter.add_term(atom, weights)
+        sorter.place_kinks()

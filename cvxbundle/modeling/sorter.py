@@ -19,6 +19,7 @@ from ..methods.costs import FEW_LIFTED, MANY_ROWS
 from ..strategy.attempt import Policy
 from . import atoms
 from .affine_atoms import Unrecognised
+from .aggregation import Spans, aggregated, crowded, on_single_entries
 from .cache import Cache
 from .conic import is_semidefinite
 from .constraints import (
@@ -101,7 +102,9 @@ class Sorter:
         self._attributes: list[tuple[cp.Variable, Spectra]] = []
         self.rewritten: set[int] = set()
         self.for_barriers = False
+        self.spans: list[Spans] = []
         self._grouped: list[tuple[Any, Any, list[Part]]] = []
+        self._kinked: list[tuple[Any, Any, list[Part]]] = []
 
     def read(self, expression: Any) -> Affine:
         return (self.rewriter.read if self.policy.rewrite else self.read_affine)(expression)
@@ -130,6 +133,7 @@ class Sorter:
         self.rest_constraints += other.rest_constraints
         self.rest_variables += other.rest_variables
         self.rows += other.rows
+        self.spans += other.spans
         for loss, parts in other.losses.items():
             self.losses.setdefault(loss, []).extend(parts)
 
@@ -196,6 +200,27 @@ class Sorter:
         else:
             for part in parts:
                 check_finite(part.argument.offset, "the objective")
+            size = self.placement.size
+            if self.policy.rewrite and any(on_single_entries(part, size) for part in parts):
+                self._kinked.append((atom, weights, parts))
+            else:
+                self._add_parts(atom, weights, parts)
+
+    def place_kinks(self) -> None:
+        """Those on single entries wait for one another, as they may be aggregated."""
+        policy, size, waiting, self._kinked = self.policy, self.placement.size, self._kinked, []
+        kinks = [part for *_, parts in waiting for part in parts if on_single_entries(part, size)]
+        if whole := crowded(kinks, self.placement.width):
+            near = None if policy.split or self.opaque else policy.exact_near
+            beyond, fewer, spans = aggregated(whole, self.inventory.entries, near)
+            self.linear.append(beyond)
+            self.placement.place(fewer)
+            self.spans += [spans] if len(spans.columns) else []
+        for atom, weights, parts in waiting:
+            if whole:
+                parts = [part for part in parts if not on_single_entries(part, size)]
+                self.rewritten.add(id(atom))
+                self.rows["h", _label(atom), "rewritten: its kinks are aggregated"] += 1
             self._add_parts(atom, weights, parts)
 
     def add_substituted(self, found: Substitution) -> None:

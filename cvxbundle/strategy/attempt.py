@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from ..linalg.arrays import Array
 from ..options import Options
 
+MOST_REFINEMENTS = 4  # of aggregated kinks, after which only ties are merged
+
 
 @dataclass(frozen=True)
 class Policy:
@@ -18,6 +20,7 @@ class Policy:
     cones: bool = False  # make every norm and ball a cone, for the interior-point method
     # Into scenarios or blocks: None where that pays; or the ids of the first stage, or of the ties.
     split: bool | tuple[int, ...] | None = None
+    exact_near: tuple[tuple[float, ...], ...] = ()  # points at which no kinks may be aggregated
 
     @staticmethod
     def of(options: Options) -> "Policy":

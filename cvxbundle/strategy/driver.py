@@ -49,6 +49,7 @@ class Source(Protocol):
     def warm_start(self) -> tuple[Array | None, Array, Memory]: ...
     def padded(self, x: Array) -> Array: ...
     def unsplit(self, measured: Measurement) -> tuple[Array, Array] | None: ...
+    def inexact_at(self, measured: Measurement) -> tuple[float, ...] | None: ...
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]: ...
 
 
@@ -87,9 +88,8 @@ class Driver:
         if not options.warm:
             prepared.workspace.standard.simplex = LinearProgram()
         whole, simplex = prepared.whole.worth_a_try(), prepared.simplex.worth_a_try()
-        last = self._attempt(
-            Attempt(Policy.of(options), options.warm, whole=whole, simplex=simplex)
-        )
+        policy = Policy.of(options)
+        last = self._attempt(Attempt(policy, options.warm, whole=whole, simplex=simplex))
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(last)), None):
             left.remove(fallback)
@@ -182,7 +182,8 @@ class Driver:
             warm_started = False  # it takes no start
         error = monitor.answer.error if monitor.answer else inf
         gained = attempt.origin is None or last is None or error < WORTH_A_MOVE * last.error
-        ending = self._method, failed, failure, error, gained
+        inexact_at = self.source.inexact_at(monitor.answer) if monitor.answer else None
+        ending = self._method, failed, failure, error, gained, inexact_at
         return StageResult(attempt, composite, options, warm_started, *ending)
 
     def _run_plan(self, guess: Array | None, v: Array) -> None:

@@ -19,7 +19,7 @@ from ..options import Options
 from ..subproblems.highs import TooManySteps
 from ..subproblems.memory import fits
 from ..verdicts.status import FailedVerification
-from .attempt import Attempt
+from .attempt import MOST_REFINEMENTS, Attempt
 from .bundle_methods import ReducedCuts
 from .interior_methods import AFFORDABLE_SECONDS, InteriorPointMethod, OneSubproblem
 from .method import Method
@@ -41,6 +41,7 @@ class StageResult:
     failure: SolverError | None
     error: float  # of its best point
     gained: bool  # by the move of the origin, if there was one
+    inexact_at: tuple[float, ...] | None  # its best point, if that lies among aggregated kinks
 
     @property
     def moves_origin(self) -> bool:
@@ -71,6 +72,11 @@ class StageResult:
 
     def resumed(self, **changes: Any) -> Attempt:
         return replace(self.attempt, warm=False, resume=True, **changes)
+
+    def refined(self) -> Attempt:
+        assert self.inexact_at
+        exact_near = (*self.attempt.policy.exact_near, self.inexact_at)
+        return replace(self.reading(exact_near=exact_near), simplex=self.attempt.simplex)
 
     def as_a_whole(self) -> Attempt:
         if self.composite.needs_gradient:  # which may be why it stalled
@@ -163,6 +169,12 @@ REFINEMENTS = (
     ),
 )
 FALLBACKS = (
+    Fallback(
+        "Kinks were aggregated, and the solve was repeated with those near its solution apart.",
+        lambda last: last.inexact_at and last.failed.excess,
+        StageResult.refined,
+        times=MOST_REFINEMENTS + 1,
+    ),
     Fallback(
         "A worker was lost with its blocks' solutions, so the cuts began again at the last prices.",
         lambda last: isinstance(last.failure, CutsLost),

@@ -55,6 +55,12 @@ def norm_by_hand(w, t):
     return norm, [cp.PowCone3D(t, norm * SIZES, X @ w - COUNTS, 0.4), cp.sum(t) <= norm]
 
 
+def shared_top(w, t, gain=90):
+    base, top = cp.Variable(COUNT), cp.Variable()
+    cone = cp.PowCone3D(t, base, top * SIZES, 0.4)
+    return cp.sum(t + base) - gain * top + cp.sum_squares(w), [cone, X @ w + base <= 1]
+
+
 def norm_in_the_first(w, t):
     norm = cp.Variable()
     return cp.sum(t) + norm, [cp.PowCone3D(norm * SIZES, t, X @ w - COUNTS, 0.3)]
@@ -93,6 +99,7 @@ def every_model_is_large(monkeypatch):
         power_of_the_second,
         norm_by_hand,
         norm_in_the_first,
+        shared_top,
         general_power,
         general_power_in_a_mean,
     ],
@@ -139,6 +146,13 @@ def test_power_cones_at_their_tips():
 
     assert composite_of(build()).constraints
     assert_matches_direct(build, tolerance=1e-3)
+
+
+@pytest.mark.usefixtures("either_size")
+def test_power_cones_whose_shared_top_vanishes():
+    problem = problem_of(lambda w, t: shared_top(w, t, gain=40))
+    assert cb.solve(problem).status == "optimal"
+    assert abs(problem.value) < 1e-7
 
 
 @pytest.mark.usefixtures("either_size")

@@ -508,16 +508,3 @@ def test_a_squared_hinge_on_data_that_is_nearly_separable():
         return cp.Problem(cp.Minimize(loss + 1e-5 * (cp.tv(w) + cp.norm1(w))))
 
     assert assert_matches_direct(build, solution=False).interior_point_steps <= 25
-
-
-@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
-def test_tied_kinks_on_one_variable_are_lifted_once():
-    def build():
-        rng, order = np.random.default_rng(0), cp.Variable(4, nonneg=True)
-        demand = rng.poisson([3, 9, 20, 6], (700, 4))
-        left, short = cp.pos(order[None, :] - demand), cp.pos(2 * (demand - order[None, :]))
-        cost = cp.sum(left @ [1, 2, 1, 0.5]) + cp.sum(short @ [3, 1, 2, 2.5])
-        return cp.Problem(cp.Minimize(cost / 700), [np.array([1, 1.3, 0.7, 2]) @ order <= 35.5])
-
-    assert cb.decompose(build()).lifted < 100
-    assert_matches_direct(build)
