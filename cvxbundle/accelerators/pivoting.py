@@ -15,7 +15,7 @@ from ..functions.smooth import Point
 from ..interrupts import check_time
 from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
-from ..methods.costs import pivot_seconds
+from ..methods.costs import choice_seconds, pivot_seconds
 from .base import Accelerator, Candidate, Offer, View
 from .data_rows import DataRows
 from .kink_forms import DualKinks, PrimalKinks
@@ -23,7 +23,7 @@ from .path_starts import WarmStart
 from .piecewise_linear import PiecewiseLinear
 from .simplex import Simplex, working_size
 
-WARM_STEPS, COLD_STEPS = 0.6, 5  # for each variable
+WARM_STEPS, COLD_STEPS, COLD_CHOICES = 0.6, 5, 0.15  # for each variable; the last of a working set
 # Of a cold solve by interior-point steps: what the usual steps may take, and all of them.
 WARM_SHARE, COLD_SHARE, MOST_SHARE = 0.5, 0.3, 0.7
 SETUP_SECONDS = 0.012  # Python's overhead, before and after the steps
@@ -65,6 +65,8 @@ class PivotingPlan(NamedTuple):
         (form, width), last = found, warm.solution if known else None
         steps, share = (WARM_STEPS, WARM_SHARE) if known else (COLD_STEPS, COLD_SHARE)
         usual = steps * width * pivot_seconds(working_size(width), width)
+        if not known and (height := max(composite.A.shape)) > working_size(width):
+            usual += COLD_CHOICES * width * choice_seconds(height, width)
         plan = PivotingPlan(form, warm, last, SETUP_SECONDS + usual, MOST_SHARE * seconds)
         return plan if 0 < usual <= share * seconds and warm.pivoting.worth_a_try() else None
 
