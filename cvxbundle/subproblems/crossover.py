@@ -8,11 +8,10 @@ When none does, the solution and its multipliers are exact.
 """
 
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -38,6 +37,7 @@ HOPELESS = 2**18  # entries, among which so few exact ones settle nothing
 CROSSING = 1e-6  # of the distance or slope at which the ambiguous entries were left
 GRAZING = 1e-3  # of the same: where an entry ends that has no multiplier on either side
 SETTLED = 1e-4  # of that distance: after a pass this short, the next would change nothing
+STEADY = 0.1  # a crossing that a pass changes by a smaller share will not be undone
 SIDES_AT_ONCE = 2**17  # entries in a block of right-hand sides
 
 
@@ -105,6 +105,14 @@ class _Model:
             self.side < 0, nearest, np.where(kink > nearest, np.minimum(kink, upper), upper)
         )
         return below, above
+
+
+class _System(NamedTuple):
+    """A factor, its held entries, and the proximal weights that hold those and the cones."""
+
+    solve: NewtonSolve
+    held: Array
+    holds: DiagonalPlusLowRank
 
 
 class _Subproblem:
@@ -181,25 +189,15 @@ class _Subproblem:
         y[rows] = np.where(cones.spread(at_tip), y[rows], cones.spread(sizes) * normals)
         return x
 
-    def _system(
-        self, held: Array, slopes: Array
-    ) -> tuple[NewtonSolve, Array, Array, Callable[[Array], Array]]:
-        """A factor, the free entries' proximal weights, the right-hand side, and the holds'."""
+    def _system(self, held: Array) -> _System:
         metric, cones = self.estimate.metric, self.composite.prox.second_order
         loose, holding_weights = FREE * metric * (self.breaks & ~held), HELD * metric * held
         whole = holds = DiagonalPlusLowRank(holding_weights)
-        target, rhs = np.where(held, self.model.nearest, self.x), -self.pull - slopes
         if cones:
             columns, (on_edge, at_tip) = cones.columns, self.estimate.cone_holds
             on_edge, scale = on_edge | at_tip, metric[columns[cones.starts]]
             small, large, direction = cones.axes(self.x[columns] - cones.centre)
             multiplier = cones.axes(-self.estimate.subgradient[columns])[1] * on_edge
-            along_edge = -cones.compose(multiplier, 0 * large, direction)
-            normal = np.where(cones.spread(at_tip), self.estimate.subgradient[columns], along_edge)
-            rhs[columns] = -self.pull[columns] - normal
-            target[columns] = cones.centre + cones.compose(
-                small * ~on_edge, large * ~at_tip, direction
-            )
             loose[columns] = cones.spread(FREE * scale * ~on_edge)
             tip, curvature = HELD * scale * at_tip, multiplier / (large - small + 1e-300) * ~at_tip
             edge = np.maximum(HELD * scale * on_edge, HELD * curvature)
@@ -209,15 +207,37 @@ class _Subproblem:
         whole = replace(whole, diagonal=whole.diagonal + loose)
         state = self.point, self.at, self.request.v
         solve = self.form.system.factor(self.composite, self.form.scales, state, whole)
-        return solve, loose, rhs, lambda x: holds @ (target - x)
+        return _System(solve, held, holds)
+
+    def _aims(
+        self, system: _System, x: Array, slopes: Array, normals: Array
+    ) -> tuple[Array, Array]:
+        """The slopes of h, with ``normals`` turned to the cones' own at x; and the holds' pull."""
+        target, slopes = np.where(system.held, self.model.nearest, x), slopes.copy()
+        if cones := self.composite.prox.second_order:
+            columns, (on_edge, at_tip) = cones.columns, self.estimate.cone_holds
+            on_edge = on_edge | at_tip
+            small, large, direction = cones.axes(x[columns] - cones.centre)
+            multiplier = cones.axes(-normals[columns])[1] * on_edge
+            along_edge = -cones.compose(multiplier, 0 * large, direction)
+            slopes[columns] = np.where(cones.spread(at_tip), normals[columns], along_edge)
+            target[columns] = cones.centre + cones.compose(
+                small * ~on_edge, large * ~at_tip, direction
+            )
+        return slopes, system.holds @ (target - x)
+
+    def _first_side(self, system: _System, slopes: Array) -> Array:
+        slopes, holding = self._aims(system, self.x, slopes, self.estimate.subgradient)
+        return holding - self.pull - slopes
 
     def _choose_sides(self, exact: Array, estimates: Array) -> Array:
         model, size = self.model, len(self.x)
         model.side[exact] = 0
         slopes, held = model.slopes(estimates), model.side == 0
         held[exact] = False
-        solve, _, rhs, holding = self._system(held, slopes)
-        step = solve(rhs + holding(self.x), -self.residual, CROSSING * self.estimate.mu)[0]
+        system = self._system(held)
+        solve, side = system.solve, self._first_side(system, slopes)
+        step = solve(side, -self.residual, CROSSING * self.estimate.mu)[0]
         offsets, scales = (self.x + step - model.nearest)[exact], self.slope_scale[exact]
         response = []
         for part in np.array_split(exact, min(len(exact), 1 + len(exact) * size // SIDES_AT_ONCE)):
@@ -239,20 +259,25 @@ class _Subproblem:
     def _step(self, estimates: Array) -> tuple[Array, Array, Array]:
         """x, y and the slopes of h, with every entry on the side that it has been given."""
         held, slopes = self.model.side == 0, self.model.slopes(estimates)
-        solve, loose, rhs, holding = self._system(held, slopes)
-        x, y, residual, length = self.x, self.request.v, self.residual, inf
+        system, weights = self._system(held), HELD * self.estimate.metric * held
+        x, y, residual, length, worst = self.x, self.request.v, self.residual, inf, inf
+        side = self._first_side(system, slopes)
         for _ in range(PASSES):
-            dx, dy = solve(rhs + holding(x), -residual, CROSSING * self.estimate.mu)
+            dx, dy = system.solve(side, -residual, CROSSING * self.estimate.mu)
             x, y = x + dx, y + dy
             self.form.steps["newton"] += 1
-            slopes = slopes - holding(x) * held
+            slopes = slopes + weights * np.where(held, x - self.model.nearest, 0)
             previous, length = length, largest(dx / self.length_scale)
             if not SETTLED < length < previous:
+                break
+            before, worst = worst, float(self._excess(x, slopes).max())
+            if worst > GRAZING and abs(worst - before) < STEADY * worst:
                 break
             pull, residual = self._linearised(self.composite.f.evaluate(x), y)
             if not np.isfinite(pull).all():
                 break
-            rhs = np.where(self.composite.prox.grouped, loose * dx, -pull - slopes)
+            turned, holding = self._aims(system, x, slopes, -pull)
+            side = holding - pull - turned
         return x, y, slopes
 
     def _excess(self, x: Array, slopes: Array) -> Array:
