@@ -207,7 +207,8 @@ class ReducedCuts(_WithCuts):
             return costs.semidefinite_seconds(composite) / step
         if not (self.context.attempt.policy.rewrite and composite.explicit and composite.size):
             return inf
-        factor = costs.factor_seconds(composite, self.context.copies, as_if_dense=True)
+        copies = None if composite.prox.groups else self.context.copies  # cones would tie them
+        factor = costs.factor_seconds(composite, copies, as_if_dense=True)
         return costs.INTERIOR_STEPS * (costs.OVERHEAD_SECONDS + factor) / step
 
     @property
