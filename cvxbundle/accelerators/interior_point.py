@@ -34,6 +34,7 @@ BOLDER = 30  # the start after a blocked path lies so many times further from th
 NOISY_STEPS = 3
 STEPS_PER_CROSSOVER = 4
 NEAR_THE_END = 1.6  # times the limit on its steps, once the error is small
+MANY_CURVED_LIMITS = 200  # among which some have a slack and a multiplier that both vanish
 CLOSE = 1e-2  # an error from which crossover has found the active set, or nearly all of it
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
@@ -42,6 +43,7 @@ REPEATED_GAIN = 0.1  # in the error, for crossover to be repeated once more
 WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active set
 VARIABLES_PER_JOINER = 5  # with more entries joining at once, it seldom succeeds
 KEPT_GAPS = 2e-1, 2e-2, 2e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
+WITHOUT_CROSSOVER = "The interior-point method met the tolerances without crossover."
 
 
 class FillsIn(SubproblemFailure):
@@ -81,23 +83,39 @@ def known_active_set(
     )
 
 
+def _curved_limits(composite: Composite) -> int:
+    """The number of nonlinear inequalities."""
+    prox, curved = composite.prox, np.isin(composite.row_of, composite.nonlinear.rows)
+    return int((curved & (composite.readers == 1) & np.isfinite(prox.upper)).sum())
+
+
 class InteriorPoint(Accelerator):
     """It raises ``SubproblemFailure`` at its ``limits``.
 
     Among many ``blocks`` more entries are in doubt, so it goes further before crossover. Without
     curvature to give x its digits, crossover gains little there, so it first tries to finish alone.
-    Matrix terms have no active set to find, so with those it must.
+    It does so too among many nonlinear inequalities, whose active set is seldom clear, unless the
+    problem ``varies`` and the next solve could start from that set. Matrix terms have no active set
+    to find, so with those it must.
     """
 
     note = "The interior-point method's own point did better than crossover's."
 
     def __init__(
-        self, view: View, system: NewtonSystem, warm: WarmStart, limits: Limits, *, blocks: bool
+        self,
+        view: View,
+        system: NewtonSystem,
+        warm: WarmStart,
+        limits: Limits,
+        *,
+        blocks: bool,
+        varies: bool,
     ):
         super().__init__(view)
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
-        self._warm, self._limits = warm, limits
-        self.alone = bool(self.path.matrices or (blocks and self.path.linear))
+        self._warm, self._limits, self._keeps_points = warm, limits, varies or not blocks
+        self._degenerate = not varies and _curved_limits(self.composite) > MANY_CURVED_LIMITS
+        self.alone = bool(self.path.matrices or (blocks and self.path.linear) or self._degenerate)
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
         self._blocks = blocks
         self._error, self._exhausted, self._boldness = inf, False, 1.0
@@ -153,7 +171,8 @@ class InteriorPoint(Accelerator):
             first = MATRIX_GAP if self.path.matrices else OWN_GAPS[0]
             self._tolerance = min(first, IDLE_GAIN * self._error)
             yield from self._follow_path()
-            yield from (Offer(draft=own, finished=True) for own in self.points())
+            note = WITHOUT_CROSSOVER if self._degenerate else ""
+            yield from (Offer(draft=own, finished=True, note=note) for own in self.points())
             self.alone = OWN_GAPS[1] < self._error <= self._tolerance and not self._exhausted
 
     def _follow_path(self) -> Iterator[Offer]:
@@ -175,10 +194,13 @@ class InteriorPoint(Accelerator):
             path.settle()
             self.view.steps["interior point"] += 1
 
+    @property
+    def _only_rows_are_broken(self) -> bool:
+        return bool(self.composite.nonlinear and self._log and self._gap_error < self._tolerance)
+
     def _step(self) -> None:
         goal = IDLE_GAIN * self.path.gap * self._tolerance / self._error
-        if self.composite.nonlinear and self._log and self._gap_error < self._tolerance:
-            # Only rows are still broken. A smaller mu would move their logarithms on again.
+        if self._only_rows_are_broken:  # a smaller mu would move their logarithms on again
             self.path.settle()
         elif self._working and self._working.advance(self._error, len(self._log), goal):
             return  # it counts its own steps
@@ -272,7 +294,7 @@ class InteriorPoint(Accelerator):
         if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
             self._scalings = [*self._scalings[-1 if self.alone else -2 :], self._scaling()]
         if (
-            len(kept) < len(KEPT_GAPS) * self._warm.keeps_points
+            len(kept) < len(KEPT_GAPS) * self._keeps_points
             and self._error < KEPT_GAPS[len(kept)]
         ):
             kept.append(PathPoint.of(path))
@@ -281,7 +303,8 @@ class InteriorPoint(Accelerator):
         """Near the end the steps on a cone are mostly rounding, and crossover does better."""
         if self._blocks and not self.path.cones:  # there the steps are short for other reasons
             return False
-        recent = [entry.shortfall for entry in self._log[-NOISY_STEPS - 1 :]]
+        last, rows = self._log[-NOISY_STEPS - 1 :], self._only_rows_are_broken
+        recent = [entry.violation if rows else entry.shortfall for entry in last]
         idle = len(recent) > NOISY_STEPS and min(recent) > IDLE_GAIN * recent[0]
         return idle and self._error < (OWN_GAPS[0] if self.path.matrices else KEPT_GAPS[-1])
 

@@ -123,7 +123,6 @@ class WarmStart:
     points: list[PathPoint] = field(default_factory=list)
     active_set: tuple[Array, ActiveSetEstimate] | None = None
     solution: Array | None = None
-    keeps_points: bool = True
     crossover: Backoff = field(default_factory=Backoff)  # from that active set
     pivoting: Backoff = field(default_factory=Backoff)  # from that solution
 

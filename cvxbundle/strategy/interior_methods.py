@@ -219,9 +219,14 @@ class InteriorPointMethod(Method):
         iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form, bundle)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.test.newton = True
-        blocks, limits = bool(self._blocks), self._limits()
-        context.memory.path.keeps_points = context.prepared.varies or not blocks
-        interior = InteriorPoint(view, context.system, context.memory.path, limits, blocks=blocks)
+        interior = InteriorPoint(
+            view,
+            context.system,
+            context.memory.path,
+            self._limits(),
+            blocks=bool(self._blocks),
+            varies=context.prepared.varies,
+        )
         criteria.enough = inf if interior.alone else criteria.enough
         if self._pivoting and self._pivoting.warm is not context.memory.path:  # it was too wild
             del self._pivoting
