@@ -23,6 +23,8 @@ from .cones import ConeSizes, ConicPoint, StandardForm
 from .entries import Entries
 from .vector import Vector, stacked
 
+BINDING = 1e-11  # equilibrated: the rounding in a row that holds with equality
+
 
 class Solution(NamedTuple):
     x: Array
@@ -234,6 +236,23 @@ class ConeProgram:
         read = np.append(self._entries.of_x[columns], self._entries.starts[0] + rows)
         hits = np.isin(self._matrix.entries, read)
         return np.bincount(self._matrix.rows[hits], minlength=self._height) > 0
+
+    def active_rows(self, x: Array) -> Array:
+        """Mask of an LP's rows that bind at x, with each new variable as low as it can be.
+
+        Lifted entries count as they are given, so x may be the solution for other data.
+        """
+        rows, values = self._matrix, np.zeros(self._count)
+        values[self._entries.of_x] = x
+        values[: len(self._offsets)] -= self._offsets
+        room: Array = rows.offset + np.bincount(
+            rows.rows, rows.coefficients * values[rows.entries], rows.size
+        )
+        new = (rows.entries >= len(self._offsets)) & (rows.coefficients > 0)
+        at, tops, gains = rows.rows[new], rows.entries[new], rows.coefficients[new]
+        np.maximum.at(values, tops, -room[at] / gains)
+        room[at] += gains * values[tops]
+        return room <= BINDING
 
     def x_at(self, u: Array, *, ray: bool = False) -> Array:
         entries = self._entries

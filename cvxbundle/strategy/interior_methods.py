@@ -115,7 +115,10 @@ class OneSubproblem(Method):
         scales = composite.own_units() if self._suits_scs(start.scales) else start.scales
         form = FullForm(composite, scales, context.backend, 0, context.prepared.workspace)
         seconds = inf if context.prepared.filled else self._simplex_trial[0]
-        context.prepared.workspace.standard.simplex_seconds = seconds
+        workspace, last = context.prepared.workspace, context.memory.path.solution
+        workspace.standard.simplex_seconds = seconds
+        known = seconds and last is not None and len(last) == composite.size
+        workspace.vertex = last if known and composite.is_linear else None
         if not context.attempt.policy.rewrite:  # the scales, too, may be why that reading failed
             given = composite.own_units()
             form = FullForm(composite, given, context.backend, 0, Workspace(centred=True))

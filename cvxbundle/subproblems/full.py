@@ -40,8 +40,11 @@ class NoSolution(SubproblemFailure):
 class Workspace:
     """Writes and solves cone programs. Each leaves its matrices for the next, as CVXPY does.
 
-    ``tops`` are entries of x that only cuts read.
+    ``tops`` are entries of x that only cuts read. The next LP's simplex steps may start from
+    ``vertex``.
     """
+
+    vertex: Array | None = None
 
     def __init__(
         self, *, centred: bool = False, first_try: bool = False, tops: Array | None = None
@@ -67,7 +70,12 @@ class Workspace:
         if self._entries and self._tops is not None and form.matrix.nnz > FEW_ENTRIES:
             tops = np.searchsorted(self._entries.kept, self._tops)
             solved, change = sparsified(form, tops) or (form, None)
-        point = self.standard.solve(solved, squares, backend, or_certificate=or_certificate)
+        (vertex, self.vertex), active = (self.vertex, None), None
+        if vertex is not None and self.standard.simplex.needs_basis:
+            active = program.active_rows(vertex)
+        point = self.standard.solve(
+            solved, squares, backend, or_certificate=or_certificate, active=active
+        )
         if change is not None:
             point = point._replace(form=form, u=change @ point.u)
         return program.solution(point)

@@ -26,6 +26,7 @@ QUIET_HIGHS: Any = highspy.Highs.__base__  # the class itself prints a banner, w
 PRIMAL_OR_DUAL, DUAL = 0, 1  # HiGHS's codes; the first takes whichever the basis is feasible for
 # In a step: at least; for each entry of the matrix; and for each of a typical row.
 STEP_SECONDS, SECONDS_PER_ENTRY, SECONDS_PER_CANDIDATE = 3e-5, 5e-10, 1.2e-6
+AT_LOWER, BASIC, AT_UPPER = range(3)  # HiGHS's codes
 FEW_STEPS = 30  # which take no longer than starting again does
 
 
@@ -82,6 +83,11 @@ class _Bounds:
         lower, upper = np.split(self._tightest, 2)
         return lower, -upper
 
+    def statuses(self, active: Array) -> Array:
+        """Of the columns in a basis, given the rows that are active."""
+        lower, upper = np.split(np.bincount(self._slots, active[self.mask], len(self._tightest)), 2)
+        return np.where(lower, AT_LOWER, np.where(upper, AT_UPPER, BASIC))
+
     def explain(self, z: Array, reduced_costs: Array) -> None:
         """Give each of those to one row that sets its bound, as that row's multiplier in z."""
         tight = np.flatnonzero(self._limits == self._tightest[self._slots])
@@ -96,6 +102,18 @@ class LinearProgram:
         self._kept: tuple[Any, Sparse] | None = None
         self._cold_steps: int | None = None  # of the last solve that began with no basis
         self._steps, self._warm = 0, Backoff()
+
+    @property
+    def needs_basis(self) -> bool:
+        return self._cold_steps is None
+
+    def _take_basis(self, highs: Any, columns: Array, active: Array) -> None:
+        """HiGHS mends one that is singular, or has too many or too few members."""
+        basis, codes = highspy.HighsBasis(), np.array([*map(highspy.HighsBasisStatus, range(3))])
+        basis.col_status = codes[columns].tolist()
+        basis.row_status = codes[np.where(active, AT_LOWER, BASIC)].tolist()
+        highs.setBasis(basis)
+        self._cold_steps = len(active)  # a guess, until a solve has begun cold
 
     def _load(self, matrix: Sparse, cost: Array, bounds: tuple[Array, Array]) -> Any:
         kept, self._kept = self._kept, None  # a run that is left behind keeps it
@@ -134,10 +152,13 @@ class LinearProgram:
         self._cold_steps = None if status == STATUS.kIterationLimit else self._steps
         return status
 
-    def solve(self, form: StandardForm, seconds: float, *, verbose: bool) -> ConicPoint | None:
+    def solve(
+        self, form: StandardForm, seconds: float, active: Array | None = None, *, verbose: bool
+    ) -> ConicPoint | None:
         """None unless it is solved, or has a certificate of infeasibility.
 
-        It raises ``TooManySteps`` after those that would take about so many seconds.
+        It raises ``TooManySteps`` after those that would take about so many seconds. A mask
+        of rows that are likely to be ``active`` gives the first basis.
         """
         bounds = _Bounds(form)
         rows, sides = np.flatnonzero(~bounds.mask), bounds.sides
@@ -148,6 +169,8 @@ class LinearProgram:
         highs.setOptionValue("output_flag", verbose)
         upper = np.where(rows < form.sizes.zero, lower, inf)
         highs.changeRowsBounds(len(rows), np.arange(len(rows), dtype=np.int32), lower, upper)
+        if active is not None:
+            self._take_basis(highs, bounds.statuses(active), active[rows])
         status = self._run(highs, seconds / step_seconds(matrix))
         self._kept = highs, matrix
         check_time()

@@ -50,7 +50,7 @@ class StandardProgram:
 
     A ``first_try`` trusts our equilibration, and leaves a failure to the next reading of the model.
     It goes first to SCS if it has large semidefinite cones. An LP goes first to HiGHS, for about
-    ``simplex_seconds`` if there are any.
+    ``simplex_seconds`` if there are any, and starts from the ``active`` rows if they are given.
     """
 
     simplex_seconds = 0.0
@@ -62,13 +62,19 @@ class StandardProgram:
         self._varying: Array | None = None  # mask of the matrix's entries; None if all is constant
 
     def solve(
-        self, form: StandardForm, squares: Array, backend: Backend, *, or_certificate: bool = False
+        self,
+        form: StandardForm,
+        squares: Array,
+        backend: Backend,
+        *,
+        or_certificate: bool = False,
+        active: Array | None = None,
     ) -> ConicPoint:
         linear = form.sizes.polyhedral and not (form.hessian.nnz or squares.any())
         if linear and self.simplex_seconds and not backend.solver:
             verbose = bool(backend.options.get("verbose"))
             with backend.counting():
-                point = self.simplex.solve(form, self.simplex_seconds, verbose=verbose)
+                point = self.simplex.solve(form, self.simplex_seconds, active, verbose=verbose)
             if point:
                 backend.last_solver = cp.HIGHS
                 return point

@@ -61,8 +61,10 @@ def test_a_loop_through_every_status():
         assert problem.solve(method="bundle") == pytest.approx(value)
 
 
-def test_a_basis_is_left_if_it_takes_more_steps_than_none(monkeypatch):
-    rng, steps, run = np.random.default_rng(0), [], highs.run
+@pytest.fixture
+def steps(monkeypatch):
+    """Of each run of HiGHS."""
+    steps, run = [], highs.run
 
     def counted(model):
         status = run(model)
@@ -70,6 +72,27 @@ def test_a_basis_is_left_if_it_takes_more_steps_than_none(monkeypatch):
         return status
 
     monkeypatch.setattr(highs, "run", counted)
+    return steps
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_the_first_basis_is_the_last_solutions_active_set(steps):
+    def trend(weight):
+        y, x = np.random.default_rng(0).normal(size=400).cumsum(), cp.Variable(400)
+        fit = cp.norm1(x - y) + weight * cp.norm1(cp.diff(x, 2))
+        return cp.Problem(cp.Minimize(fit), [x <= y.max() - 2])
+
+    weight = cp.Parameter(nonneg=True, value=3.1)
+    problem = trend(weight)
+    assert BY_HIGHS not in cb.solve(problem).notes
+    weight.value = 3.2
+    result = cb.solve(problem)
+    assert BY_HIGHS in result.notes and sum(steps) < 100  # from no basis, over 800
+    assert result.value == pytest.approx(trend(3.2).solve(solver="CLARABEL"), rel=1e-6)
+
+
+def test_a_basis_is_left_if_it_takes_more_steps_than_none(steps):
+    rng = np.random.default_rng(0)
     x, lengths = cp.Variable(1500, nonneg=True), cp.Parameter(1500)
     A = incidence(rng, 300, 1500)
     problem = cp.Problem(cp.Minimize(lengths @ x), [A @ x == np.eye(300)[0] - np.eye(300)[150]])
