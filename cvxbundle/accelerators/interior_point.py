@@ -293,10 +293,7 @@ class InteriorPoint(Accelerator):
         self._log.append(_Entry(shortfall, violation, residual, path.dual_error, path.length))
         if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
             self._scalings = [*self._scalings[-1 if self.alone else -2 :], self._scaling()]
-        if (
-            len(kept) < len(KEPT_GAPS) * self._keeps_points
-            and self._error < KEPT_GAPS[len(kept)]
-        ):
+        if len(kept) < len(KEPT_GAPS) * self._keeps_points and self._error < KEPT_GAPS[len(kept)]:
             kept.append(PathPoint.of(path))
 
     def _at_rounding(self) -> bool:

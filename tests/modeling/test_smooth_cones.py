@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 import cvxbundle as cb
 from benchmarks.kinds import market
 from benchmarks.mixed import entropic_risk
+from cvxbundle.accelerators.interior_point import WITHOUT_CROSSOVER
 from cvxbundle.modeling import sorter
 
 COUNT = 24
@@ -197,3 +198,4 @@ def test_cones_whose_last_entries_vanish():
         options={"xatol": 1e-9},
     )
     assert result.status == "optimal" and result.value == pytest.approx(risk.fun, rel=1e-5)
+    assert WITHOUT_CROSSOVER in result.notes

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import assert_matches_direct, composite_of
 
+import cvxbundle as cb
 from cvxbundle.kkt.copies import ByCopies
 from cvxbundle.modeling import affine_atoms
 from cvxbundle.subproblems.system import NewtonSystem, blocks_by_copies
@@ -106,3 +107,16 @@ def test_the_hessian_of_a_norm_of_a_chain():
     changes = [f.evaluate(x + h).gradient - f.evaluate(x - h).gradient for h in steps]
     expected = np.array(changes)[:, columns] / 2e-6
     np.testing.assert_allclose(f.hessian(f.evaluate(x), columns), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_cuts_do_not_give_way_to_blocks_that_groups_would_tie():
+    rng, W = np.random.default_rng(0), cp.Variable((80, 30))
+    X = rng.normal(size=(200, 80)) + rng.normal(size=(200, 1))
+    Y = X @ rng.normal(size=W.shape) / 8 + rng.normal(size=(200, 30))
+    result = cb.solve(
+        cp.Problem(cp.Minimize(cp.norm(X @ W - Y, "fro")), [cp.norm1(W, axis=0) <= 2])
+    )
+    assert (result.status, result.algorithm) == ("optimal", "cutting planes")
+    # The Frank-Wolfe gap bounds the error.
+    gradient = X.T @ (X @ W.value - Y) / result.value
+    assert np.sum(gradient * W.value) + 2 * np.abs(gradient).max(axis=0).sum() < 1e-4 * result.value
