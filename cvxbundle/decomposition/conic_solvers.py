@@ -12,7 +12,7 @@ from ..conic.cones import ConeSizes
 from ..cvxpy_internals import Compiled, QuadForm, compiling, set_unchecked
 from ..interrupts import seconds_left
 from ..linalg.arrays import Array
-from ..subproblems.backend import run
+from ..subproblems.backend import factor_settings, run
 from ..subproblems.standard import TOLERANCES
 from .evidence import Claim
 from .family import Family
@@ -94,7 +94,8 @@ class InPlace:
     def _built(self, data: dict[str, Array]) -> Any:
         settings = clarabel.DefaultSettings()
         fixed = dict.fromkeys(("verbose", "presolve_enable", "chordal_decomposition_enable"), False)
-        for name, value in (fixed | {"direct_solve_method": "qdldl"} | self._settings).items():
+        factor = factor_settings(self._A.shape) | {"max_threads": 1}  # workers have the other cores
+        for name, value in (fixed | factor | self._settings).items():
             setattr(settings, name, value)
         self._A.data, self._P.data = data["A"], data["P"]
         cones = _cones(self.family.sizes, len(self._limits))

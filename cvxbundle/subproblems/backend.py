@@ -57,8 +57,10 @@ OWN_SOLVERS = cp.CLARABEL, cp.OSQP
 LATE_SWITCH = {"min_switch_step_length": 1e-3, "max_iter": 200}
 # In matrix entries.
 BACKGROUND_ABOVE = 20_000
-SUPERNODAL_ABOVE = 200_000
+LARGE_ABOVE = 200_000
 APART_ABOVE = 3_000_000  # Clarabel's set-up, which holds the GIL, then takes a second or more
+# Up to the first, QDLDL is as fast as a supernodal factor. Up to the second, threads slow that.
+SMALL_ORDER, THREADED_ORDER = 600, 5000
 
 # OSQP swaps the process's Ctrl-C handler while it runs, so two runs must not overlap.
 _OSQP_LOCK = threading.Lock()
@@ -191,7 +193,7 @@ class Backend:
         with self.counting():
             for solver in solvers:
                 check_time()
-                slow = program.entries > SUPERNODAL_ABOVE and not is_compiling()
+                slow = program.entries > LARGE_ABOVE and not is_compiling()
                 compiled = (
                     in_thread(partial(program.compile, solver)) if slow else program.compile(solver)
                 )
@@ -218,8 +220,8 @@ class Backend:
     ) -> tuple[Answer | None, str]:
         check_time()
         settings = {**defaults, **self.options}
-        if compiled.solver == cp.CLARABEL and compiled.entries < SUPERNODAL_ABOVE:
-            settings.setdefault("direct_solve_method", "qdldl")
+        if compiled.solver == cp.CLARABEL and compiled.entries < LARGE_ABOVE:
+            settings = factor_settings(compiled.data["A"].shape) | settings
         if np.isfinite(remaining := max(seconds_left(), 1e-3)):
             name = "time_limit_secs" if compiled.solver == cp.SCS else "time_limit"
             settings[name] = min(remaining, settings.get(name, np.inf))
@@ -235,6 +237,13 @@ class Backend:
         if not all(np.isfinite(value).all() for value in values.values()):
             return None, "its solution holds NaN or inf"
         return answer, f"status {answer.solution.status}"
+
+
+def factor_settings(shape: tuple[int, int]) -> dict[str, Any]:
+    """Clarabel's, for a matrix of that shape. However few its entries, a factor may fill in."""
+    if min(shape) <= SMALL_ORDER:
+        return {"direct_solve_method": "qdldl"}
+    return {} if min(shape) > THREADED_ORDER else {"max_threads": 1}
 
 
 def run(compiled: Compiled, settings: Mapping[str, Any], *, warm: bool = False) -> Any:

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import assert_matches_direct, regularised_least_squares, solve_unfinished
+from scipy.optimize import isotonic_regression
 
 import cvxbundle as cb
 from cvxbundle.accelerators.polishing import Polishing
@@ -70,6 +71,15 @@ def test_an_unfinished_subproblem_is_tried_with_other_settings(solver_calls):
 
     solver_calls.fault = starve
     assert_matches_direct(build, subproblem="full", solver="CLARABEL")
+
+
+@pytest.mark.parametrize(("size", "factor"), [(100, "qdldl"), (1000, None)])
+def test_clarabel_chooses_the_factor_of_a_large_sparse_matrix(solver_calls, size, factor):
+    x, y = cp.Variable(size), np.random.default_rng(0).normal(size=size)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.diff(x) >= 0])
+    cb.solve(problem, subproblem="full", solver="CLARABEL")
+    assert x.value == pytest.approx(isotonic_regression(y).x, abs=1e-4)
+    assert {settings.get("direct_solve_method") for _, settings, _ in solver_calls.log} == {factor}
 
 
 def test_a_reset_bundle_needs_no_qp(solver_calls):
