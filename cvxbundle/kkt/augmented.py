@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from ..linalg.arrays import Array, Form, as_permutation, concatenate, dense, selector
 from ..linalg.cores import DenseCore
@@ -20,6 +21,9 @@ from .unfolded import Unfolded, is_thin
 
 # Shares of ``scales``. They define a factor where x or y is not unique; refinement undoes them.
 REGULARISATION, PENALTY_REGULARISATION = 1e-12, 1e-9
+# A penalty's weight cancels when the sparse columns of its row go. If that leaves only rounding,
+# those columns are soft, and such a share is still small beside them.
+SOFTER_PENALTIES = 1e-6, 1e-3
 PIVOTED_REGULARISATION = 1e-22  # with an LU factor, where refinement cannot undo more
 FEW_ROWS = 24  # changing rows that border the factor; more enter it
 MOST_BORDERING = 3 * FEW_ROWS  # of all terms together
@@ -81,6 +85,16 @@ class AugmentedKKT:
 
     def factor(self, scalings: Scalings, scales: Array | None = None) -> Solve:
         """``scales`` are the usual sizes of the diagonal's entries. Without them, none is added."""
+        *shares, last = PENALTY_REGULARISATION, *SOFTER_PENALTIES
+        for share in shares:
+            try:
+                return self._factor(scalings, scales, share)
+            except LinAlgError:
+                if scales is None or not len(self.used.penalised):
+                    raise
+        return self._factor(scalings, scales, last)
+
+    def _factor(self, scalings: Scalings, scales: Array | None, penalty_share: float) -> Solve:
         weights, (height, width) = scalings.weights, self._fixed.shape
         rows = list(scalings.rows)
         if weights.vectors is not None and weights.weights is not None:
@@ -109,7 +123,7 @@ class AugmentedKKT:
         if scales is not None:
             scales = np.append(scales[:width], scales[width:][self._order]) if rows else scales
             extra = self._regularisation * scales
-            extra[saddle.penalised] = PENALTY_REGULARISATION * scales[saddle.penalised]
+            extra[saddle.penalised] = penalty_share * scales[saddle.penalised]
             d, e = d + extra[:width], e + extra[width:]
         if condensed:
             (array, columns), own = condensed, 1 / e[height:cut]

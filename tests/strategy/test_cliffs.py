@@ -508,3 +508,19 @@ def test_a_squared_hinge_on_data_that_is_nearly_separable():
         return cp.Problem(cp.Minimize(loss + 1e-5 * (cp.tv(w) + cp.norm1(w))))
 
     assert assert_matches_direct(build, solution=False).interior_point_steps <= 25
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_dense_equalities_whose_penalty_cancels():
+    """Huber's fit with a concomitant scale. No variable of a row is a slack of that row alone."""
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=(600, 10)) + rng.normal(size=(600, 1))) * rng.lognormal(size=10)
+    b = A @ rng.normal(size=10) + rng.standard_t(2, 600)
+
+    def build():
+        x, t, (inner, outer, tops) = cp.Variable(10), cp.Variable(), map(cp.Variable, [600] * 3)
+        squares = cp.sum(cp.quad_over_lin(inner[:, None], t, axis=1))
+        rules = [A @ x - b == inner + outer, tops >= outer, tops >= -outer, t >= 0]
+        return cp.Problem(cp.Minimize(squares + 2.7 * cp.sum(tops) + 600 * t), rules)
+
+    assert_matches_direct(build, solution=False, duals=False)
