@@ -3,6 +3,7 @@
 A name such as ``cp.huber`` is a class in one version of CVXPY and a function in the next.
 """
 
+from inspect import signature
 from typing import Any
 
 import cvxpy as cp
@@ -44,3 +45,13 @@ MatrixFrac: Any = type(cp.matrix_frac(np.ones(2), _X))
 NuclearNorm: Any = type(cp.normNuc(_X))
 SigmaMax: Any = type(cp.sigma_max(_X))
 TraceOfInverse: Any = type(cp.tr_inv(_X))
+
+
+class _Absent:
+    """For what CVXPY has only from 1.10 on."""
+
+
+HuberPerspective: Any = (
+    type(cp.huber(_x, t=1)) if "t" in signature(cp.huber).parameters else _Absent
+)
+RotatedCone: Any = getattr(cp, "RSOC", _Absent)

@@ -36,6 +36,10 @@ class External:
     def is_decr(self, idx: int) -> bool:
         return False
 
+    def _supports_diffengine(self) -> bool:
+        """Or CVXPY 1.10 would not call the method below, and its error would name no remedy."""
+        return False
+
     def graph_implementation(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise SolverError(
             f"{self.title} has no matrix or conic form, so a direct solver cannot take it. "

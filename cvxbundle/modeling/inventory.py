@@ -13,7 +13,9 @@ from cvxpy.transforms import indicator
 
 from .. import cvxpy_internals as internals
 from ..linalg.arrays import dense
+from . import atoms
 from .external import External
+from .rotated_cones import rotated_dual, unrotated
 from .trees import children, hidden_arguments, walk
 
 
@@ -85,6 +87,10 @@ class Inventory:
         self.constraints = [
             internals.with_new_id(item) if counts[item.id] > 1 else item for item in self._originals
         ]
+        for place, item in enumerate(self._originals):
+            if isinstance(item, atoms.RotatedCone):
+                self.constraints[place] = unrotated(item)
+                nodes += walk([self.constraints[place]])
         # The ``id()`` of each expression and constraint that depends on a Parameter.
         self.varying = _dependents(self.parameters, nodes + self.constraints)
         places = {id(item): index for index, item in enumerate(problem.constraints)}
@@ -103,8 +109,13 @@ class Inventory:
 
     def pair(self, duals: dict[int, Any]) -> list[tuple[cp.Constraint, Any]]:
         """Each of the user's constraints with its dual, or None."""
-        pairs = zip(self._originals, self.constraints, strict=True)
-        return [(original, duals.get(ours.id)) for original, ours in pairs]
+        pairs = []
+        for original, ours in zip(self._originals, self.constraints, strict=True):
+            dual = duals.get(ours.id)
+            if dual is not None and isinstance(original, atoms.RotatedCone):
+                dual = rotated_dual(dual, ours.args[0].size)
+            pairs.append((original, dual))
+        return pairs
 
 
 def is_infinite_by_convention(expression: Any) -> bool:

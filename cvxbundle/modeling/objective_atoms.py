@@ -167,6 +167,15 @@ def _huber(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return weighted(losses.Huber(threshold), weights * (threshold > 0), read(atom.args[0]))
 
 
+@recognise.register(atoms.HuberPerspective)
+def _huber_perspective(atom: Any, weights: Array, read: Reader) -> list[Part]:
+    """A scale that varies needs cones: it may well be zero at the optimum."""
+    if not atom.args[1].is_constant() or (scale := _scalar(atom.args[1])) <= 0:
+        raise Unrecognised("its scale is not a positive constant")
+    threshold = _scalar(atom.M) * scale
+    return weighted(losses.Huber(threshold), weights * (threshold > 0) / scale, read(atom.args[0]))
+
+
 @recognise.register(atoms.Logistic)
 def _logistic(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return weighted(losses.Logistic(), weights, read(atom.args[0]))

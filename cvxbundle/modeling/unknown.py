@@ -1,4 +1,4 @@
-"""An atom that has no rule of ours: CVXPY gives the conic graph of that atom alone.
+"""An atom that has no gradient or prox rule: the conic graph of that atom alone, mostly CVXPY's.
 
 Its arguments are read as any others are, so their data stay in place.
 """
@@ -11,6 +11,7 @@ import cvxpy as cp
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
 from ..linalg.arrays import to_sparse
+from . import atoms
 from .affine_atoms import Unrecognised
 from .constraints import attribute_bounds, is_equality, second_order_cones
 from .extract import Extractor, constant_value
@@ -19,6 +20,18 @@ from .matrix_atoms import semidefinite
 from .parts import Grouped, Nonpositive
 
 LINEAR = internals.Equality | internals.Inequality | cp.Zero | cp.NonNeg | cp.NonPos
+
+
+def _huber_graph(atom: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """``t huber(a / t)`` is the least ``u^2 / t + 2 M |a - u|``.
+
+    Unlike CVXPY's, this graph gives each row of a its own slacks, which are eliminated first.
+    """
+    a, t = cp.vec(atom.args[0], order="F"), cp.sum(atom.args[1])
+    u, top = cp.Variable(a.size), cp.Variable(a.size)
+    above, below = cp.Variable(a.size, nonneg=True), cp.Variable(a.size, nonneg=True)
+    cones = cp.SOC(top + t, cp.vstack([top - t, 2 * u]), axis=0)
+    return top + 2 * atom.M * (above + below), [a - u == above - below, cones]
 
 
 class Graph:
@@ -34,7 +47,8 @@ class Graph:
         }
         given = [self._inputs.get(k, a) for k, a in enumerate(atom.args)]
         given = [cp.Constant(constant_value(a)) if a.parameters() else a for a in given]
-        self._atom, (self._value, self._constraints) = atom, internals.conic_graph(atom.copy(given))
+        graph = _huber_graph if isinstance(atom, atoms.HuberPerspective) else internals.conic_graph
+        self._atom, (self._value, self._constraints) = atom, graph(atom.copy(given))
         known = {variable.id for variable in self._inputs.values()}
         found = {v.id: v for item in (self._value, *self._constraints) for v in item.variables()}
         self._own = [variable for key, variable in found.items() if key not in known]

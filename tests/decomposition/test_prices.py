@@ -167,7 +167,7 @@ def test_the_bound_holds_at_a_limit(rounds):
     result = solve_unfinished(problem, split=tied(problem), **options)
     assert -np.inf < result.bound <= solve_directly(plants()).value
     assert seen[-1] == pytest.approx(result.value)
-    assert max(rule.violation().max() for rule in problem.constraints[:-1]) < 1e-7
+    assert max(np.max(rule.violation()) for rule in problem.constraints[:-1]) < 1e-7
     assert pickle.loads(pickle.dumps(result)).bound == result.bound
 
 
