@@ -37,7 +37,7 @@ class Affine:
         if len(parts) == 1:
             return parts[0]
         linear = LinearMap.total([part.linear for part in parts])
-        return Affine(linear, np.sum([part.offset for part in parts], axis=0))
+        return Affine(linear, sum((part.offset for part in parts[1:]), parts[0].offset))
 
     @property
     def size(self) -> int:
@@ -53,7 +53,7 @@ class Affine:
         return Affine(self.linear, self.offset + offset)
 
     def scaled(self, factors: Array | float) -> Affine:
-        factors = np.broadcast_to(factors, self.offset.shape)
+        factors = np.full(self.size, factors)
         return Affine(self.linear.scaled(factors), factors * self.offset)
 
     def premultiplied(self, matrix: Sparse) -> Affine:

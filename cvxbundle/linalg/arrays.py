@@ -37,7 +37,7 @@ def largest(values: Array) -> float:
 
 
 def is_range(indices: Array, size: int) -> bool:
-    return len(indices) == size and np.array_equal(indices, np.arange(size))
+    return len(indices) == size and not np.count_nonzero(indices != np.arange(size))
 
 
 def members(labels: Array, count: int = 0) -> list[Array]:
@@ -75,10 +75,17 @@ def from_triplets(rows: Array, columns: Array, values: Array, shape: tuple[int, 
     """Values in the same place add up."""
     if len(values) > FEW_ENTRIES:
         return sp.csr_array((values, (rows, columns)), shape=shape)
-    order, starts = np.argsort(rows, kind="stable"), np.zeros(shape[0] + 1, np.int64)
-    np.cumsum(np.bincount(rows, minlength=shape[0]), out=starts[1:])
+    order, starts = rows.argsort(kind="stable"), np.zeros(shape[0] + 1, np.int64)
+    np.bincount(rows, minlength=shape[0]).cumsum(out=starts[1:])
     matrix = csr(values[order], columns[order], starts, shape)
     matrix.sum_duplicates()
+    return matrix
+
+
+def pruned(matrix: Sparse) -> Sparse:
+    """With no stored zeros, in place. Looking for one is faster than SciPy's set-up."""
+    if np.count_nonzero(matrix.data) < len(matrix.data):
+        matrix.eliminate_zeros()
     return matrix
 
 
@@ -98,12 +105,12 @@ def transposed(matrix: Sparse) -> Sparse:
 
 
 def taken_rows(matrix: Sparse, rows: Array) -> Sparse:
-    if matrix.nnz > FEW_ENTRIES or rows.dtype == bool:
+    if len(rows) * len(matrix.data) > FEW_ENTRIES * matrix.shape[0] or rows.dtype == bool:
         return matrix[rows]
     firsts, starts = matrix.indptr[:-1][rows], np.zeros(len(rows) + 1, np.int64)
     counts = matrix.indptr[1:][rows] - firsts
-    np.cumsum(counts, out=starts[1:])
-    places = np.repeat(firsts - starts[:-1], counts) + np.arange(starts[-1])
+    counts.cumsum(out=starts[1:])
+    places = (firsts - starts[:-1]).repeat(counts) + np.arange(starts[-1])
     return csr(matrix.data[places], matrix.indices[places], starts, (len(rows), matrix.shape[1]))
 
 
@@ -139,8 +146,7 @@ def sparse_product(left: Sparse, right: Sparse) -> Sparse:
     data, shape = left.data * right.data[left.indices], (left.shape[0], right.shape[1])
     result = csr(data, right.indices[left.indices], left.indptr.copy(), shape)
     result.sum_duplicates()
-    result.eliminate_zeros()
-    return result
+    return pruned(result)
 
 
 def same_pattern(first: Sparse, second: Sparse) -> bool:

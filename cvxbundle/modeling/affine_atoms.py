@@ -76,9 +76,13 @@ def _all_affine(inputs: Sequence[Input]) -> tuple[list[Affine], int]:
     ], width
 
 
+def _spread(value: Matrix, shape: tuple[int, ...]) -> Array:
+    return flat(value if np.shape(value) == shape else np.broadcast_to(dense(value), shape))
+
+
 def _coefficients(value: Matrix, shape: tuple[int, ...]) -> Array:
     check_finite(value, "a coefficient")
-    return flat(np.broadcast_to(dense(value), shape))
+    return _spread(value, shape)
 
 
 @singledispatch
@@ -136,7 +140,7 @@ def _add(atom: Any, inputs: Sequence[Input]) -> Affine:
         if isinstance(item, Affine):
             parts.append(broadcast(item, argument.shape, atom.shape))
         else:
-            offset += flat(np.broadcast_to(dense(item), atom.shape))
+            offset += _spread(item, atom.shape)
     return Affine.total(parts).shifted(offset)
 
 

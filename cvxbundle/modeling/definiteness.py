@@ -3,6 +3,8 @@
 CVXPY's own test is iterative. On a covariance of order 2,000 it may take a minute, or fail.
 """
 
+from weakref import WeakSet
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.settings import EIGVAL_TOL
@@ -11,16 +13,20 @@ from scipy.linalg.lapack import dpotrf
 from .. import cvxpy_internals as internals
 from .trees import walk
 
+_CERTIFIED: WeakSet[cp.Problem] = WeakSet()  # so that a loop does not walk the problem again
+
 
 def certify_quadratic_forms(problem: cp.Problem) -> None:
     """By a Cholesky factor, to CVXPY's tolerance. A matrix that has none is left to CVXPY."""
-    if not any(len(c.shape) == 2 and c.shape[0] == c.shape[1] > 1 for c in problem.constants()):
+    if problem in _CERTIFIED:
         return
-    for node in walk([problem.objective, *problem.constraints]):
+    square = any(len(c.shape) == 2 and c.shape[0] == c.shape[1] > 1 for c in problem.constants())
+    for node in walk([problem.objective, *problem.constraints] if square else []):
         if isinstance(node, internals.QuadForm) and internals.is_of_unknown_definiteness(
             node.args[1]
         ):
             _certify(node.args[1])
+    _CERTIFIED.add(problem)
 
 
 def _certify(constant: cp.Constant) -> None:

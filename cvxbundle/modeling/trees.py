@@ -17,8 +17,9 @@ def children(node: Any) -> list[Any]:
 
 
 def hidden_arguments(node: Any) -> list[Any]:
-    hidden = (getattr(node, name, None) for name in internals.HIDDEN_ARGUMENTS)
-    return [item for item in hidden if isinstance(item, cp.Expression)]
+    own = vars(node)
+    hidden = [own[name] for name in internals.HIDDEN_ARGUMENTS if name in own]
+    return hidden and [item for item in hidden if isinstance(item, cp.Expression)]
 
 
 def walk(roots: Iterable[Any]) -> Iterator[Any]:
