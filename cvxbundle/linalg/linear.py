@@ -28,6 +28,7 @@ from .arrays import (
     identity,
     is_range,
     multiplier,
+    pruned,
     same_entries,
     scaled,
     selector,
@@ -87,18 +88,15 @@ def _without_sorting(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int
 
 def _overlay(pieces: Sequence[tuple[int, Sparse]], shape: tuple[int, int]) -> Sparse:
     """Sum sparse matrices, each shifted down by its number of rows, in linear time."""
-    if 0 < len(pieces) * FEW_ENTRIES < sum(matrix.nnz for _, matrix in pieces):
+    if 0 < len(pieces) * FEW_ENTRIES < sum(len(matrix.data) for _, matrix in pieces):
         total = _without_sorting(pieces, shape)
         if total is not None:
             total.sum_duplicates()
-            total.eliminate_zeros()
-            return total
+            return pruned(total)
     rows = concatenate([start + entry_rows(matrix) for start, matrix in pieces], int)
     columns = concatenate([matrix.indices for _, matrix in pieces], int)
     values = concatenate([matrix.data for _, matrix in pieces])
-    total = from_triplets(rows, columns, values, shape)
-    total.eliminate_zeros()
-    return total
+    return pruned(from_triplets(rows, columns, values, shape))
 
 
 def _stack_cores(products: dict[tuple[Any, LinearMap], list[tuple[int, Sparse]]]) -> None:
@@ -278,7 +276,7 @@ class LinearMap:
     def written_out(self) -> float:
         """Its entries as one matrix, which may be far more than those of its factors."""
         filled = (
-            p.left.nnz
+            (p.left.nnz if self.copies > 1 else np.count_nonzero(np.diff(p.left.indptr)))
             * np.count_nonzero(p.right.column_counts)
             * getattr(p.core, "density", 1)
             / (1 if p.right.products else self.copies)
@@ -364,9 +362,7 @@ class LinearMap:
 
     def scaled(self, factors: Array) -> LinearMap:
         products = tuple(Product(scaled(p.left, factors), p.core, p.right) for p in self.products)
-        sparse = scaled(self.sparse, factors)
-        sparse.eliminate_zeros()
-        return LinearMap(sparse, products)
+        return LinearMap(pruned(scaled(self.sparse, factors)), products)
 
     def rows(self, indices: Array) -> LinearMap:
         if is_range(indices, self.shape[0]):
@@ -469,7 +465,7 @@ class LinearMap:
     @cached_property
     def single_entry_rows(self) -> Array:
         """Mask of the rows that read exactly one entry of x."""
-        mask = np.diff(self.sparse.indptr) == 1
+        mask = self.sparse.indptr[1:] - self.sparse.indptr[:-1] == 1
         for product in self.products:
             mask &= np.diff(product.left.indptr) == 0
         return mask

@@ -15,6 +15,7 @@ from ..linalg.graphs import spreads_quickly
 from ..linalg.linear import LinearMap
 from ..subproblems.memory import fits
 from ..subproblems.standard import LARGE_SEMIDEFINITE
+from .conditioning import weight_ratio
 
 FLOPS, ENTRIES_PER_SECOND, OVERHEAD_SECONDS = 5e10, 2e9, 2e-3  # the last is Python's, in a step
 READS_OF_A, READS_OF_X = 30, 300  # in one iteration
@@ -24,6 +25,7 @@ INTERIOR_STEPS = 15  # in a typical interior-point solve, ours or Clarabel's
 SECONDS_PER_NONZERO, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
 SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
 SCS_SECONDS = 5e-6  # in some 700 decompositions, over the fill of their cone to the power 3/4
+CURVED_GAIN = 8  # times fewer of those, if f is a fit of the entries
 SCS_SECONDS_PER_NONZERO = 4e-6  # in as many solves with its factor
 SCS_SECONDS_PER_CONE = 1e-3  # in as many projections on an exponential or a power cone
 FILL_SECONDS = 0.5  # past which fill-in makes the time grow faster than the data
@@ -129,6 +131,7 @@ def conic_seconds(
     if fill < LARGE_SEMIDEFINITE:
         return by_clarabel
     projections = SCS_SECONDS * fill**0.75 + SCS_SECONDS_PER_CONE * size.unsymmetric_cones
+    projections /= CURVED_GAIN if whole and weight_ratio(composite) else 1
     by_scs = size.nonzeros * SCS_SECONDS_PER_NONZERO + projections if whole else inf
     return min(by_clarabel, by_scs) * (KINKED_EFFORT if _has_dense_kinks(composite) else 1)
 

@@ -14,6 +14,7 @@ from ..accelerators.polishing import MAX_SECANT_SIZE, Polishing
 from ..functions.blocks import Ability
 from ..methods import costs
 from ..methods.bundle import bundle_size
+from ..methods.conditioning import weight_ratio
 from ..methods.steps import AdaptiveSteps
 from ..subproblems.full import FullForm
 from ..subproblems.reduced import ReducedForm, written_out_flops
@@ -29,6 +30,7 @@ SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, in full 
 USUAL_ITERATIONS, CORRELATED_ITERATIONS, SLOW_ITERATIONS = 10, 40, 2000  # with cuts
 DEGENERATE_STEPS = 400  # Newton steps in all, with matrix terms beside kinks
 REFRESHED_ITERATIONS = 150  # the work of a curved fit on correlated data, with all its Hessians
+UNEVEN_WEIGHTS = 4  # a ratio, beyond the two that symmetry alone makes
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
 CHEAP_ENTRIES = 500  # of data for each variable, in such an f
 MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
@@ -87,6 +89,8 @@ class _WithCuts(Method):
             return 0
         if context.copies:  # polishing would factor all the columns of W as one
             return min(USUAL_ITERATIONS * context.condition**0.5, SLOW_ITERATIONS)
+        if (ratio := weight_ratio(composite)) > UNEVEN_WEIGHTS:
+            return min(USUAL_ITERATIONS * ratio**0.5, SLOW_ITERATIONS)
         # In a loop it starts near the solution, and a constant Hessian is formed once.
         once = not (context.prepared.varies or composite.f.quadratic)
         barriers = once and composite.explicit and composite.can(Ability.HESSIAN | Ability.BARRIER)

@@ -13,6 +13,7 @@ from cvxbundle.accelerators.equilibration import equilibrate
 from cvxbundle.kkt import fill, saddle, sparse, unfolded
 from cvxbundle.kkt.banded import BandedSaddle
 from cvxbundle.linalg import graphs
+from cvxbundle.linalg.arrays import dense as as_array
 from cvxbundle.methods import costs
 from cvxbundle.modeling import compression, shapes
 from cvxbundle.strategy import bundle_methods, interior_methods
@@ -524,3 +525,28 @@ def test_dense_equalities_whose_penalty_cancels():
         return cp.Problem(cp.Minimize(squares + 2.7 * cp.sum(tops) + 600 * t), rules)
 
     assert_matches_direct(build, solution=False, duals=False)
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+@pytest.mark.parametrize(
+    ("spread", "algorithm"), [(1, "cutting planes"), (100, "one exact subproblem")]
+)
+def test_uneven_weights_on_a_matrix_are_too_slow_for_cuts(spread, algorithm):
+    rng = np.random.default_rng(0)
+    target, weights = rng.uniform(-1, 1, (40, 40)), spread ** rng.random((40, 40))
+
+    def build():
+        X = cp.Variable((40, 40), PSD=True)
+        misfit = cp.sum_squares(cp.multiply(weights, X - target))
+        return cp.Problem(cp.Minimize(misfit), [cp.diag(X) == 1])
+
+    (direct := build()).solve(solver="SCS", eps=1e-9)
+    assert assert_matches_direct(build, direct=direct, tolerance=1e-3).algorithm == algorithm
+
+
+def test_small_cones_with_tails_of_their_own_are_not_one_dense_form():
+    A, (x, t) = np.random.default_rng(0).normal(size=(1200, 100)), map(cp.Variable, (100, 300))
+    tails = cp.vstack([cp.reshape(A @ x - 1, (4, 300), order="F"), t[None] - 1])
+    lifted = composite_of(cp.Problem(cp.Minimize(cp.sum(t)), [cp.SOC(t + 1, tails)])).A
+    sums = lifted.premultiplied(sp.csr_array(sp.kron(sp.eye(300), np.ones((1, 6)))))
+    assert sums.written_out == pytest.approx(np.count_nonzero(as_array(sums.to_matrix())), rel=0.05)
