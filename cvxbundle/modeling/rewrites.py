@@ -69,9 +69,9 @@ class Rewriter:
     def __init__(self, extractor: Extractor, placement: Placement) -> None:
         self._extractor, self._placement = extractor, placement
         self._known: dict[int, tuple[Any, Affine]] = {}
-        self.nonlinear: list[
-            NonlinearTerm
-        ] = []  # their rows are numbered as the lifted variables are
+        # Each use of an atom, as in ``losses[group]``, shares its epigraph.
+        self._expanded: dict[int, tuple[Any, Expansion]] = {}
+        self.nonlinear = list[NonlinearTerm]()  # their rows are numbered as lifted variables are
         self.zeros: list[Affine] = []  # equalities of our own
         self.matrices: list[Spectra] = []  # semidefinite cones of our own, yet to be placed
         # Atoms left to the full form, each with a variable that bounds it and its columns.
@@ -81,7 +81,7 @@ class Rewriter:
         twin = Rewriter(self._extractor, placement)
         twin._known, twin.nonlinear = self._known.copy(), self.nonlinear.copy()
         twin.zeros, twin.left = self.zeros.copy(), self.left.copy()
-        twin.matrices = self.matrices.copy()
+        twin.matrices, twin._expanded = self.matrices.copy(), self._expanded.copy()
         return twin
 
     def read(self, expression: Any) -> Affine:
@@ -103,6 +103,11 @@ class Rewriter:
     def _expand(self, expression: Any, *, known: bool = True) -> Expansion:
         if known and (expression.is_affine() or id(expression) in self._known):
             return Expansion(self.read(expression), [])
+        if id(expression) not in self._expanded:
+            self._expanded[id(expression)] = expression, self._expand_anew(expression)
+        return self._expanded[id(expression)][1]
+
+    def _expand_anew(self, expression: Any) -> Expansion:
         try:
             if not is_linear_in_arguments(expression):
                 return self._expand_atom(expression)
