@@ -38,6 +38,7 @@ NEGLIGIBLE = 1e-3  # of the largest entries of its row and its column: below, an
 LEAST_WEIGHT = 1e-7
 FEW_NONLINEAR_ROWS = 20
 SAMPLED_ROWS, PROPAGATIONS = 1000, 5
+FEW_ANCHORS = 100  # rows with a constant, all of which a sample might miss
 DUST = 1e-11  # real data is full of right-hand sides that are zero but for rounding
 DIRECT_BELOW = 300  # unknowns
 SETTLED = 0.2  # e-folds: after a pass that changes no scale by more, another is of no use
@@ -195,6 +196,8 @@ def _left_out(composite: Composite, sketch: Sparse) -> tuple[Array, Array]:
     if data.sum() < 2 * SAMPLED_ROWS or composite.prox.implicit:
         return np.zeros(height, bool), np.zeros(width, bool)
     rows[_rows_of_missed_peaks(sketch, rows)] = False
+    if composite.rows_with_constants.sum() < FEW_ANCHORS:  # as in a ratio made homogeneous
+        rows &= ~composite.rows_with_constants
     kept = (data & ~rows & (np.diff(sketch.indptr) < SAMPLED_ROWS)) @ sketch
     columns = (rows @ sketch > 0) & (kept == 0) & ~composite.f.curved
     for groups in composite.prox.groups:

@@ -14,6 +14,7 @@ from ..linalg.arrays import Array
 from .implied_bounds import reach
 
 LONG_SEARCH = 10_000  # variables, from which L-BFGS-B takes longer to set up than a solve's step
+RAY_FACTOR, RAY_TRIALS = 4.0, 20
 
 
 def starting_point(composite: Composite) -> Point | None:
@@ -38,7 +39,7 @@ def candidates(composite: Composite) -> Iterator[Array]:
     domain, prox = composite.domain(), composite.prox
     origin = prox.project(np.zeros(composite.size))
     if (domain(origin) > 0).all():
-        yield origin
+        yield _downhill(composite, domain, origin)
     inner = _inside(domain, composite, origin) if domain.size else np.ones(composite.size)
     # Homogeneous domains fix no size, so let the equalities choose it.
     rows = np.arange(len(composite.b) - len(composite.slacks))
@@ -49,7 +50,7 @@ def candidates(composite: Composite) -> Iterator[Array]:
         held = np.clip(inner, -(largest := reach(composite)), largest)
         if len(ratios := _broken_limits(composite, held)):
             yield float(np.median(ratios)) * held
-    yield inner
+    yield _downhill(composite, domain, inner)
     if matrices := [term for term in composite.smooth_terms if isinstance(term, MatrixTerm)]:
         yield reduce(
             lambda x, term: term.near_identity(x), matrices, inner if domain.size else origin
@@ -58,6 +59,32 @@ def candidates(composite: Composite) -> Iterator[Array]:
     yield np.where(boxed, (prox.lower + prox.upper) / 2, inner)
     yield -inner
     yield np.where(inner == 0, 1.0, inner)
+
+
+def _downhill(composite: Composite, domain: Affine, origin: Array) -> Array:
+    """About the least f on a ray into its domain, as far as the rows with constants allow.
+
+    From near the edge of a logarithm's domain, each Newton step would only double the distance.
+    """
+    if not domain.size or composite.nonlinear or (domain(origin) <= 0).any():
+        return origin
+
+    def merits(x: Array) -> tuple[float, Array]:
+        residual = composite.residual(composite.with_consistent_slacks(x))
+        return composite.f.evaluate(x).value, np.abs(residual[composite.rows_with_constants])
+
+    ray = 1.0 * (domain.linear.adjoint(np.ones(domain.size)) > 0)
+    if not (rising := (rise := domain.linear @ ray) > 0).any():
+        return origin
+    ray *= np.median(domain(origin)[rising] / rise[rising])
+    best, (least, violations) = origin, merits(origin)
+    for length in RAY_FACTOR ** np.arange(1, RAY_TRIALS):
+        x = composite.prox.project(origin + length * ray)
+        value, broken = merits(x)
+        if not value < least or (broken > violations).any():
+            return best
+        best, least, violations = x, value, broken
+    return origin  # f alone may have no minimum
 
 
 def _broken_limits(composite: Composite, x: Array) -> Array:

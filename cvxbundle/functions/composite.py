@@ -250,6 +250,15 @@ class Composite:
         return Affine.stack(parts, self.size) if parts else Affine.constant(np.zeros(0), self.size)
 
     @cached_property
+    def rows_with_constants(self) -> Array:
+        """Mask of those with one in b or in a breakpoint of their slack. They bound x's size."""
+        found = self.b != 0
+        for limits in (self.prox.lower, self.prox.upper, self.prox.kink):
+            own = limits[self.slacks]
+            found[self.slack_rows] |= np.isfinite(own) & (own != 0)
+        return found
+
+    @cached_property
     def depth(self) -> int:
         """How many passes settle the lifted variables, which may be defined by one another."""
         reads = self.A.column_counts[self.slacks] > 1

@@ -7,6 +7,9 @@ import numpy as np
 
 from ..functions.blocks import Block
 from ..functions.composite import Composite
+from ..functions.groups import Groups
+from ..functions.spectra import NegativeLogDeterminant
+from ..functions.spectral import Spectral
 from ..kkt.copies import Blocks
 from ..kkt.normal import DENSE_ROWS
 from ..kkt.plan import MOST_DENSE
@@ -35,6 +38,7 @@ THREADED_SECONDS = 2e-3  # of algebra in a step, below which a second BLAS threa
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
 FEW_FLAT = 0.01  # of the variables, as intercepts are
 LARGE_EXPANDER = 3000  # variables, below which even a factor that fills in is cheap
+FEW_SUMMANDS = 4  # entries in the row of a lifted variable, its own among them
 MANY_ROWS = 2  # for each entry of the matrix terms
 # Newton steps on those in an interior-point step, and Python's overhead in one for each term.
 ENVELOPE_STEPS, ENVELOPE_SECONDS = 10, 5e-4
@@ -153,6 +157,34 @@ def _is_expander(composite: Composite) -> bool:
     return spreads_quickly(LinearMap.stack(maps, composite.size).columns(own).sparse)
 
 
+def _is_curved_entrywise(composite: Composite, group: Groups) -> bool:
+    """Whether it is a log_det of a variable or a sum of a few, as in a graphical lasso."""
+    if not (isinstance(group, Spectral) and isinstance(group.rule, NegativeLogDeterminant)):
+        return False
+    rows = composite.row_of[group.columns]
+    own = composite.A.rows(rows[rows >= 0])
+    return not own.products and np.diff(own.sparse.indptr).max(initial=0) <= FEW_SUMMANDS
+
+
+def _slow_with_matrices(composite: Composite) -> bool:
+    f, prox = composite.f, composite.prox
+    # Far more rows than entries make a subproblem's Newton steps degenerate.
+    many = len(composite.b) > MANY_ROWS * sum(len(group.columns) for group in prox.implicit)
+    # And those for a matrix that is an affine function take many conjugate gradients.
+    lifted = composite.row_of >= 0
+    curved = [group for group in prox.implicit if _is_curved_entrywise(composite, group)]
+    others = (group for group in prox.implicit if group not in curved)
+    affine = any(lifted[group.columns].any() for group in others)
+    # Kinks or norms on rows are as slow, on dense data or with no curvature.
+    if curved:  # which their copies of its entries share
+        lifted[composite.slacks] = np.diff(composite.A.sparse.indptr)[composite.slack_rows] > 2
+    for group in curved:
+        lifted[group.columns] = False
+    on_rows = ((prox.has_kink | prox.grouped) & lifted).any()
+    kinks = _has_dense_kinks(composite) or (on_rows and not f.terms)
+    return bool(many or affine or kinks) and fits(composite.conic_size(composite.blocks))
+
+
 def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
     """Whether so much is flat, or coupled, that first-order steps take thousands of iterations.
 
@@ -163,14 +195,8 @@ def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
         return True
     if composite.constraints or not composite.explicit:
         return False
-    if prox.implicit:  # far more rows than entries make a subproblem's Newton steps degenerate
-        many = height > MANY_ROWS * sum(len(group.columns) for group in prox.implicit)
-        # And those for a matrix that is an affine function take many conjugate gradients.
-        affine = any((composite.row_of[group.columns] >= 0).any() for group in prox.implicit)
-        # Kinks or norms on rows are as slow, on dense data or with no curvature.
-        on_rows = (prox.has_kink | prox.grouped)[composite.slacks].any()
-        kinks = _has_dense_kinks(composite) or (on_rows and not f.terms)
-        return bool(many or affine or kinks) and fits(composite.conic_size(composite.blocks))
+    if prox.implicit:
+        return _slow_with_matrices(composite)
     own, lifted = composite.row_of < 0, np.count_nonzero(~f.curved[composite.slacks])
     flat = ~f.curved & own & (prox.lower < prox.upper)
     if not dense_entries(composite):

@@ -208,7 +208,7 @@ class ReducedCuts(_WithCuts):
     def budget(self) -> float:
         composite, step = self.composite, costs.iteration_seconds(self.composite)
         if composite.prox.implicit:
-            return costs.semidefinite_seconds(composite) / step
+            return (FULL_SECONDS + costs.semidefinite_seconds(composite)) / step
         if not (self.context.attempt.policy.rewrite and composite.explicit and composite.size):
             return inf
         copies = None if composite.prox.groups else self.context.copies  # cones would tie them

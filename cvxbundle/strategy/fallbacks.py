@@ -134,6 +134,20 @@ def _may_go_on_from_scs(last: StageResult) -> bool:
     return context.backend.last_solver == cp.SCS and ReducedCuts(context).factored_seconds < inf
 
 
+def _may_go_on_from_the_path(last: StageResult) -> bool:
+    """Its slopes of matrix terms have half the digits of its gap."""
+    on_path = isinstance(last.method, InteriorPointMethod)
+    return on_path and bool(last.composite.prox.implicit) and last.error < CLOSE
+
+
+def _newton_steps_after(method: str, applies: Callable[[StageResult], bool]) -> Fallback:
+    return Fallback(
+        f"{method} stopped short of the tolerances, so Newton steps went on from its point.",
+        applies,
+        lambda last: last.resumed(only_cuts=True, whole=False, only_whole=False),
+    )
+
+
 def _may_take_another_route(last: StageResult) -> bool:
     """Other cone programs, and steps with a matrix prox, wait until it was read as written."""
     if not last.whole or last.moves_origin or last.attempt.only_whole:
@@ -191,11 +205,8 @@ FALLBACKS = (
         lambda last: isinstance(last.failure, TooManySteps),
         lambda last: replace(last.attempt, simplex=False),
     ),
-    Fallback(
-        "SCS stopped short of the tolerances, so Newton steps went on from its point.",
-        _may_go_on_from_scs,
-        lambda last: last.resumed(only_cuts=True, whole=False, only_whole=False),
-    ),
+    _newton_steps_after("SCS", _may_go_on_from_scs),
+    _newton_steps_after("The interior-point method", _may_go_on_from_the_path),
     Fallback(
         "Keeping f exact did not settle it, so the solve began again by another route.",
         _may_take_another_route,

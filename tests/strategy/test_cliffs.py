@@ -464,7 +464,8 @@ def test_a_norm_of_a_fit_on_lagged_prices(p):
     assert assert_matches_direct(build, tolerance=2e-3).interior_point_steps <= 15
 
 
-def test_many_exponential_cones_are_not_left_to_scs():
+def test_many_exponential_cones_are_not_left_to_scs(monkeypatch):
+    monkeypatch.setattr("cvxbundle.strategy.bundle_methods.ReducedCuts.budget", 0)  # they give way
     rng, W = np.random.default_rng(0), cp.Variable((10, 10))
     loss = cp.mean(cp.logistic(rng.normal(size=(4000, 100)) @ cp.vec(W, order="F") - 0.1))
     result = cb.solve(
@@ -550,3 +551,30 @@ def test_small_cones_with_tails_of_their_own_are_not_one_dense_form():
     lifted = composite_of(cp.Problem(cp.Minimize(cp.sum(t)), [cp.SOC(t + 1, tails)])).A
     sums = lifted.premultiplied(sp.csr_array(sp.kron(sp.eye(300), np.ones((1, 6)))))
     assert sums.written_out == pytest.approx(np.count_nonzero(as_array(sums.to_matrix())), rel=0.05)
+
+
+def test_each_use_of_an_atom_shares_its_epigraph():
+    rng = np.random.default_rng(0)
+    X, groups = rng.normal(size=(60, 4)), np.arange(60) % 3
+
+    def build():
+        w = cp.Variable(4)
+        losses = cp.pos(1 - X @ w)
+        worst = cp.max(cp.hstack([cp.mean(losses[groups == k]) for k in range(3)]))
+        return cp.Problem(cp.Minimize(worst + cp.sum_squares(w)))
+
+    assert len(composite_of(build()).b) == 60 + 3
+    assert_matches_direct(build)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_ellipsoid_needs_no_cone_program(seed):
+    rng, X = np.random.default_rng(seed), cp.Variable((12, 12), PSD=True)
+    points = rng.normal(size=(300, 12)) + rng.normal(size=(300, 3)) @ rng.normal(size=(3, 12))
+    points = (points + rng.normal(size=12)) * rng.lognormal(size=12)
+    inside = cp.sum(cp.multiply(points @ X, points), axis=1) <= 1
+    result = cb.solve(cp.Problem(cp.Maximize(cp.log_det(X)), [inside]))
+    assert result.status == "optimal" and "exact" not in " ".join(result.notes)
+    # John's conditions.
+    moments = points.T * inside.dual_value @ points
+    np.testing.assert_allclose(moments @ X.value, np.eye(12), atol=1e-2)

@@ -1,0 +1,58 @@
+"""Models in their users' units, which should cost no more steps than in units near one."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxbundle as cb
+from benchmarks.kinds import market
+
+one_method = pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+
+
+@one_method
+@pytest.mark.parametrize("background", [0, 0.1])
+@pytest.mark.parametrize("limit", [None, 0.9])
+def test_large_counts(background, limit):
+    rng, dose = np.random.default_rng(0), 1e4
+    A, truth = rng.random((150, 30)) ** 4, np.repeat(rng.random(3), 10)
+    counts = rng.poisson(dose * A @ truth)
+
+    def build(unit):
+        x = cp.Variable(30, nonneg=True)
+        fit = cp.sum(A @ x) - counts / unit @ cp.log(A @ x + background / unit)
+        rules = [cp.sum(x) <= limit * dose / unit * truth.sum()] if limit else []
+        return x, cp.Problem(cp.Minimize(fit + 0.1 * cp.tv(x)), rules)
+
+    (x, problem), (small, direct) = build(1), build(dose)
+    result = cb.solve(problem)
+    direct.solve(solver="CLARABEL")
+    assert result.status == "optimal" and result.interior_point_steps <= 20
+    assert x.value / dose == pytest.approx(small.value, abs=1e-3)
+
+
+@one_method
+def test_one_row_among_thousands_fixes_the_size():
+    """The Omega ratio, made homogeneous: its value is proportional to the limit."""
+    returns, results = market(np.random.default_rng(0), 4000, 20), []
+    for limit in (1e-3, 1e3):
+        y = cp.Variable(20, nonneg=True)
+        rules = [cp.mean(cp.pos(-returns @ y)) <= limit, y <= 0.2 * cp.sum(y)]
+        results.append(cb.solve(cp.Problem(cp.Maximize(returns.mean(0) @ y), rules)))
+    small, large = results
+    assert large.status == "optimal" and large.value == pytest.approx(1e6 * small.value, rel=1e-5)
+    assert abs(large.interior_point_steps - small.interior_point_steps) <= 3
+
+
+@pytest.mark.parametrize("mask", [np.ones((12, 12)), 1 - np.eye(12)], ids=["all", "off diagonal"])
+def test_a_graphical_lasso_on_daily_returns(mask):
+    S = np.cov(market(np.random.default_rng(0), 50, 12).T)
+
+    def build(S):
+        X = cp.Variable(S.shape, PSD=True)
+        penalty = 0.1 * S[0, 0] * cp.sum(cp.abs(cp.multiply(mask, X)))
+        return cp.Problem(cp.Minimize(cp.trace(S @ X) - cp.log_det(X) + penalty))
+
+    result, value = cb.solve(build(S)), build(S / S[0, 0]).solve(solver="CLARABEL")
+    assert result.algorithm == "cutting planes" and len(result.notes) == 1
+    assert result.value == pytest.approx(value + 12 * np.log(S[0, 0]), rel=1e-5)
