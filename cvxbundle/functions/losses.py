@@ -421,6 +421,17 @@ class LogSumExp(Loss):
         diagonal = np.repeat(weights, self.width) * shares
         return DiagonalPlusLowRank(diagonal, self._row_vectors(shares), -weights)
 
+    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        # A barrier on t >= z gives an entry at a distance d from t a share of about 1 / d, and
+        # that over d as its curvature.
+        groups = z.reshape(-1, self.width)
+        nearness = 1 / (groups.max(axis=1, keepdims=True) - groups + 2)
+        floor = damping * nearness**2 / nearness.sum(axis=1, keepdims=True)
+        shares = np.maximum(self.curvature(z), floor.ravel())
+        sums = shares.reshape(-1, self.width).sum(axis=1)
+        diagonal = np.repeat(weights, self.width) * shares
+        return DiagonalPlusLowRank(diagonal, self._row_vectors(shares), -weights / sums)
+
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         top, groups = program.new(z.size // self.width), np.arange(z.size) // self.width
         shares = _exponentials(program, z.minus(Vector.of(top.entries[groups])))
