@@ -16,6 +16,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions.determinants import MatrixTerm
 from ..functions.groups import AbsoluteBalls, MaximumNorms
+from ..functions.losses import Huber, Square
 from ..functions.nonlinear import NonlinearTerm
 from ..functions.terms import LossTerm, QuadraticFormTerm, Term
 from ..linalg.affine import Affine
@@ -31,6 +32,7 @@ from ..linalg.arrays import (
 )
 from .affine_atoms import Unrecognised, both_signs
 from .constraints import norms_below
+from .envelopes import is_narrow_huber
 from .external import refuse_in_h
 from .extract import Extractor, is_linear_in_arguments, is_plain_sum, local_map
 from .objective_atoms import recognise
@@ -181,6 +183,8 @@ class Rewriter:
         """The entries that a part's weights multiply."""
         count, argument = len(_weights(part)), part.argument
         nothing = Affine.constant(np.zeros(count), self._placement.width)
+        if isinstance(part, Losses) and isinstance(part.loss, Huber) and is_narrow_huber(part):
+            return self._huber_as_envelope(argument, part.loss.threshold)
         if isinstance(part, Losses):
             if part.loss.positive_domain:
                 self._placement.bound_if_simple(argument.scaled(-1.0))
@@ -210,6 +214,16 @@ class Rewriter:
         if isinstance(part, Peaks):
             return Expansion(self._peaks(argument, count, part.norms), [])
         return Expansion(argument, [])
+
+    def _huber_as_envelope(self, argument: Affine, threshold: float) -> Expansion:
+        """``u^2 + 2 M |a - u|``. Squares of a - u would give the row a scale of a^2."""
+        inner, ones = self._new(argument.size), np.ones(argument.size)
+        rest = self._absolute(Affine.total([argument, inner.scaled(-1.0)]))
+        squares = self.summands(Losses(inner, ones, Square()))
+        return Expansion(rest.scaled(2 * threshold), squares.nonlinear)
+
+    def _absolute(self, argument: Affine) -> Affine:
+        return Affine.total([self._positive_part(argument).scaled(2.0), argument.scaled(-1.0)])
 
     def _new(self, count: int) -> Affine:
         return Affine.of_columns(self._placement.add_columns(count), self._placement.width)
@@ -244,7 +258,5 @@ class Rewriter:
         if part.kind is MaximumNorms:
             return self._peaks(both_signs(argument), count)
         if part.kind is AbsoluteBalls:
-            ones = np.ones(argument.size)
-            sums = _group_sums(argument.size, count)
-            return self.summands(Kinks(argument, ones, ones)).affine.premultiplied(2 * sums)
+            return self._absolute(argument).premultiplied(_group_sums(argument.size, count))
         return self._peaks(argument, count, count)

@@ -10,7 +10,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions.determinants import MatrixTerm
 from ..functions.groups import Balls, EuclideanBalls, EuclideanNorms, SecondOrderCones
-from ..functions.losses import HighPower, Loss, Square
+from ..functions.losses import HighPower, Huber, Loss, Square
 from ..functions.norms import EuclideanNorm
 from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
@@ -29,6 +29,7 @@ from .constraints import (
     recognise_convex,
     recognise_inequality,
 )
+from .envelopes import as_squares, is_envelope, is_narrow_huber
 from .external import refuse_in_h
 from .extract import Extractor
 from .inventory import Inventory
@@ -382,26 +383,23 @@ class Sorter:
         lifted = entries and (entries.columns >= self.placement.size).any()
         return entries.affine(self.placement.width) if entries and lifted else argument
 
-    def _as_squares(self, part: Losses) -> Losses:
-        """``pos(a)^2`` is the least ``(a + u)^2`` with u >= 0, whose kink has a barrier."""
-        placement = self.placement
-        u = Affine.of_columns(placement.add_columns(part.argument.size), placement.width)
-        placement.place(Nonpositive(u.scaled(-1.0)))
-        return Losses(Affine.total([part.argument, u]), part.weights, Square())
-
-    def _suits_barriers(self) -> bool:
-        """Whether the interior-point method is to run, to judge by the rows that were lifted."""
-        placement, policy = self.placement, self.policy
-        many = len(placement.slacks) > FEW_LIFTED * placement.size or policy.cones
+    def _needs_barriers(self, parts: list[Losses]) -> bool:
+        """Whether the interior-point method is to run, and would crawl on this loss as it is."""
+        placement, policy, loss = self.placement, self.policy, parts[0].loss
         groups = any(part.kind is not SecondOrderCones for _, part in placement.groups)
         left = self.rest_terms or self.rest_constraints or self.rest_variables or self.rewriter.left
-        return policy.rewrite and many and not (self.opaque or groups or left)
+        if not (policy.rewrite and is_envelope(loss)) or self.opaque or groups or left:
+            return False
+        many = len(placement.slacks) > FEW_LIFTED * placement.size
+        narrow = [part.argument.linear for part in parts if is_narrow_huber(part)]
+        sparse = any(not linear.products for linear in narrow)
+        return policy.cones or sparse or (many and (bool(narrow) or not isinstance(loss, Huber)))
 
     def merged_terms(self, cache: Cache) -> list[Term]:
         """One term for each loss, however many atoms used it."""
         terms = list(self.terms)
-        if (one_sided := HighPower(2.0, one_sided=True)) in self.losses and self._suits_barriers():
-            squares = [*map(self._as_squares, self.losses.pop(one_sided))]
+        for loss in [loss for loss, parts in self.losses.items() if self._needs_barriers(parts)]:
+            squares = [as_squares(part, self.placement) for part in self.losses.pop(loss)]
             self.losses.setdefault(Square(), []).extend(squares)
             self.for_barriers = True
         may_lift = (

@@ -30,6 +30,7 @@ class Leave(Exception):
 
 class Watch:
     searches = True  # for certificates, when a subproblem fails
+    gives_way = False  # when the iterates grow, to a method that finds certificates sooner
 
     def __init__(self, context: Context, iteration: Iteration, certificates: Certificates) -> None:
         self.context, self.iteration, self.certificates = context, iteration, certificates
@@ -72,6 +73,8 @@ class Watch:
             attained = f.quadratic and f.lower_bound > -inf and not composite.constraints
             far = x_size > SUSPICIOUS_SIZE and not attained
             self.context.monitor.ran_away |= far
+            if self.gives_way:
+                raise Leave
             self.look_for_certificates(ray=far)
 
     def look_for_certificates(self, *, ray: bool) -> None:

@@ -56,3 +56,51 @@ def test_a_graphical_lasso_on_daily_returns(mask):
     result, value = cb.solve(build(S)), build(S / S[0, 0]).solve(solver="CLARABEL")
     assert result.algorithm == "cutting planes" and len(result.notes) == 1
     assert result.value == pytest.approx(value + 12 * np.log(S[0, 0]), rel=1e-5)
+
+
+def huber_fit(spelling, unit, threshold):
+    """The same model for each unit, if the threshold grows with it."""
+    rng, w = np.random.default_rng(0), cp.Variable(20)
+    X = rng.normal(size=(400, 20)) + rng.normal(size=(400, 1))
+    y = unit * (X @ rng.normal(size=20) + rng.standard_t(3, 400))
+    loss = cp.mean(cp.huber(X @ w - y, threshold)) / threshold
+    if spelling == "in a limit":
+        return cp.Problem(cp.Minimize(cp.norm1(w)), [loss <= 3 * unit])
+    if spelling == "sparse":
+        w = cp.Variable(400)
+        return cp.Problem(
+            cp.Minimize(cp.mean(cp.huber(w - y, threshold)) / threshold), [w[1:] >= w[:-1]]
+        )
+    return cp.Problem(cp.Minimize(loss), [cp.diff(w[:10]) >= 0] * (spelling == "ordered"))
+
+
+@pytest.mark.parametrize("spelling", ["plain", "ordered", "sparse", "in a limit"])
+def test_the_default_huber_threshold_on_dollars(spelling, as_if_large):
+    result = cb.solve(huber_fit(spelling, 1e4, 1.0))
+    value = huber_fit(spelling, 1.0, 1e-4).solve(solver="CLARABEL")
+    assert result.status == "optimal" and result.value == pytest.approx(1e4 * value, rel=1e-5)
+    assert result.algorithm.startswith("interior point") and result.interior_point_steps <= 30
+
+
+@one_method
+def test_a_threshold_may_become_narrow_between_solves():
+    rng, w, threshold = np.random.default_rng(0), cp.Variable(20), cp.Parameter(nonneg=True)
+    residual = rng.normal(size=(400, 20)) @ w - rng.standard_t(3, 400)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.huber(residual, threshold))), [cp.diff(w) >= 0])
+    for threshold.value in (1.0, 1e-3, 2e-3, 0.5):
+        value = cp.Problem(problem.objective, problem.constraints).solve(solver="CLARABEL")
+        assert cb.solve(problem).value == pytest.approx(value, rel=1e-5)
+
+
+@pytest.mark.parametrize("sharpness", [10, 300])
+def test_a_log_sum_exp_that_is_nearly_a_maximum(sharpness, as_if_large):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(500, 20)), rng.normal(size=500)
+
+    def build():
+        residual = sharpness * (X @ cp.Variable(20) - y)
+        return cp.Problem(cp.Minimize(cp.log_sum_exp(cp.hstack([residual, -residual]))))
+
+    result = cb.solve(build())
+    assert result.algorithm.startswith("interior point") and result.interior_point_steps <= 45
+    assert result.value == pytest.approx(build().solve(solver="CLARABEL"), rel=1e-5)
