@@ -395,6 +395,14 @@ class PowerPerspective(_Perspective):
         return weights @ top, [cp.PowCone3D(top, b, a, 1 / self.exponent), a >= 0]
 
 
+def peak_curvature(distances: Array) -> Array:
+    """What a barrier on ``t >= z`` gives to entries so far below t, with a row for each t.
+
+    Their multipliers sum to one and fall as 1 / d, and each over its d is a curvature.
+    """
+    return distances**-2.0 / (1 / distances).sum(axis=1, keepdims=True)
+
+
 @dataclass(frozen=True)
 class LogSumExp(Loss):
     """log(sum(exp(z))) over each group of ``width`` entries."""
@@ -422,11 +430,8 @@ class LogSumExp(Loss):
         return DiagonalPlusLowRank(diagonal, self._row_vectors(shares), -weights)
 
     def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
-        # A barrier on t >= z gives an entry at a distance d from t a share of about 1 / d, and
-        # that over d as its curvature.
         groups = z.reshape(-1, self.width)
-        nearness = 1 / (groups.max(axis=1, keepdims=True) - groups + 2)
-        floor = damping * nearness**2 / nearness.sum(axis=1, keepdims=True)
+        floor = damping * peak_curvature(groups.max(axis=1, keepdims=True) - groups + 2)
         shares = np.maximum(self.curvature(z), floor.ravel())
         sums = shares.reshape(-1, self.width).sum(axis=1)
         diagonal = np.repeat(weights, self.width) * shares

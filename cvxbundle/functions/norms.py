@@ -9,7 +9,7 @@ from ..conic.cones import ConeSizes
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector
 from ..linalg.arrays import Array, DiagonalPlusLowRank
-from .losses import Loss, Recession, divergences
+from .losses import Loss, Recession, divergences, peak_curvature
 
 
 class _Norm(Loss):
@@ -102,6 +102,14 @@ class PNorm(_Norm):
         diagonal = np.repeat(weights, self.width) * self.curvature(z)
         radial = weights * self._factors(norms)
         return DiagonalPlusLowRank(diagonal, self._row_vectors(slopes), -radial)
+
+    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        """For a large p it is nearly a maximum, with hardly any curvature below the peak."""
+        whole, (norms, shares) = super().damped_hessian(z, weights, damping), self._split(z)
+        distances = 1 - shares.reshape(-1, self.width) + 2 / self.exponent
+        scales = weights * self._factors(norms) / (self.exponent - 1)
+        floor = damping * scales[:, None] * peak_curvature(distances)
+        return replace(whole, diagonal=np.maximum(whole.diagonal, floor.ravel()))
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         """With |z|^p <= r t^(p - 1) for each entry, and the r of a norm summing to its t."""

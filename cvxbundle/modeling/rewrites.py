@@ -32,9 +32,9 @@ from ..linalg.arrays import (
 )
 from .affine_atoms import Unrecognised, both_signs
 from .constraints import norms_below
-from .envelopes import is_narrow_huber
 from .external import refuse_in_h
 from .extract import Extractor, is_linear_in_arguments, is_plain_sum, local_map
+from .near_kinks import is_narrow_huber
 from .objective_atoms import recognise
 from .parts import Grouped, Kinks, Largest, Losses, Nonpositive, Part, Peaks, Spectra
 from .placement import Placement
@@ -92,6 +92,9 @@ class Rewriter:
                 return self._extractor.affine(expression)
         if id(expression) not in self._known:
             affine, nonlinear = self._expand(expression, known=False)
+            if nonlinear and affine.size == 1:  # a row for each entry has its own barrier
+                parts = Expansion(affine, []), *map(self._with_kinks, nonlinear)
+                affine, nonlinear = Expansion.total(parts)
             if nonlinear:
                 first = len(self._placement.slacks)
                 affine = Affine.of_columns(self._placement.lift(affine), self._placement.width)
@@ -183,8 +186,6 @@ class Rewriter:
         """The entries that a part's weights multiply."""
         count, argument = len(_weights(part)), part.argument
         nothing = Affine.constant(np.zeros(count), self._placement.width)
-        if isinstance(part, Losses) and isinstance(part.loss, Huber) and is_narrow_huber(part):
-            return self._huber_as_envelope(argument, part.loss.threshold)
         if isinstance(part, Losses):
             if part.loss.positive_domain:
                 self._placement.bound_if_simple(argument.scaled(-1.0))
@@ -215,12 +216,16 @@ class Rewriter:
             return Expansion(self._peaks(argument, count, part.norms), [])
         return Expansion(argument, [])
 
-    def _huber_as_envelope(self, argument: Affine, threshold: float) -> Expansion:
-        """``u^2 + 2 M |a - u|``. Squares of a - u would give the row a scale of a^2."""
-        inner, ones = self._new(argument.size), np.ones(argument.size)
-        rest = self._absolute(Affine.total([argument, inner.scaled(-1.0)]))
-        squares = self.summands(Losses(inner, ones, Square()))
-        return Expansion(rest.scaled(2 * threshold), squares.nonlinear)
+    def _with_kinks(self, part: NonlinearTerm) -> Expansion:
+        """A narrow Huber loss as ``u^2 + 2 M |a - u|``, whose squares are of the size of M's."""
+        term, a = part.term, part.term.argument
+        loss = term.loss if isinstance(term, LossTerm) else None
+        if not (isinstance(loss, Huber) and is_narrow_huber(loss, a)):
+            return Expansion(Affine.constant(np.zeros(1), self._placement.width), [part])
+        inner = self._new(a.size)
+        rest = self._absolute(Affine.total([a, inner.scaled(-1.0)])).scaled(2 * loss.threshold)
+        squares = self.summands(Losses(inner, np.ones(a.size), Square())).nonlinear
+        return Expansion(rest, squares).premultiplied(part.rows)
 
     def _absolute(self, argument: Affine) -> Affine:
         return Affine.total([self._positive_part(argument).scaled(2.0), argument.scaled(-1.0)])

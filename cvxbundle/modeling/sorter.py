@@ -10,7 +10,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions.determinants import MatrixTerm
 from ..functions.groups import Balls, EuclideanBalls, EuclideanNorms, SecondOrderCones
-from ..functions.losses import HighPower, Huber, Loss, Square
+from ..functions.losses import HighPower, Loss
 from ..functions.norms import EuclideanNorm
 from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
@@ -29,11 +29,11 @@ from .constraints import (
     recognise_convex,
     recognise_inequality,
 )
-from .envelopes import as_squares, is_envelope, is_narrow_huber
 from .external import refuse_in_h
 from .extract import Extractor
 from .inventory import Inventory
 from .matrix_atoms import recognise_matrix_constraint, semidefinite
+from .near_kinks import needs_barriers, with_barriers
 from .objective_atoms import recognise, shortfall_norm, weighted
 from .parts import (
     Grouped,
@@ -383,24 +383,26 @@ class Sorter:
         lifted = entries and (entries.columns >= self.placement.size).any()
         return entries.affine(self.placement.width) if entries and lifted else argument
 
-    def _needs_barriers(self, parts: list[Losses]) -> bool:
-        """Whether the interior-point method is to run, and would crawl on this loss as it is."""
-        placement, policy, loss = self.placement, self.policy, parts[0].loss
+    def _needs_barriers(self, loss: Loss) -> bool:
+        """Whether Newton steps would crawl on it, and the interior-point method can run."""
+        placement, policy = self.placement, self.policy
         groups = any(part.kind is not SecondOrderCones for _, part in placement.groups)
         left = self.rest_terms or self.rest_constraints or self.rest_variables or self.rewriter.left
-        if not (policy.rewrite and is_envelope(loss)) or self.opaque or groups or left:
+        if not policy.rewrite or self.opaque or groups or left:
             return False
         many = len(placement.slacks) > FEW_LIFTED * placement.size
-        narrow = [part.argument.linear for part in parts if is_narrow_huber(part)]
-        sparse = any(not linear.products for linear in narrow)
-        return policy.cones or sparse or (many and (bool(narrow) or not isinstance(loss, Huber)))
+        return any(
+            needs_barriers(part, many_rows=many, cuts_failed=policy.cones)
+            for part in self.losses[loss]
+        )
 
     def merged_terms(self, cache: Cache) -> list[Term]:
         """One term for each loss, however many atoms used it."""
         terms = list(self.terms)
-        for loss in [loss for loss, parts in self.losses.items() if self._needs_barriers(parts)]:
-            squares = [as_squares(part, self.placement) for part in self.losses.pop(loss)]
-            self.losses.setdefault(Square(), []).extend(squares)
+        for loss in [*filter(self._needs_barriers, self.losses)]:
+            for part in self.losses.pop(loss):
+                part = with_barriers(part, self.placement)
+                self.losses.setdefault(part.loss, []).append(part)
             self.for_barriers = True
         may_lift = (
             self.policy.lift_wide

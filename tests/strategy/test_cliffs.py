@@ -578,3 +578,25 @@ def test_a_thin_ellipsoid_needs_no_cone_program(seed):
     # John's conditions.
     moments = points.T * inside.dual_value @ points
     np.testing.assert_allclose(moments @ X.value, np.eye(12), atol=1e-2)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda r: cp.pnorm(r, 1.1),
+        lambda r: cp.pnorm(r, 50),
+        lambda r: cp.sum(cp.power(cp.abs(r), 1.05)),
+        lambda r: cp.sum(cp.power(cp.pos(r), 1.1) - 0.3 * r),
+        lambda r: cp.sum_largest(cp.huber(r, 0.01), 30),
+    ],
+    ids=["low norm", "high norm", "power", "one-sided power", "largest Huber losses"],
+)
+def test_a_smooth_loss_that_is_nearly_a_kink(loss):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 15)) + rng.normal(size=(400, 1))
+    y = X @ rng.normal(size=15) + rng.standard_t(3, 400)
+    problem, direct = (cp.Problem(cp.Minimize(loss(X @ cp.Variable(15) - y))) for _ in range(2))
+    result = cb.solve(problem)
+    assert result.status == "optimal" and result.interior_point_steps <= 40
+    assert result.value == pytest.approx(direct.solve(solver="CLARABEL"), rel=1e-5)

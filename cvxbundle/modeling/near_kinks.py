@@ -1,0 +1,59 @@
+"""Smooth losses whose curvature jumps or nearly so, written with a bound or a kink at that place.
+
+A Newton step does not see such a place coming, and a barrier does::
+
+    pos(a)^2 = min (a + u)^2            over u >= 0
+    huber(a) = min (a + u)^2 + 2 M |u|  over u
+    |a|^p    = min u^p                  over u >= |a|
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..functions.losses import HighPower, Huber, Loss, Square
+from ..functions.norms import PNorm
+from ..linalg.affine import Affine
+from .parts import Kinks, Losses, Nonpositive
+from .placement import Placement
+
+ONE_SIDED_SQUARE = HighPower(2.0, one_sided=True)
+NARROW = 100  # the data of a Huber loss over its threshold, from which it is all but a kink
+LOW_EXPONENT = 1.25  # up to which a Newton step overshoots a zero of |a|^p fourfold or more
+
+
+def is_narrow_huber(loss: Loss, argument: Affine) -> bool:
+    """Whether few residuals are likely to lie where it is curved, as with M = 1 and dollars."""
+    data = np.abs(argument.offset)
+    return isinstance(loss, Huber) and 2 * (data > NARROW * loss.threshold).sum() > len(data)
+
+
+def _is_low_power(loss: Loss) -> bool:
+    return isinstance(loss, HighPower | PNorm) and loss.exponent <= LOW_EXPONENT
+
+
+def needs_barriers(part: Losses, *, many_rows: bool, cuts_failed: bool) -> bool:
+    """Unless there are many rows, cuts try first on a dense Huber fit and on a penalty on x."""
+    loss, linear = part.loss, part.argument.linear
+    if isinstance(loss, Huber):
+        narrow = is_narrow_huber(loss, part.argument)
+        return cuts_failed or (narrow and (many_rows or not linear.products))
+    if _is_low_power(loss):
+        return cuts_failed or many_rows or loss.homogeneous or not linear.single_entry_rows.all()
+    return loss == ONE_SIDED_SQUARE and (cuts_failed or many_rows)
+
+
+def with_barriers(part: Losses, placement: Placement) -> Losses:
+    """The loss that is left. Its new variable u, and what holds u, go to ``placement``."""
+    loss, a = part.loss, part.argument
+    u = Affine.of_columns(placement.add_columns(a.size), placement.width)
+    if isinstance(loss, Huber):
+        slopes = 2 * loss.threshold * part.weights
+        placement.place(Kinks(u, slopes, slopes))
+    else:
+        placement.place(Nonpositive(u.scaled(-1.0)))
+    if not _is_low_power(loss):
+        return Losses(Affine.total([a, u]), part.weights, Square())
+    for sign in (1.0,) if isinstance(loss, HighPower) and loss.one_sided else (1.0, -1.0):
+        placement.place(Nonpositive(Affine.total([a.scaled(sign), u.scaled(-1.0)])))
+    return replace(part, argument=u)
