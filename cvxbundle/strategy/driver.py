@@ -24,14 +24,14 @@ from ..verdicts.certificates import stop_if_bounds_cross
 from ..verdicts.criteria import Audit
 from ..verdicts.offsets import better_origin
 from ..verdicts.residuals import Leeway, Measurement
-from ..verdicts.status import FailedVerification, Verdict, at_limit, on_stall
+from ..verdicts.status import STOPPED_BY_CALLBACK, FailedVerification, Verdict, at_limit, on_stall
 from .attempt import Attempt, Policy
 from .context import Context, Memory, Prepared
 from .fallbacks import FALLBACKS, StageResult
 from .interior_methods import OneSubproblem
 from .loop import Run
 from .method import Method
-from .monitor import Monitor
+from .monitor import Monitor, is_better
 from .planner import plan
 from .starts import NoStart, Start, later_start
 from .watch import Leave
@@ -56,11 +56,37 @@ class Source(Protocol):
 class Driver:
     context: Context
     _method: Method | None = None  # the last one that was planned
+    _earlier: tuple[Context, Measurement] | None = None  # the best answer of past attempts
 
     def __init__(self, source: Source, options: Options, backend: Backend, monitor: Monitor):
         self.source, self.options, self.backend, self.monitor = source, options, backend, monitor
 
     def run(self) -> Verdict:
+        try:
+            verdict = self._verdict()
+        except KeyboardInterrupt:
+            self._return_to_best()
+            raise
+        if verdict.status == cp.USER_LIMIT and verdict.message != STOPPED_BY_CALLBACK:
+            self._return_to_best()
+        return verdict
+
+    def _set_aside(self, last: StageResult) -> None:
+        """The next attempt measures its points in other terms, but may end before a better one."""
+        answer, monitor = self.monitor.answer, self.monitor
+        sound = not (last.failed.excess or monitor.ran_away or last.composite.split)
+        sound &= last.composite.explicit and not last.composite.oracles
+        if answer and sound and (not self._earlier or is_better(answer, self._earlier[1])):
+            self._earlier = self.context, answer
+        monitor.answer, monitor.ran_away = None, False
+
+    def _return_to_best(self) -> None:
+        answer = self.monitor.answer
+        if self._earlier and (not answer or not is_better(answer, self._earlier[1])):
+            self.source.composite(self._earlier[0].attempt.policy, reread=False)
+            self.context, self.monitor.answer = self._earlier
+
+    def _verdict(self) -> Verdict:
         monitor, prepared = self.monitor, self.source.prepared
         try:
             with until(monitor.started + self.options.time_limit):
@@ -135,7 +161,7 @@ class Driver:
         if reached and (len(reached[1]), len(reached[0])) == composite.A.shape:
             (guess, v), warm_started = reached, True
         if last and (last.composite is not composite or last.failed.excess or last.whole):
-            monitor.answer, monitor.ran_away = None, False
+            self._set_aside(last)
         tolerances, factor = (options.eps_abs, options.eps_rel), attempt.tightening
         tightened = replace(options, eps_abs=factor * tolerances[0], eps_rel=factor * tolerances[1])
         memory = memory if options.adaptive else Memory()

@@ -13,7 +13,7 @@ from ..interrupts import TimeUp, check_time, until
 from ..process import reraise_interruption
 from ..verdicts.progress import WINDOW
 from ..verdicts.residuals import Measurement
-from ..verdicts.status import at_limit
+from ..verdicts.status import STOPPED_BY_CALLBACK, at_limit
 from .method import Method
 from .nonsmooth import allows_nonsmooth
 from .starts import Start
@@ -157,7 +157,7 @@ class Run:
         monitor.offer(measured, regardless=latest)
         self.criteria.check(monitor.answer or measured)
         if asked_to_stop:
-            raise at_limit("The callback stopped the solve.")
+            raise at_limit(STOPPED_BY_CALLBACK)
         monitor.check_iterations()
 
     def _try_points(self) -> None:

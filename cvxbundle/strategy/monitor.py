@@ -49,7 +49,7 @@ class Monitor:
         self.note(f"From iteration {self.iterations + 1}, {description}.")
 
     def offer(self, measured: Measurement, *, regardless: bool = False) -> None:
-        if regardless or self.answer is None or _better(measured, self.answer):
+        if regardless or self.answer is None or is_better(measured, self.answer):
             self.answer = measured
 
     def record(self, measured: Measurement) -> bool:
@@ -69,7 +69,7 @@ class Monitor:
             raise at_limit(f"Stopped at max_iter={self.max_iter}. Raise it to go on.")
 
 
-def _better(new: Measurement, old: Measurement) -> bool:
+def is_better(new: Measurement, old: Measurement) -> bool:
     """Small residuals rank points, unless a feasible one has a clearly lower value."""
     for lower, higher in ((new, old), (old, new)):
         clearly = higher.value - lower.value > CLEARLY_LOWER * abs(higher.value)

@@ -8,6 +8,8 @@ from ..functions.composite import Multipliers
 from ..linalg.arrays import Array
 from .residuals import INACCURATE_EXCESS, Measurement
 
+STOPPED_BY_CALLBACK = "The callback stopped the solve."
+
 
 @dataclass(eq=False)
 class Verdict(Exception):

@@ -1,11 +1,14 @@
 """Models in their users' units, which should cost no more steps than in units near one."""
 
+from contextlib import nullcontext
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxbundle as cb
 from benchmarks.kinds import market
+from cvxbundle.interrupts import TimeUp
 
 one_method = pytest.mark.usefixtures("no_fallbacks", "as_if_large")
 
@@ -104,3 +107,20 @@ def test_a_log_sum_exp_that_is_nearly_a_maximum(sharpness, as_if_large):
     result = cb.solve(build())
     assert result.algorithm.startswith("interior point") and result.interior_point_steps <= 45
     assert result.value == pytest.approx(build().solve(solver="CLARABEL"), rel=1e-5)
+
+
+@pytest.mark.parametrize("ending", [TimeUp, KeyboardInterrupt])
+def test_a_limit_after_another_reading_leaves_the_best_point(ending, monkeypatch, as_if_large):
+    def stop(*_, **__):
+        raise ending
+
+    monkeypatch.setattr("cvxbundle.accelerators.central_path.Path.step", stop)
+    problem = huber_fit("plain", 1e4, 1.0)
+    with pytest.raises(ending) if ending is KeyboardInterrupt else nullcontext():
+        cb.solve(problem)
+    result = problem.solver_stats.extra_stats
+    assert result.status == "user_limit" and "took over" in " ".join(result.notes)
+    assert problem.objective.value == pytest.approx(result.value)
+    assert result.value == pytest.approx(result.history["value"].min(), rel=2e-3)
+    monkeypatch.undo()
+    assert cb.solve(problem).status == "optimal"
