@@ -14,18 +14,28 @@ import numpy as np
 from ..functions.losses import HighPower, Huber, Loss, Square
 from ..functions.norms import PNorm
 from ..linalg.affine import Affine
+from ..linalg.graphs import spreads_quickly
+from ..linalg.linear import LinearMap
+from ..methods.costs import LARGE_EXPANDER
 from .parts import Kinks, Losses, Nonpositive
 from .placement import Placement
 
 ONE_SIDED_SQUARE = HighPower(2.0, one_sided=True)
-NARROW = 100  # the data of a Huber loss over its threshold, from which it is all but a kink
+NARROW = 100  # the spread of its data over its threshold, from which huber is all but a kink
 LOW_EXPONENT = 1.25  # up to which a Newton step overshoots a zero of |a|^p fourfold or more
 
 
 def is_narrow_huber(loss: Loss, argument: Affine) -> bool:
     """Whether few residuals are likely to lie where it is curved, as with M = 1 and dollars."""
-    data = np.abs(argument.offset)
-    return isinstance(loss, Huber) and 2 * (data > NARROW * loss.threshold).sum() > len(data)
+    if not (isinstance(loss, Huber) and argument.size):
+        return False
+    data = argument.offset
+    return bool(np.median(np.abs(data - np.median(data))) > NARROW * loss.threshold)
+
+
+def _fills_in(linear: LinearMap) -> bool:
+    large_and_sparse = linear.shape[1] >= LARGE_EXPANDER and not linear.products
+    return large_and_sparse and spreads_quickly(linear.sparse)
 
 
 def _is_low_power(loss: Loss) -> bool:
@@ -33,11 +43,10 @@ def _is_low_power(loss: Loss) -> bool:
 
 
 def needs_barriers(part: Losses, *, many_rows: bool, cuts_failed: bool) -> bool:
-    """Unless there are many rows, cuts try first on a dense Huber fit and on a penalty on x."""
+    """Unless there are many rows, cuts try first on one-sided squares and on powers of x itself."""
     loss, linear = part.loss, part.argument.linear
     if isinstance(loss, Huber):
-        narrow = is_narrow_huber(loss, part.argument)
-        return cuts_failed or (narrow and (many_rows or not linear.products))
+        return cuts_failed or (is_narrow_huber(loss, part.argument) and not _fills_in(linear))
     if _is_low_power(loss):
         return cuts_failed or many_rows or loss.homogeneous or not linear.single_entry_rows.all()
     return loss == ONE_SIDED_SQUARE and (cuts_failed or many_rows)
