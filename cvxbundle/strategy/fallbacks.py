@@ -127,6 +127,11 @@ def _interior_point_gave_up(last: StageResult) -> bool:
     return out_of_steps or (stalled and _may_go_whole(last))
 
 
+def _stalled_at_a_tip(last: StageResult) -> bool:
+    at_tip = isinstance(last.method, InteriorPointMethod) and last.method.may_be_at_a_tip
+    return at_tip and not last.failed.excess
+
+
 def _may_go_on_from_scs(last: StageResult) -> bool:
     if not (last.method and last.whole and last.error < CLOSE) or last.moves_origin:
         return False
@@ -217,6 +222,11 @@ FALLBACKS = (
         "The sparse factor of a Newton step fills in, so another method took over.",
         lambda last: isinstance(last.failure, FillsIn),
         lambda last: last.attempt,  # the costs have changed
+    ),
+    Fallback(
+        "A norm may vanish at the solution, so it was read as a cone.",
+        _stalled_at_a_tip,
+        lambda last: last.reading(cones=True),
     ),
     Fallback(
         TAKING_OVER,

@@ -10,6 +10,8 @@ from ..accelerators.interior_point import InteriorPoint, Limits
 from ..accelerators.pivoting import Pivoting, PivotingPlan
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
+from ..functions.norms import EuclideanNorm
+from ..functions.terms import LossTerm
 from ..kkt.block_angular import BlockAngular
 from ..kkt.sparse import MOST_FILLED
 from ..linalg.arrays import Array, largest
@@ -179,6 +181,17 @@ class InteriorPointMethod(Method):
     def is_allowed(self) -> bool:
         return self.context.attempt.policy.rewrite
 
+    @property
+    def may_be_at_a_tip(self) -> bool:
+        """Of a norm in f, which has no gradient there. As a cone, it would need none."""
+        losses = (term.loss for term in self.composite.f.terms if isinstance(term, LossTerm))
+        norms = any(isinstance(loss, EuclideanNorm) for loss in losses)
+        return norms and not self.context.attempt.policy.cones
+
+    @property
+    def seeks_certificates(self) -> bool:  # type: ignore[override]
+        return not self.may_be_at_a_tip
+
     def obstacle(self) -> Exception | None:
         too_many = sum(self._step_seconds) == inf
         if super().obstacle() or too_many or self.context.system.kkt.saddle.too_large:
@@ -222,6 +235,7 @@ class InteriorPointMethod(Method):
         iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form, bundle)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.test.newton = True
+        watch.searches, watch.gives_way = self.seeks_certificates, self.may_be_at_a_tip
         interior = InteriorPoint(
             view,
             context.system,

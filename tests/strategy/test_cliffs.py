@@ -600,3 +600,18 @@ def test_a_smooth_loss_that_is_nearly_a_kink(loss):
     result = cb.solve(problem)
     assert result.status == "optimal" and result.interior_point_steps <= 40
     assert result.value == pytest.approx(direct.solve(solver="CLARABEL"), rel=1e-5)
+
+
+@pytest.mark.parametrize("one_sided", [False, True])
+def test_a_norm_that_vanishes_needs_no_cone_program(one_sided, as_if_large):
+    """The norm is an exact penalty, so the constrained problem has the same value."""
+    rng, x = np.random.default_rng(0), cp.Variable(30, nonneg=True)
+    A, cost = rng.random((600, 30)), rng.random(30) @ x
+    residual = (1 if one_sided else A[:, :5].sum(axis=1)) - A @ x
+    penalty = 50 * cp.norm(cp.pos(residual) if one_sided else residual)
+    result = cb.solve(cp.Problem(cp.Minimize(cost + penalty), [cp.diff(x[10:]) >= 0]))
+    rules = [cp.diff(x[10:]) >= 0, residual <= 0 if one_sided else residual == 0]
+    assert result.status == "optimal" and result.algorithm.startswith("interior point")
+    assert result.value == pytest.approx(
+        cp.Problem(cp.Minimize(cost), rules).solve("HIGHS"), rel=1e-5
+    )

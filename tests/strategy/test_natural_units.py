@@ -115,6 +115,7 @@ def test_a_limit_after_another_reading_leaves_the_best_point(ending, monkeypatch
         raise ending
 
     monkeypatch.setattr("cvxbundle.accelerators.central_path.Path.step", stop)
+    monkeypatch.setattr("cvxbundle.modeling.near_kinks.NARROW", np.inf)  # so cuts try first
     problem = huber_fit("plain", 1e4, 1.0)
     with pytest.raises(ending) if ending is KeyboardInterrupt else nullcontext():
         cb.solve(problem)
