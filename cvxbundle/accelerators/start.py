@@ -14,7 +14,7 @@ from ..linalg.arrays import Array
 from .implied_bounds import reach
 
 LONG_SEARCH = 10_000  # variables, from which L-BFGS-B takes longer to set up than a solve's step
-RAY_FACTOR, RAY_TRIALS = 4.0, 20
+RAY_FACTOR, RAY_TRIALS = 4.0, 20  # a start needs only the right size, out of eleven decades
 
 
 def starting_point(composite: Composite) -> Point | None:

@@ -395,6 +395,9 @@ class PowerPerspective(_Perspective):
         return weights @ top, [cp.PowCone3D(top, b, a, 1 / self.exponent), a >= 0]
 
 
+PEAK_WIDTH = 2  # e-folds below the largest term of a soft maximum, within which others still count
+
+
 def peak_curvature(distances: Array) -> Array:
     """What a barrier on ``t >= z`` gives to entries so far below t, with a row for each t.
 
@@ -431,7 +434,7 @@ class LogSumExp(Loss):
 
     def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
         groups = z.reshape(-1, self.width)
-        floor = damping * peak_curvature(groups.max(axis=1, keepdims=True) - groups + 2)
+        floor = damping * peak_curvature(groups.max(axis=1, keepdims=True) - groups + PEAK_WIDTH)
         shares = np.maximum(self.curvature(z), floor.ravel())
         sums = shares.reshape(-1, self.width).sum(axis=1)
         diagonal = np.repeat(weights, self.width) * shares

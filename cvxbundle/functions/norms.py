@@ -9,7 +9,7 @@ from ..conic.cones import ConeSizes
 from ..conic.program import ConeProgram
 from ..conic.vector import Vector
 from ..linalg.arrays import Array, DiagonalPlusLowRank
-from .losses import Loss, Recession, divergences, peak_curvature
+from .losses import PEAK_WIDTH, Loss, Recession, divergences, peak_curvature
 
 
 class _Norm(Loss):
@@ -106,7 +106,7 @@ class PNorm(_Norm):
     def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
         """For a large p it is nearly a maximum, with hardly any curvature below the peak."""
         whole, (norms, shares) = super().damped_hessian(z, weights, damping), self._split(z)
-        distances = 1 - shares.reshape(-1, self.width) + 2 / self.exponent
+        distances = 1 - shares.reshape(-1, self.width) + PEAK_WIDTH / self.exponent
         scales = weights * self._factors(norms) / (self.exponent - 1)
         floor = damping * scales[:, None] * peak_curvature(distances)
         return replace(whole, diagonal=np.maximum(whole.diagonal, floor.ravel()))

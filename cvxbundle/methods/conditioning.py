@@ -14,9 +14,8 @@ MOST_COLUMNS = 300  # whose spectrum takes no longer than an iteration on more
 # A quarter of the sample's eigenvalues lie below this if it is correlated. For independent columns
 # they lie below 0.7, and for those with a few common factors below 0.5.
 CORRELATED = 1 / 3
-LOW_WEIGHT = (
-    0.1  # a quantile: the diagonal of a symmetric matrix, which is read once, lies below it
-)
+# A quantile: the diagonal of a symmetric matrix, which is read once, lies below it.
+LOW_WEIGHT = 0.1
 
 
 def _arrays(composite: Composite) -> Iterator[Array]:

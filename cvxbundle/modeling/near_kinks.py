@@ -55,7 +55,7 @@ def needs_barriers(part: Losses, *, many_rows: bool, cuts_failed: bool) -> bool:
 def with_barriers(part: Losses, placement: Placement) -> Losses:
     """The loss that is left. Its new variable u, and what holds u, go to ``placement``."""
     loss, a = part.loss, part.argument
-    u = Affine.of_columns(placement.add_columns(a.size), placement.width)
+    u = placement.new(a.size)
     if isinstance(loss, Huber):
         slopes = 2 * loss.threshold * part.weights
         placement.place(Kinks(u, slopes, slopes))

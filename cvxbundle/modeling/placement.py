@@ -121,6 +121,10 @@ class Placement:
             self._taken = np.append(self._taken, np.zeros(missing, bool))
         return np.arange(self.width - count, self.width)
 
+    def new(self, count: int) -> Affine:
+        """So many free entries, added to x."""
+        return Affine.of_columns(self.add_columns(count), self.width)
+
     def bound_if_simple(self, excess: Affine) -> None:
         """State an implied bound outright, so that the answer obeys it to the last bit."""
         self.place(Nonpositive(excess.rows(np.flatnonzero(excess.linear.single_entry_rows))))

@@ -129,7 +129,7 @@ class Rewriter:
         return Expansion(Affine.of_columns(columns, self._placement.width), [])
 
     def graph(self, graph: Graph) -> Affine:
-        value, zeros, parts = graph.expand(self.read, self._new)
+        value, zeros, parts = graph.expand(self.read, self._placement.new)
         self.zeros += zeros
         for part in parts:
             if isinstance(part, Spectra):
@@ -222,7 +222,7 @@ class Rewriter:
         loss = term.loss if isinstance(term, LossTerm) else None
         if not (isinstance(loss, Huber) and is_narrow_huber(loss, a)):
             return Expansion(Affine.constant(np.zeros(1), self._placement.width), [part])
-        inner = self._new(a.size)
+        inner = self._placement.new(a.size)
         rest = self._absolute(Affine.total([a, inner.scaled(-1.0)])).scaled(2 * loss.threshold)
         squares = self.summands(Losses(inner, np.ones(a.size), Square())).nonlinear
         return Expansion(rest, squares).premultiplied(part.rows)
@@ -230,20 +230,17 @@ class Rewriter:
     def _absolute(self, argument: Affine) -> Affine:
         return Affine.total([self._positive_part(argument).scaled(2.0), argument.scaled(-1.0)])
 
-    def _new(self, count: int) -> Affine:
-        return Affine.of_columns(self._placement.add_columns(count), self._placement.width)
-
     def _below(self, small: Affine, large: Affine) -> None:
         self._placement.place(Nonpositive(Affine.total([small, large.scaled(-1.0)])))
 
     def _positive_part(self, argument: Affine) -> Affine:
-        top = self._new(argument.size)
+        top = self._placement.new(argument.size)
         self._placement.place(Nonpositive(top.scaled(-1.0)))
         self._below(argument, top)
         return top
 
     def _peaks(self, argument: Affine, count: int, norms: int = 0) -> Affine:
-        top, size = self._new(count), norms or argument.size
+        top, size = self._placement.new(count), norms or argument.size
         heads = top.rows(np.arange(size) // (size // count))
         if norms:
             self._placement.place(norms_below(argument, heads))
@@ -253,7 +250,7 @@ class Rewriter:
 
     def threshold(self, part: Largest) -> tuple[Affine, Affine]:
         """A new t for each group, and a - t: the sum is ``min k t + sum(pos(a - t))``."""
-        threshold, size = self._new(len(part.weights)), part.argument.size
+        threshold, size = self._placement.new(len(part.weights)), part.argument.size
         spread = threshold.rows(np.arange(size) // (size // threshold.size))
         return threshold, Affine.total([part.argument, spread.scaled(-1.0)])
 

@@ -116,7 +116,6 @@ class _WithCuts(Method):
         view, criteria, watch = self._with_kkt_criteria(
             start, iteration, newton if explicit else None
         )
-        watch.searches, watch.gives_way = self.seeks_certificates, not self.seeks_certificates
         accelerators: list[Accelerator] = []
         if iteration.first_order and (iteration.steps.rho > 0 or not len(start.v)):
             accelerators.append(Momentum(view))

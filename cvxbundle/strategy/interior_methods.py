@@ -235,7 +235,6 @@ class InteriorPointMethod(Method):
         iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form, bundle)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         criteria.test.newton = True
-        watch.searches, watch.gives_way = self.seeks_certificates, self.may_be_at_a_tip
         interior = InteriorPoint(
             view,
             context.system,

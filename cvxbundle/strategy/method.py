@@ -38,7 +38,7 @@ class Method(ABC):
     cuts = 0  # in its model of f; with none, f is kept exact
     most_iterations = inf
     endless = False  # whether it goes on after a stall, as nothing else can be tried
-    seeks_certificates = True  # after a stall
+    seeks_certificates = True  # or leaves that to the next method, which finds them sooner
     measures_start = True  # or else only if the first step is cut short
     monotone = False  # whether its last point is always its best
 
@@ -134,4 +134,6 @@ class Method(ABC):
         criteria = KKTCriteria(test, context.audit, newton, exact=self.is_exact)
         movable = self.options.adaptive
         certificates = Certificates(self.composite, start.scales, context.backend, movable=movable)
-        return view, criteria, Watch(context, iteration, certificates)
+        watch = Watch(context, iteration, certificates)
+        watch.searches, watch.gives_way = self.seeks_certificates, not self.seeks_certificates
+        return view, criteria, watch
