@@ -45,6 +45,7 @@ def publish(
         interior_point_steps=monitor.steps["interior point"],
         newton_steps=monitor.steps["newton"],
         simplex_steps=monitor.steps["simplex"],
+        admm_steps=monitor.steps["admm"],
     )
     stats = {"solver_name": result.method, "num_iters": result.iterations, "extra_stats": result}
     stats |= {"solve_time": total - setup, "setup_time": setup}

@@ -116,12 +116,12 @@ class Result:
     algorithm : str
         What it ended with: "cutting planes", "interior point with crossover", "interior point with
         a Schur complement", "interior point with semismooth Newton", "simplex", "simplex from
-        the last solution", "one exact subproblem", "exact subproblems", "proximal bundle" or "dual
-        bundle". See ``docs/methods.md``.
-    interior_point_steps, newton_steps, simplex_steps : int
+        the last solution", "ADMM", "one exact subproblem", "exact subproblems", "proximal bundle"
+        or "dual bundle". See ``docs/methods.md``.
+    interior_point_steps, newton_steps, simplex_steps, admm_steps : int
         Steps of the package's own interior-point method; Newton steps in polishing, in crossover
-        and on matrix terms; and its own simplex steps. None counts what happens inside OSQP,
-        Clarabel or HiGHS.
+        and on matrix terms; and its own simplex and ADMM steps. None counts what happens inside
+        OSQP, Clarabel, SCS or HiGHS.
     """
 
     status: str
@@ -145,12 +145,14 @@ class Result:
     interior_point_steps: int | None = None
     newton_steps: int | None = None
     simplex_steps: int | None = None
+    admm_steps: int | None = None
 
     def _table(self) -> tables.Table:
         phases = ", ".join(f"{k} {v:.2g}" for k, v in self.timings.items() if k != "total")
         residuals = (f"{name} {getattr(self, name):.1e}" for name in plots.RESIDUALS)
         steps = f"{self.interior_point_steps} interior-point, {self.newton_steps} Newton"
         steps += f", {self.simplex_steps} simplex" if self.simplex_steps else ""
+        steps += f", {self.admm_steps} ADMM" if self.admm_steps else ""
         rows = [
             ["value", f"{self.value:.10g}"],
             *([["bound", f"{self.bound:.10g}"]] if isfinite(self.bound) else []),

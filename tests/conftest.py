@@ -5,6 +5,7 @@ import gc
 import pytest
 
 from cvxbundle.strategy import driver
+from cvxbundle.strategy.context import Context
 from cvxbundle.strategy.fallbacks import REFINEMENTS
 from cvxbundle.strategy.interior_methods import OneSubproblem
 from cvxbundle.strategy.loop import Run
@@ -14,6 +15,12 @@ from cvxbundle.strategy.loop import Run
 def as_if_large(monkeypatch):
     """Plan for the test's problems as for large ones of their kind."""
     monkeypatch.setattr(OneSubproblem, "is_possible", lambda self: False)
+
+
+@pytest.fixture
+def without_admm(monkeypatch):
+    """For tests of the other methods that take matrix terms."""
+    monkeypatch.setattr(Context, "allows_admm", False)
 
 
 @pytest.fixture(params=["small", "large"])

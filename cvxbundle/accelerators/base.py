@@ -30,8 +30,8 @@ class View:
     curvature: Array  # about the diagonal of f's Hessian
     anchor: Point  # where the equilibration was fitted
     y: Array  # the multipliers of the best recent point
-    steps: Counter[str]  # which they add theirs to: "interior point", "newton" or "simplex"
-    error: float = inf  # of the last step's point
+    steps: Counter[str]  # which they add theirs to: "interior point", "newton", "simplex", "admm"
+    error: float = inf  # of the last step's point, or of a finished draft
     passed: bool = False  # whether some point has met the tolerances
     count: int = 0
     work: float = 0.0

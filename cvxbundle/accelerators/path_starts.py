@@ -18,6 +18,7 @@ from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
 from .central_path import BACKTRACK, MOST_BACKTRACKS, SHARE_OF_DECREMENT, Path
 from .matrix_terms import MatrixState, MatrixTerms
+from .penalties import Penalties
 from .start import starting_point
 
 UNDRAWN = 1e-6  # in equilibrated units: the metric of an entry that the start draws nowhere
@@ -123,6 +124,7 @@ class WarmStart:
     points: list[PathPoint] = field(default_factory=list)
     active_set: tuple[Array, ActiveSetEstimate] | None = None
     solution: Array | None = None
+    penalties: Penalties | None = None  # of ADMM
     crossover: Backoff = field(default_factory=Backoff)  # from that active set
     pivoting: Backoff = field(default_factory=Backoff)  # from that solution
 

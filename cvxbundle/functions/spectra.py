@@ -5,9 +5,8 @@ from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from ..linalg.arrays import Array, DiagonalPlusLowRank
+from ..linalg.arrays import Array, DiagonalPlusLowRank, csr
 
 
 class Rule(ABC):
@@ -16,6 +15,7 @@ class Rule(ABC):
     symmetric = True  # eigenvalues, and not singular values
     thresholds = False  # whether values below ``amount`` go to zero, so need not be found
     atom: Callable[[cp.Expression], cp.Expression]  # the same function of the matrix, in CVXPY
+    congruent = False  # whether ``S Z S`` has the value of Z, up to a constant
     degree = 1  # of homogeneity, up to a constant
 
     @abstractmethod
@@ -31,9 +31,9 @@ def _capped(values: Array, amount: float, floor: float) -> tuple[Array, Diagonal
     level = ((np.sort(values)[::-1].cumsum() - amount) / np.arange(1, len(values) + 1)).max()
     tied = values >= max(level, floor)
     shared = np.array([(level > floor) / max(tied.sum(), 1)])
-    return np.minimum(values, max(level, floor)), DiagonalPlusLowRank(
-        1.0 * ~tied, sp.csr_array(1.0 * tied[None]), shared
-    )
+    at = np.flatnonzero(tied)
+    vector = csr(np.ones(len(at)), at, np.array([0, len(at)]), (1, len(values)))
+    return np.minimum(values, max(level, floor)), DiagonalPlusLowRank(1.0 * ~tied, vector, shared)
 
 
 class NuclearNorm(Rule):
@@ -61,7 +61,7 @@ class SpectralNorm(LargestEigenvalue):
 
 
 class NegativeLogDeterminant(Rule):
-    degree, atom = 0, staticmethod(lambda matrix: -cp.log_det(matrix))
+    congruent, degree, atom = True, 0, staticmethod(lambda matrix: -cp.log_det(matrix))
 
     def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
         root = np.sqrt(values**2 + 4 * amount)
@@ -73,6 +73,8 @@ class NegativeLogDeterminant(Rule):
 
 
 class Semidefinite(Rule):
+    congruent = True
+
     def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
         return np.maximum(values, 0), DiagonalPlusLowRank(1.0 * (values >= 0))
 

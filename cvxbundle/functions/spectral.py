@@ -152,6 +152,10 @@ class Spectral(Groups):
     def prox(self, z: Array, steps: Array) -> Array:
         return self._take(z, float(steps[0])).result
 
+    def forget(self) -> None:
+        """The last prox, if that was of another matrix than the group's entries stand for."""
+        self._last.clear()
+
     def _step_to(self, z: Array) -> _Step | None:
         """Adding the centre and taking it off again leaves a little rounding."""
         for last in self._last:

@@ -181,15 +181,21 @@ class ByCopies:
     def factor(self, d: Array, e: Array, forms: Sequence[Form]) -> Solve:
         weights = np.divide(1, e, out=np.zeros(len(e)), where=self._soft)
         stack, at, kept, border = self._stack(d, e, weights), self._at, self._kept, self._border
+        size = stack.shape[0] * stack.shape[1]
+        if alike := (stack[-1] == stack[0]).all() and (stack == stack[0]).all():
+            stack = stack[:1].copy()  # as in least squares under one penalty
         inverse, pivots = np.zeros_like(stack), np.einsum("kii->ki", stack).copy()
         np.einsum("kii->ki", inverse)[:] = 1
         inverse_ldl(stack, inverse, pivots)
 
         def by_blocks(sides: Array, nothing: Array) -> tuple[Array, Array]:
-            half = inverse @ sides.reshape(*pivots.shape, -1) / pivots[:, :, None]
+            if alike and sides.ndim == 1:
+                half = sides.reshape(-1, self._order) @ inverse[0].T / pivots
+                return (half @ inverse[0]).ravel(), nothing
+            half = inverse @ sides.reshape(self._blocks.count, self._order, -1) / pivots[:, :, None]
             return (inverse.mT @ half).reshape(sides.shape), nothing
 
-        whole, size = Bordered(by_blocks, 0, self._F, e[border]), pivots.size
+        whole = Bordered(by_blocks, 0, self._F, e[border])
 
         def solve(p: Array, q: Array) -> tuple[Array, Array]:
             sides = np.zeros((size, *p.shape[1:]))

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Matrix, Sparse
+from .arrays import Array, Matrix, Sparse, entry_rows, from_triplets, taken_rows, to_sparse
 from .cores import from_entries, sketch_pattern
 
 
@@ -20,6 +20,14 @@ class OuterCore:
     def density(self) -> float:
         counts = np.count_nonzero(self.left, axis=0) @ np.count_nonzero(self.right, axis=1)
         return float(counts / self.entries)
+
+    def to_sparse(self) -> Sparse:
+        down, columns = np.nonzero(self.left)
+        pairs = taken_rows(to_sparse(self.right), columns)
+        own = entry_rows(pairs)
+        rows = pairs.indices * np.int64(len(self.left)) + down[own]
+        values = self.left[down, columns][own] * pairs.data
+        return from_triplets(rows, columns[own], values, self.shape)
 
     def apply(self, x: Array) -> Array:
         return ((self.left * x) @ self.right).ravel(order="F")

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..functions.composite import Composite
-from ..functions.terms import LossTerm
 from ..linalg.arrays import Array
 from ..linalg.cores import DenseCore
 
@@ -14,8 +13,6 @@ MOST_COLUMNS = 300  # whose spectrum takes no longer than an iteration on more
 # A quarter of the sample's eigenvalues lie below this if it is correlated. For independent columns
 # they lie below 0.7, and for those with a few common factors below 0.5.
 CORRELATED = 1 / 3
-# A quantile: the diagonal of a symmetric matrix, which is read once, lies below it.
-LOW_WEIGHT = 0.1
 
 
 def _arrays(composite: Composite) -> Iterator[Array]:
@@ -39,25 +36,6 @@ def condition(composite: Composite) -> float:
     corners = (a[: ROWS_PER_COLUMN * MOST_COLUMNS, :MOST_COLUMNS] for a in _arrays(composite))
     spectra = map(_spectrum, corners)
     return max((float(own[-1] / max(own[0], 1e-16)) for own in spectra), default=1.0)
-
-
-def weight_ratio(composite: Composite) -> float:
-    """The largest weight of f on an entry of a matrix term, over a low one; 0 if f has other data.
-
-    Its prox needs one step size for all the entries, so no metric undoes that ratio.
-    """
-    if not composite.prox.implicit:
-        return 0.0
-    weights = np.zeros(composite.size)
-    for term in composite.f.terms:
-        linear = term.argument.linear
-        mixes = linear.products or np.diff(linear.sparse.indptr).max(initial=0) > 1
-        if mixes or not isinstance(term, LossTerm):
-            return 0.0
-        weights += linear.column_squares(np.repeat(term.weights, term.loss.width))
-    own = (weights[group.columns] for group in composite.prox.implicit)
-    used = (some[some > 0] for some in own if some.any())
-    return max((float(some.max() / np.quantile(some, LOW_WEIGHT)) for some in used), default=0.0)
 
 
 def is_correlated(composite: Composite) -> bool:

@@ -18,7 +18,6 @@ from ..linalg.graphs import spreads_quickly
 from ..linalg.linear import LinearMap
 from ..subproblems.memory import fits
 from ..subproblems.standard import LARGE_SEMIDEFINITE
-from .conditioning import weight_ratio
 
 FLOPS, ENTRIES_PER_SECOND, OVERHEAD_SECONDS = 5e10, 2e9, 2e-3  # the last is Python's, in a step
 READS_OF_A, READS_OF_X = 30, 300  # in one iteration
@@ -27,8 +26,8 @@ INTERIOR_STEPS = 15  # in a typical interior-point solve, ours or Clarabel's
 # In the whole of a small cone program.
 SECONDS_PER_NONZERO, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
 SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
+SCS_SETUP = 0.05
 SCS_SECONDS = 5e-6  # in some 700 decompositions, over the fill of their cone to the power 3/4
-CURVED_GAIN = 8  # times fewer of those, if f is a fit of the entries
 SCS_SECONDS_PER_NONZERO = 4e-6  # in as many solves with its factor
 SCS_SECONDS_PER_CONE = 1e-3  # in as many projections on an exponential or a power cone
 FILL_SECONDS = 0.5  # past which fill-in makes the time grow faster than the data
@@ -45,6 +44,11 @@ ENVELOPE_STEPS, ENVELOPE_SECONDS = 10, 5e-4
 TURNING_FLOPS = 10  # for each entry and row of a matrix, to take it to another basis
 KINKED_EFFORT = 8  # the time of a large semidefinite program with kinks on dense data, over without
 MOST_DIRECTIONS = 2 * 10**7  # their entries, times the variables that they read
+# In a step of ADMM: Python's overhead, and passes over the data and the factor.
+ADMM_SECONDS, ADMM_READS = 3e-4, 3
+# Its steps for a fit, with a linear f, and with kinks on dense data; and its factors.
+ADMM_STEPS, ADMM_FACTORS = (60, 150, 300), 8
+NEWTON_ROWS = 2  # for each row of the matrices, up to which Newton steps in a subproblem are easy
 
 # In a simplex step: Python's overhead, passes over the basis and over the rows, and their speed-up.
 PIVOT_SECONDS, READS_OF_BASIS, READS_OF_ROW, CACHED_GAIN = 1e-4, 8, 50, 2
@@ -93,6 +97,28 @@ def envelope_seconds(composite: Composite) -> float:
     return ENVELOPE_STEPS * (ENVELOPE_SECONDS * len(groups) + flops / FLOPS)
 
 
+def admm_step_seconds(composite: Composite, copies: Blocks | None) -> float:
+    factor = 3 * copies.flops / copies.order if copies else dense_entries(composite)
+    reads = factor + composite.f.entries + composite.A.entries + READS_OF_X * composite.size / 10
+    cubes = sum(
+        len(g.columns) * min(g.decomposition_size, len(g.columns) ** 0.5)
+        for g in composite.prox.implicit
+    )
+    return (
+        ADMM_SECONDS
+        + ADMM_READS * reads / ENTRIES_PER_SECOND
+        + DECOMPOSITION_FLOPS * cubes / 2 / FLOPS
+    )
+
+
+def admm_seconds(composite: Composite, copies: Blocks | None) -> float:
+    steps = ADMM_STEPS[2 if _has_dense_kinks(composite) else 0 if composite.f.terms else 1]
+    maps = composite.A, *(term.argument.linear for term in composite.f.terms)
+    factor = factor_seconds(composite, copies, as_if_dense=any(M.copies > 1 for M in maps))
+    factors = ADMM_FACTORS * (OVERHEAD_SECONDS + factor)
+    return factors + steps * admm_step_seconds(composite, copies)
+
+
 def pivot_seconds(height: int, width: int) -> float:
     """Of a simplex step on dense data of that shape."""
     entries = (height + READS_OF_BASIS * width) * width + READS_OF_ROW * height
@@ -135,8 +161,7 @@ def conic_seconds(
     if fill < LARGE_SEMIDEFINITE:
         return by_clarabel
     projections = SCS_SECONDS * fill**0.75 + SCS_SECONDS_PER_CONE * size.unsymmetric_cones
-    projections /= CURVED_GAIN if whole and weight_ratio(composite) else 1
-    by_scs = size.nonzeros * SCS_SECONDS_PER_NONZERO + projections if whole else inf
+    by_scs = SCS_SETUP + size.nonzeros * SCS_SECONDS_PER_NONZERO + projections if whole else inf
     return min(by_clarabel, by_scs) * (KINKED_EFFORT if _has_dense_kinks(composite) else 1)
 
 
@@ -183,6 +208,12 @@ def _slow_with_matrices(composite: Composite) -> bool:
     on_rows = ((prox.has_kink | prox.grouped) & lifted).any()
     kinks = _has_dense_kinks(composite) or (on_rows and not f.terms)
     return bool(many or affine or kinks) and fits(composite.conic_size(composite.blocks))
+
+
+def suits_semismooth_newton(composite: Composite) -> bool:
+    """Whether a few subproblems settle its matrix terms, as for a nearest correlation matrix."""
+    orders = sum(group.decomposition_size for group in composite.prox.implicit)
+    return composite.diagonal and len(composite.b) <= NEWTON_ROWS * orders
 
 
 def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:

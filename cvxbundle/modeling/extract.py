@@ -19,6 +19,7 @@ from .validate import check_finite, check_size
 
 LARGE_MAP = 50_000  # entries
 SAMPLED_ENTRIES = 50  # of an array, by which a copy of it is looked for
+SPARSE_SANDWICH = 0.02  # a share of nonzeros, as where V is the incidence matrix of a graph
 SHORTEST_RECURSION = 8  # terms of a cumsum; with fewer, its triangle has about as few entries
 
 
@@ -125,7 +126,11 @@ class Extractor:
         elif isinstance(expression, cp.Variable):
             result = self.layout.affine(expression)
         elif found := diagonal_sandwich(expression):
-            result = self.affine(found[1]).through(OuterCore(found[0], found[2]))
+            core, weights = OuterCore(found[0], found[2]), self.affine(found[1])
+            mostly_zero = core.density < SPARSE_SANDWICH
+            result = (
+                weights.premultiplied(core.to_sparse()) if mostly_zero else weights.through(core)
+            )
             parameters.update(map(id, expression.parameters()))
         elif self.is_recursion(expression):
             raise Unrecognised("a cumsum this long would be a large dense matrix")

@@ -44,4 +44,6 @@ class Attempt:
     whole: bool = False  # whether the problem may go to Clarabel as one subproblem
     only_whole: bool = False  # whether it does so whatever that costs
     only_cuts: bool = False  # whether it goes to the reduced form whatever that costs
+    admm: bool = False  # whether ADMM may take its matrix terms
+    first_order: bool = True  # whether cuts or SCS are worth a try, as they are until ADMM stalls
     simplex: bool = False  # whether HiGHS may take that subproblem, if it is a suitable LP

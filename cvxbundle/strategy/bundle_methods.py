@@ -14,7 +14,6 @@ from ..accelerators.polishing import MAX_SECANT_SIZE, Polishing
 from ..functions.blocks import Ability
 from ..methods import costs
 from ..methods.bundle import bundle_size
-from ..methods.conditioning import weight_ratio
 from ..methods.steps import AdaptiveSteps
 from ..subproblems.full import FullForm
 from ..subproblems.reduced import ReducedForm, written_out_flops
@@ -28,9 +27,9 @@ from .starts import Start
 REDUCED_SECONDS, FULL_SECONDS = 0.008, 0.15
 SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, in full form
 USUAL_ITERATIONS, CORRELATED_ITERATIONS, SLOW_ITERATIONS = 10, 40, 2000  # with cuts
+MATRIX_ITERATIONS = 300  # the same with matrix terms, for which nothing polishes
 DEGENERATE_STEPS = 400  # Newton steps in all, with matrix terms beside kinks
 REFRESHED_ITERATIONS = 150  # the work of a curved fit on correlated data, with all its Hessians
-UNEVEN_WEIGHTS = 4  # a ratio, beyond the two that symmetry alone makes
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
 CHEAP_ENTRIES = 500  # of data for each variable, in such an f
 MANY_GROUPED = 1000  # entries in groups, past which each cut costs more than an evaluation
@@ -89,8 +88,8 @@ class _WithCuts(Method):
             return 0
         if context.copies:  # polishing would factor all the columns of W as one
             return min(USUAL_ITERATIONS * context.condition**0.5, SLOW_ITERATIONS)
-        if (ratio := weight_ratio(composite)) > UNEVEN_WEIGHTS:
-            return min(USUAL_ITERATIONS * ratio**0.5, SLOW_ITERATIONS)
+        if context.allows_admm and not costs.suits_semismooth_newton(composite):
+            return MATRIX_ITERATIONS
         # In a loop it starts near the solution, and a constant Hessian is formed once.
         once = not (context.prepared.varies or composite.f.quadratic)
         barriers = once and composite.explicit and composite.can(Ability.HESSIAN | Ability.BARRIER)
@@ -192,6 +191,8 @@ class ReducedCuts(_WithCuts):
     def cost(self) -> float:
         if self.context.attempt.only_cuts:
             return 0.0
+        if not self.context.attempt.first_order:
+            return inf
         return min(self._iteration_cost(self.context.slow_for_cuts), self.factored_seconds)
 
     @property

@@ -8,6 +8,7 @@ from ..accelerators.active_set import HessianCache
 from ..accelerators.equilibration import Fit
 from ..accelerators.path_starts import WarmStart
 from ..backoff import Backoff
+from ..functions.blocks import Ability
 from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..kkt.copies import Blocks
@@ -20,6 +21,7 @@ from ..methods.theorems import Constants
 from ..options import Options
 from ..subproblems.backend import Backend
 from ..subproblems.full import Workspace
+from ..subproblems.standard import LARGE_SEMIDEFINITE
 from ..subproblems.system import NewtonSystem, blocks_by_copies
 from ..verdicts.criteria import Audit
 from .attempt import Attempt
@@ -53,6 +55,7 @@ class Prepared:
     solved: bool = False  # whether a solve has ended in a verdict
     whole: Backoff = field(default_factory=Backoff)  # of one exact subproblem
     simplex: Backoff = field(default_factory=Backoff)  # of HiGHS on that
+    admm: Backoff = field(default_factory=Backoff)
 
 
 @dataclass
@@ -87,6 +90,18 @@ class Context:
     @cached_property
     def constants(self) -> Constants:
         return Constants(self.composite)
+
+    @cached_property
+    def allows_admm(self) -> bool:
+        """Its steps may leave the domain of a steep f. On a small SDP, Clarabel is surer."""
+        composite, attempt = self.composite, self.attempt
+        if not (attempt.admm and attempt.policy.rewrite and composite.prox.implicit):
+            return False
+        small = composite.prox.conic_size().semidefinite_entries < LARGE_SEMIDEFINITE
+        if small and not composite.f.terms:
+            return False
+        tame = all(term.homogeneous or not term.steep for term in composite.f.terms)
+        return tame and composite.explicit and composite.can(Ability.HESSIAN | Ability.PROX)
 
     @cached_property
     def slow_for_cuts(self) -> bool:

@@ -30,6 +30,7 @@ from .context import Context, Memory, Prepared
 from .fallbacks import FALLBACKS, StageResult
 from .interior_methods import OneSubproblem
 from .loop import Run
+from .matrix_methods import AlternatingDirections
 from .method import Method
 from .monitor import Monitor, is_better
 from .planner import plan
@@ -94,6 +95,8 @@ class Driver:
         except Verdict as verdict:
             if isinstance(self._method, OneSubproblem):
                 prepared.whole.succeeded()
+            if isinstance(self._method, AlternatingDirections):
+                prepared.admm.succeeded()
             if self.backend.last_solver == cp.HIGHS:
                 prepared.simplex.succeeded()
             prepared.solved = True
@@ -114,8 +117,8 @@ class Driver:
         if not options.warm:
             prepared.workspace.standard.simplex = LinearProgram()
         whole, simplex = prepared.whole.worth_a_try(), prepared.simplex.worth_a_try()
-        policy = Policy.of(options)
-        last = self._attempt(Attempt(policy, options.warm, whole=whole, simplex=simplex))
+        policy, admm = Policy.of(options), prepared.admm.worth_a_try()
+        last = self._attempt(Attempt(policy, options.warm, whole=whole, admm=admm, simplex=simplex))
         left = [fallback for fallback in FALLBACKS for _ in range(fallback.times)]
         while fallback := next((item for item in left if item.applies(last)), None):
             left.remove(fallback)
@@ -203,6 +206,8 @@ class Driver:
             failed = FailedVerification(better_origin(composite, monitor.answer, *tolerances))
         if isinstance(failure, TooManySteps):
             self.source.prepared.simplex.missed()
+        elif isinstance(self._method, AlternatingDirections):
+            self.source.prepared.admm.missed()
         elif isinstance(self._method, OneSubproblem):
             self.source.prepared.whole.missed()
             warm_started = False  # it takes no start

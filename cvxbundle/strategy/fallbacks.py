@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 from cvxpy.error import SolverError
 
+from ..accelerators.admm import RanAway
 from ..accelerators.base import OutOfSteps
 from ..accelerators.interior_point import CLOSE, FillsIn
 from ..functions.blocks import Ability
@@ -22,11 +23,13 @@ from ..verdicts.status import FailedVerification
 from .attempt import MOST_REFINEMENTS, Attempt
 from .bundle_methods import ReducedCuts
 from .interior_methods import AFFORDABLE_SECONDS, InteriorPointMethod, OneSubproblem
+from .matrix_methods import AlternatingDirections
 from .method import Method
 from .nonsmooth import allows_nonsmooth
 
 TAKING_OVER = "That did not settle it, so one exact subproblem took over."
 TO_INTERIOR_POINT = "Cuts made too little progress, so the interior-point method took over."
+WORTH_A_CHANCE = 10.0  # seconds for Clarabel, from which cuts or SCS try after ADMM has stalled
 TIGHTER = 0.03  # the tolerances, after the last check has objected
 
 
@@ -56,6 +59,10 @@ class StageResult:
         return isinstance(self.method, OneSubproblem)
 
     @property
+    def by_admm(self) -> bool:
+        return isinstance(self.method, AlternatingDirections)
+
+    @property
     def budgeted(self) -> bool:
         return self.method is not None and self.method.budget < inf
 
@@ -77,6 +84,13 @@ class StageResult:
         assert self.inexact_at
         exact_near = (*self.attempt.policy.exact_near, self.inexact_at)
         return replace(self.reading(exact_near=exact_near), simplex=self.attempt.simplex)
+
+    def without_admm(self) -> Attempt:
+        """Only a cone program finds a certificate."""
+        if isinstance(self.failure, RanAway):
+            return replace(self.attempt, admm=False, only_whole=not self.too_large)
+        costly = conic_seconds(self.composite, self.composite.blocks) > WORTH_A_CHANCE
+        return replace(self.attempt, admm=False, first_order=costly or not self.attempt.whole)
 
     def as_a_whole(self) -> Attempt:
         if self.composite.needs_gradient:  # which may be why it stalled
@@ -127,16 +141,24 @@ def _interior_point_gave_up(last: StageResult) -> bool:
     return out_of_steps or (stalled and _may_go_whole(last))
 
 
+def _nearly_done(last: StageResult) -> bool:
+    return last.error < CLOSE and not (last.failed.excess or last.moves_origin)
+
+
 def _stalled_at_a_tip(last: StageResult) -> bool:
-    at_tip = isinstance(last.method, InteriorPointMethod) and last.method.may_be_at_a_tip
-    return at_tip and not last.failed.excess
+    smooth_only = isinstance(last.method, InteriorPointMethod | AlternatingDirections)
+    at_tip = smooth_only and last.method and last.method.may_be_at_a_tip
+    return bool(at_tip) and not (last.failed.excess or isinstance(last.failure, FillsIn))
 
 
-def _may_go_on_from_scs(last: StageResult) -> bool:
+def _may_go_on_from_the_whole(last: StageResult) -> bool:
     if not (last.method and last.whole and last.error < CLOSE) or last.moves_origin:
         return False
     context = last.method.context
-    return context.backend.last_solver == cp.SCS and ReducedCuts(context).factored_seconds < inf
+    seconds = ReducedCuts(context).factored_seconds
+    if context.backend.last_solver == cp.SCS:
+        return seconds < inf
+    return seconds < conic_seconds(last.composite, last.composite.blocks)
 
 
 def _may_go_on_from_the_path(last: StageResult) -> bool:
@@ -149,7 +171,7 @@ def _newton_steps_after(method: str, applies: Callable[[StageResult], bool]) -> 
     return Fallback(
         f"{method} stopped short of the tolerances, so Newton steps went on from its point.",
         applies,
-        lambda last: last.resumed(only_cuts=True, whole=False, only_whole=False),
+        lambda last: last.resumed(only_cuts=True, whole=False, only_whole=False, admm=False),
     )
 
 
@@ -210,7 +232,19 @@ FALLBACKS = (
         lambda last: isinstance(last.failure, TooManySteps),
         lambda last: replace(last.attempt, simplex=False),
     ),
-    _newton_steps_after("SCS", _may_go_on_from_scs),
+    Fallback(
+        "A norm may vanish at the solution, so it was read as a cone.",
+        _stalled_at_a_tip,
+        lambda last: replace(last.reading(cones=True), admm=last.by_admm),
+    ),
+    _newton_steps_after("ADMM", lambda last: last.by_admm and _nearly_done(last)),
+    Fallback(
+        "ADMM made too little progress, so another method took over.",
+        lambda last: last.by_admm and not (last.failed.excess or last.moves_origin),
+        StageResult.without_admm,
+        times=2,  # once for each reading
+    ),
+    _newton_steps_after("One exact subproblem", _may_go_on_from_the_whole),
     _newton_steps_after("The interior-point method", _may_go_on_from_the_path),
     Fallback(
         "Keeping f exact did not settle it, so the solve began again by another route.",
@@ -222,11 +256,6 @@ FALLBACKS = (
         "The sparse factor of a Newton step fills in, so another method took over.",
         lambda last: isinstance(last.failure, FillsIn),
         lambda last: last.attempt,  # the costs have changed
-    ),
-    Fallback(
-        "A norm may vanish at the solution, so it was read as a cone.",
-        _stalled_at_a_tip,
-        lambda last: last.reading(cones=True),
     ),
     Fallback(
         TAKING_OVER,

@@ -10,8 +10,6 @@ from ..accelerators.interior_point import InteriorPoint, Limits
 from ..accelerators.pivoting import Pivoting, PivotingPlan
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
-from ..functions.norms import EuclideanNorm
-from ..functions.terms import LossTerm
 from ..kkt.block_angular import BlockAngular
 from ..kkt.sparse import MOST_FILLED
 from ..linalg.arrays import Array, largest
@@ -93,7 +91,9 @@ class OneSubproblem(Method):
 
     @cached_property
     def _seconds(self) -> float:
-        return costs.conic_seconds(self.composite, self.composite.blocks, whole=True)
+        return costs.conic_seconds(
+            self.composite, self.composite.blocks, whole=self.context.attempt.first_order
+        )
 
     @cached_property
     def _simplex_trial(self) -> tuple[float, str]:
@@ -118,7 +118,10 @@ class OneSubproblem(Method):
         form = FullForm(composite, scales, context.backend, 0, context.prepared.workspace)
         seconds = inf if context.prepared.filled else self._simplex_trial[0]
         workspace, last = context.prepared.workspace, context.memory.path.solution
-        workspace.standard.simplex_seconds = seconds
+        workspace.standard.simplex_seconds, workspace.standard.scs = (
+            seconds,
+            context.attempt.first_order,
+        )
         known = seconds and last is not None and len(last) == composite.size
         workspace.vertex = last if known and composite.is_linear else None
         if not context.attempt.policy.rewrite:  # the scales, too, may be why that reading failed
@@ -133,7 +136,7 @@ class OneSubproblem(Method):
     def _suits_scs(self, scales: Equilibration) -> bool:
         """It does better with its own scaling of the user's units, unless those are far off."""
         fill = self.composite.conic_size(self.composite.blocks).semidefinite_entries
-        if fill < LARGE_SEMIDEFINITE or self.options.solver:
+        if fill < LARGE_SEMIDEFINITE or self.options.solver or not self.context.attempt.first_order:
             return False
         sizes = np.concatenate([scales.columns, scales.rows, scales.cone_rows, [scales.objective]])
         return largest(np.log(sizes)) < np.log(MODERATE_SCALES)
@@ -180,13 +183,6 @@ class InteriorPointMethod(Method):
 
     def is_allowed(self) -> bool:
         return self.context.attempt.policy.rewrite
-
-    @property
-    def may_be_at_a_tip(self) -> bool:
-        """Of a norm in f, which has no gradient there. As a cone, it would need none."""
-        losses = (term.loss for term in self.composite.f.terms if isinstance(term, LossTerm))
-        norms = any(isinstance(loss, EuclideanNorm) for loss in losses)
-        return norms and not self.context.attempt.policy.cones
 
     @property
     def seeks_certificates(self) -> bool:  # type: ignore[override]

@@ -118,9 +118,11 @@ class Run:
             self._draft = offer.draft
             if offer.hints:
                 self.watch.certificates.stop_if_proven(offer.draft.point.x, offer.hints)
-            if offer.finished and (measured := self._measure(offer.draft)).passes:
-                self.monitor.note(offer.note)
-                self._record(measured, work=1)
+            if offer.finished:
+                self.view.error = (measured := self._measure(offer.draft)).error
+                if measured.passes:
+                    self.monitor.note(offer.note)
+                    self._record(measured, work=1)
         if offer.centre and offer.multipliers is not None:
             self.iteration.jump(offer.centre, offer.multipliers)
         elif offer.centre:

@@ -10,6 +10,8 @@ from cvxpy.error import SolverError
 from ..accelerators.active_set import NewtonStep
 from ..accelerators.base import Accelerator, View
 from ..functions.blocks import Ability
+from ..functions.norms import EuclideanNorm
+from ..functions.terms import LossTerm
 from ..linalg.arrays import Array
 from ..methods.iteration import Iteration
 from ..verdicts.certificates import Certificates
@@ -101,6 +103,13 @@ class Method(ABC):
     @property
     def patience(self) -> float:
         return EXACT_PATIENCE if self.is_exact else FULL_PATIENCE
+
+    @property
+    def may_be_at_a_tip(self) -> bool:
+        """Of a norm in f, which has no gradient there. As a cone, it would need none."""
+        losses = (term.loss for term in self.composite.f.terms if isinstance(term, LossTerm))
+        norms = any(isinstance(loss, EuclideanNorm) for loss in losses)
+        return norms and not self.context.attempt.policy.cones
 
     def simplified(self) -> "Method | None":
         """A variant to try after a stall, if no other method applies."""

@@ -5,6 +5,7 @@ from copy import copy
 from .bundle_methods import ExactF, FullCuts, ReducedCuts
 from .context import Context
 from .interior_methods import InteriorPointMethod, OneSubproblem
+from .matrix_methods import AlternatingDirections
 from .method import Method
 from .nonsmooth import ProximalBundle
 from .prices import DualBundle
@@ -18,6 +19,7 @@ METHODS = (
     ExactF,
     OneSubproblem,
     InteriorPointMethod,
+    AlternatingDirections,
 )
 
 

@@ -7,18 +7,24 @@ import cvxpy as cp
 from cvxpy.error import SolverError
 
 from ..accelerators.base import Candidate
+from ..functions.composite import Composite
 from ..linalg.arrays import largest
 from ..linalg.equilibration import Equilibration
 from ..methods.iteration import Iteration
 from ..methods.steps import LeftDomain
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.full import NoSolution
+from ..subproblems.memory import fits
 from ..verdicts.certificates import Certificates
 from .context import Context
 from .starts import Start
 
 SUSPICIOUS_SIZE = 1e6  # in equilibrated units
 DIVERGED_GROWTH = 1e10  # over the first iterate; fixed steps never come back from there
+
+
+def _needs_a_cone_program_for_a_ray(composite: Composite) -> bool:
+    return bool(composite.prox.implicit) and fits(composite.conic_size(composite.blocks))
 
 
 @dataclass(eq=False)
@@ -73,7 +79,7 @@ class Watch:
             attained = f.quadratic and f.lower_bound > -inf and not composite.constraints
             far = x_size > SUSPICIOUS_SIZE and not attained
             self.context.monitor.ran_away |= far
-            if self.gives_way:
+            if self.gives_way or (far and _needs_a_cone_program_for_a_ray(composite)):
                 raise Leave
             self.look_for_certificates(ray=far)
 

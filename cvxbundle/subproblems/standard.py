@@ -54,11 +54,11 @@ class StandardProgram:
     """With ``centred``, Clarabel takes more care than pays on a large problem.
 
     A ``first_try`` trusts our equilibration, and leaves a failure to the next reading of the model.
-    It goes first to SCS if it has large semidefinite cones. An LP goes first to HiGHS, for about
-    ``simplex_seconds`` if there are any, and starts from the ``active`` rows if they are given.
+    With ``scs``, it goes first to SCS if it has large semidefinite cones. An LP goes first to
+    HiGHS, for about ``simplex_seconds`` if there are any, and from any ``active`` rows.
     """
 
-    simplex_seconds = 0.0
+    simplex_seconds, scs = 0.0, True
 
     def __init__(self, *, centred: bool = False, first_try: bool = False) -> None:
         self._centred, self._first_try = centred, first_try
@@ -92,6 +92,7 @@ class StandardProgram:
                 set_unchecked(parameter, form.offset[rows])
             for parameter, entries in self._entries:
                 set_unchecked(parameter, form.matrix.data[entries])
+        self._program.first = cp.SCS if self.scs and self._program.first_tuning else None
         answer = backend.solve(self._program, or_certificate=or_certificate)
         z, signs = answer.multipliers, form.sizes.inequalities
         z[: signs.start] *= -1  # CVXPY gives an equality the other sign
@@ -169,7 +170,7 @@ class StandardProgram:
         fill = sum(length**2 for length in sizes.nonlinear_lengths()[1])
         if self._first_try and fill >= LARGE_SEMIDEFINITE and not sizes.general_power:
             limit = max(FEWEST_SCS_ITERATIONS, int(SCS_ITERATIONS * fill**0.75))
-            program.first, program.first_tuning = cp.SCS, {"max_iters": limit}
+            program.first_tuning = {"max_iters": limit}
         return program
 
     def _rows(self, form: StandardForm, rows: slice) -> Any:

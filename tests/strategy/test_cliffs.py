@@ -205,7 +205,7 @@ def test_both_sides_of_a_bound_on_abs_share_a_row(limit):
         assert_matches_direct(build, duals=limit > 0)
 
 
-@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks", "without_admm")
 @pytest.mark.parametrize("cone", ["semidefinite", "exponential"])
 def test_a_smooth_fit_beside_a_cone_takes_proximal_newton_steps(cone, monkeypatch):
     for method in (bundle_methods.ExactF, interior_methods.InteriorPointMethod):
@@ -464,6 +464,7 @@ def test_a_norm_of_a_fit_on_lagged_prices(p):
     assert assert_matches_direct(build, tolerance=2e-3).interior_point_steps <= 15
 
 
+@pytest.mark.usefixtures("without_admm")
 def test_many_exponential_cones_are_not_left_to_scs(monkeypatch):
     monkeypatch.setattr("cvxbundle.strategy.bundle_methods.ReducedCuts.budget", 0)  # they give way
     rng, W = np.random.default_rng(0), cp.Variable((10, 10))
@@ -529,9 +530,7 @@ def test_dense_equalities_whose_penalty_cancels():
 
 
 @pytest.mark.usefixtures("no_fallbacks")
-@pytest.mark.parametrize(
-    ("spread", "algorithm"), [(1, "cutting planes"), (100, "one exact subproblem")]
-)
+@pytest.mark.parametrize(("spread", "algorithm"), [(1, "cutting planes"), (100, "ADMM")])
 def test_uneven_weights_on_a_matrix_are_too_slow_for_cuts(spread, algorithm):
     rng = np.random.default_rng(0)
     target, weights = rng.uniform(-1, 1, (40, 40)), spread ** rng.random((40, 40))

@@ -131,6 +131,7 @@ def test_an_infeasible_semidefinite_model():
     assert np.linalg.eigvalsh(cone.dual_value).min() > -1e-9 and cone.dual_value[0, 1] < 0
 
 
+@pytest.mark.usefixtures("without_admm")
 @pytest.mark.parametrize("limit, status", [(1e10, "optimal"), (1e3, "user_limit")])
 def test_a_stalled_prox_moves_on_if_the_full_form_fits(limit, status, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: limit)

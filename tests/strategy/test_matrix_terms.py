@@ -125,4 +125,6 @@ def test_newton_steps_go_on_where_scs_stops(monkeypatch):
     monkeypatch.setitem(backend.SETTINGS, cp.SCS, ({"eps_abs": 1e-4, "eps_rel": 1e-4},))
     monkeypatch.setattr(interior_methods.OneSubproblem, "_is_futile", lambda self: True)
     result = assert_matches_direct(few_measurements, tolerance=2e-3)
-    assert result.algorithm == "cutting planes" and "SCS stopped short" in " ".join(result.notes)
+    assert result.algorithm == "cutting planes" and "subproblem stopped short" in " ".join(
+        result.notes
+    )

@@ -57,7 +57,7 @@ def test_a_graphical_lasso_on_daily_returns(mask):
         return cp.Problem(cp.Minimize(cp.trace(S @ X) - cp.log_det(X) + penalty))
 
     result, value = cb.solve(build(S)), build(S / S[0, 0]).solve(solver="CLARABEL")
-    assert result.algorithm == "cutting planes" and len(result.notes) == 1
+    assert result.algorithm == "ADMM" and len(result.notes) == 1
     assert result.value == pytest.approx(value + 12 * np.log(S[0, 0]), rel=1e-5)
 
 

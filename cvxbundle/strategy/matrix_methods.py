@@ -1,0 +1,54 @@
+"""Matrix terms by ADMM, whose steps are no more than their decompositions."""
+
+from functools import cached_property
+
+from ..accelerators.admm import ADMM, without_groups
+from ..functions.blocks import Ability
+from ..kkt.copies import Blocks
+from ..methods import costs
+from ..methods.steps import SteadySteps
+from ..subproblems.backend import SubproblemFailure
+from ..subproblems.reduced import ReducedForm
+from ..subproblems.system import NewtonSystem, blocks_by_copies
+from .assembly import plain_iteration
+from .method import Method, Parts
+from .starts import Start
+
+SHARE_OF_CLARABEL = 0.5  # of its time, that ADMM may take to come near
+
+
+class AlternatingDirections(Method):
+    algorithm, form, needs = "ADMM", "reduced", Ability.HESSIAN | Ability.PROX
+    cuts, hands_over, is_exact = 1, True, True
+
+    def __str__(self) -> str:
+        return "ADMM does the work, with one decomposition of each matrix term in a step"
+
+    def is_allowed(self) -> bool:
+        return self.context.allows_admm
+
+    @cached_property
+    def _system(self) -> NewtonSystem:
+        return NewtonSystem(without_groups(self.composite))
+
+    @cached_property
+    def _copies(self) -> Blocks | None:
+        return blocks_by_copies(without_groups(self.composite))
+
+    def obstacle(self) -> Exception | None:
+        if self._system.kkt.saddle.too_large:
+            return SubproblemFailure("ADMM would need too large a dense factor.")
+        return super().obstacle()
+
+    def cost(self) -> float:
+        return costs.admm_seconds(self.composite, self._copies)
+
+    def assemble(self, start: Start) -> Parts:
+        composite, context = self.composite, self.context
+        form = ReducedForm(composite, context.backend, self.cuts)
+        iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form)
+        view, criteria, watch = self._with_kkt_criteria(start, iteration)
+        seconds = SHARE_OF_CLARABEL * costs.conic_seconds(composite, composite.blocks)
+        steps = seconds / costs.admm_step_seconds(composite, self._copies)
+        admm = ADMM(view, self._system, context.memory.path, self.options.eps_rel, steps)
+        return Parts(view, criteria, watch, [admm])
