@@ -11,45 +11,37 @@ So it takes one decomposition for each matrix term, and a solve with a factor th
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..interrupts import check_time
-from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
+from ..linalg.arrays import Array, largest
 from ..subproblems.system import NewtonSystem
 from .anderson import Anderson
 from .base import Accelerator, Candidate, Offer, OutOfSteps, View
 from .path_starts import WarmStart
 from .penalties import Penalties
+from .smooth_prox import SmoothProx
 
 RELAXATION = 1.6
 REJECTED = 2  # growth in the residual for which an extrapolation is taken back
 # The metric is fitted at this step, and again after so many more and that share of all so far.
 FIRST_FIT, FIT_PAUSE, FIT_SHARE = 3, 5, 0.25
 WORTH_A_FACTOR = 2  # a change in the metric
-HESSIAN_STEPS = 100  # during which a Hessian that varies is worth a factor too
 # Between measurements of its point: the range of the fall in its residual, or so many steps.
 MEASURED_FALL, MEASURE_EVERY = (0.01, 0.5), 5
 # Where there is no solution, the relative residual about halves as the steps double.
 FEWEST_STEPS, LEAST_GAIN = 240, 2.5
+NEAR_THE_END = 3  # times the limit on its steps, once it has half the digits
+MOST_MISSES = 8  # by Newton steps on f, as there are at the tip of a norm
 RUNAWAY = 1e9  # a size of x or y in equilibrated units
 
 
 class RanAway(OutOfSteps):
     """x or y has grown as it does when there is no solution."""
-
-
-def without_groups(composite: Composite) -> Composite:
-    """As the KKT matrix sees it: a group is then like a bound on each of its entries."""
-    prox = composite.prox
-    lower = np.where(prox.grouped, 0.0, prox.lower)
-    return replace(composite, prox=replace(prox, lower=lower, groups=()))
 
 
 class _Step(NamedTuple):
@@ -61,18 +53,18 @@ class _Step(NamedTuple):
 
 
 class ADMM(Accelerator):
-    """It raises ``OutOfSteps`` if it stalls, or is still far off after ``most_steps``."""
+    """It raises ``OutOfSteps`` if it stalls, or soon after ``most_steps``."""
 
     def __init__(
         self, view: View, system: NewtonSystem, warm: WarmStart, tolerance: float, most_steps: float
     ) -> None:
         super().__init__(view)
-        self._system, self._warm = system, warm
-        self._tolerance, self._most_steps = tolerance, most_steps
-        self._flat = without_groups(self.composite)
+        self._warm, self._tolerance, self._most_steps = warm, tolerance, most_steps
+        start = self.iteration.point, self.iteration.v
+        self._smooth = SmoothProx(self.composite, system, view.scales, *start)
         self._penalties = Penalties.first(self.composite.prox, view.scales)
         self._relaxation = np.where(self._penalties.blocks < 0, 1.0, RELAXATION)
-        self._y, self._anderson = self.iteration.v, Anderson(self.composite.size)
+        self._anderson = Anderson(self.composite.size)
         self._least: list[float] = []  # relative residual, up to each step
 
     def before_step(self) -> Iterator[Offer]:
@@ -88,7 +80,8 @@ class ADMM(Accelerator):
                 due = stalled or error < goal or (view.passed and periodic)
                 if periodic and self._size(step) > RUNAWAY:
                     raise RanAway("ADMM's iterates grew without bound.")
-                yield Offer(draft=Candidate(step.point, self._y), finished=due)
+                if step.point.finite:
+                    yield Offer(draft=Candidate(step.point, self._smooth.y), finished=due)
                 if due:
                     goal = error * np.clip(self._tolerance / (view.error or 1), *MEASURED_FALL)
                 if stalled and not view.passed:
@@ -104,14 +97,15 @@ class ADMM(Accelerator):
 
     def _size(self, step: _Step) -> float:
         scales = self.view.scales
-        y = largest(self._y * scales.rows) / scales.objective
+        y = largest(self._smooth.y * scales.rows) / scales.objective
         return max(largest(step.point.x / scales.columns), y)
 
     def _has_stalled(self) -> bool:
         least, count = self._least, len(self._least)
         idle = LEAST_GAIN * least[-1] >= least[count // 2]
-        late = count >= self._most_steps and least[-1] > self._tolerance**0.5
-        return count >= FEWEST_STEPS and (idle or late)
+        near = least[-1] < self._tolerance**0.5
+        late = count >= max(self._most_steps, FEWEST_STEPS) * (NEAR_THE_END if near else 1)
+        return (count >= FEWEST_STEPS and (idle or late)) or self._smooth.misses > MOST_MISSES
 
     def _steps(self) -> Iterator[_Step]:
         z, next_fit = self._start(), float(FIRST_FIT)
@@ -135,26 +129,19 @@ class ADMM(Accelerator):
         known, self._warm.penalties = self._warm.penalties, None
         if known and np.array_equal(known.blocks, self._penalties.blocks):
             self._penalties = known
-            slopes = -self.composite.lagrangian_gradient(point, self._y) * (known.blocks >= 0)
+            slopes = -self.composite.lagrangian_gradient(point, self._smooth.y) * (
+                known.blocks >= 0
+            )
         self._fitted_at = point.x, slopes
-        self._factor(point)
+        self._smooth.factor(self._penalties.metric)
         return point.x + slopes / self._penalties.metric
-
-    def _factor(self, point: Point) -> None:
-        """Where a loss is flat, H has the curvature of reweighted least squares."""
-        state = point, self.composite.nonlinear.at(point.x), self._y
-        metric = DiagonalPlusLowRank(self._penalties.metric)
-        self._solve = self._system.factor(self._flat, self.view.scales, state, metric, damping=1.0)
-        self._anderson.reset()
 
     def _step(self, z: Array) -> _Step:
         composite, penalties = self.composite, self._penalties
         point = composite.f.evaluate(x := penalties.prox(composite.prox, z))
         subgradient = penalties.metric * (z - x)
-        pull = composite.lagrangian_gradient(point, self._y) + subgradient
-        dx, dy = self._solve(-pull, -composite.residual(x), inf)
-        self._y, residual = self._y + dy, dx * penalties.root
-        size = float(np.linalg.norm(residual)) if point.finite else inf
+        residual = (dx := self._smooth.step(point, subgradient)) * penalties.root
+        size = float(np.linalg.norm(residual))
         return _Step(point, subgradient, z + self._relaxation * dx, residual, size)
 
     def _refit(self, step: _Step) -> bool:
@@ -162,9 +149,9 @@ class ADMM(Accelerator):
         (x, slopes), self._fitted_at = self._fitted_at, (step.point.x, step.subgradient)
         old = self._penalties
         new = old.refitted(self.composite.prox, step.point.x - x, step.subgradient - slopes)
-        varies = not self.composite.f.quadratic and len(self._least) < HESSIAN_STEPS
-        if not varies and largest(new.logarithms - old.logarithms) < np.log(WORTH_A_FACTOR):
+        if largest(new.logarithms - old.logarithms) < np.log(WORTH_A_FACTOR):
             return False
         self._penalties = new
-        self._factor(step.point)
+        self._smooth.factor(new.metric)
+        self._anderson.reset()
         return True

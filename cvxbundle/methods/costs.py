@@ -48,6 +48,7 @@ MOST_DIRECTIONS = 2 * 10**7  # their entries, times the variables that they read
 ADMM_SECONDS, ADMM_READS = 3e-4, 3
 # Its steps for a fit, with a linear f, and with kinks on dense data; and its factors.
 ADMM_STEPS, ADMM_FACTORS = (60, 150, 300), 8
+ADMM_NEWTON_STEPS = 2  # in each, where it needs any
 NEWTON_ROWS = 2  # for each row of the matrices, up to which Newton steps in a subproblem are easy
 
 # In a simplex step: Python's overhead, passes over the basis and over the rows, and their speed-up.
@@ -97,6 +98,12 @@ def envelope_seconds(composite: Composite) -> float:
     return ENVELOPE_STEPS * (ENVELOPE_SECONDS * len(groups) + flops / FLOPS)
 
 
+def is_tame(composite: Composite) -> bool:
+    """Whether an old Hessian serves ADMM: all rows are linear, and no loss but a norm is steep."""
+    losses = all(term.isotropic or not term.steep for term in composite.f.terms)
+    return losses and not composite.nonlinear
+
+
 def admm_step_seconds(composite: Composite, copies: Blocks | None) -> float:
     factor = 3 * copies.flops / copies.order if copies else dense_entries(composite)
     reads = factor + composite.f.entries + composite.A.entries + READS_OF_X * composite.size / 10
@@ -115,8 +122,10 @@ def admm_seconds(composite: Composite, copies: Blocks | None) -> float:
     steps = ADMM_STEPS[2 if _has_dense_kinks(composite) else 0 if composite.f.terms else 1]
     maps = composite.A, *(term.argument.linear for term in composite.f.terms)
     factor = factor_seconds(composite, copies, as_if_dense=any(M.copies > 1 for M in maps))
-    factors = ADMM_FACTORS * (OVERHEAD_SECONDS + factor)
-    return factors + steps * admm_step_seconds(composite, copies)
+    seconds = ADMM_FACTORS * (OVERHEAD_SECONDS + factor) + steps * admm_step_seconds(
+        composite, copies
+    )
+    return seconds * (1 if is_tame(composite) else ADMM_NEWTON_STEPS)
 
 
 def pivot_seconds(height: int, width: int) -> float:
@@ -213,7 +222,9 @@ def _slow_with_matrices(composite: Composite) -> bool:
 def suits_semismooth_newton(composite: Composite) -> bool:
     """Whether a few subproblems settle its matrix terms, as for a nearest correlation matrix."""
     orders = sum(group.decomposition_size for group in composite.prox.implicit)
-    return composite.diagonal and len(composite.b) <= NEWTON_ROWS * orders
+    return (
+        bool(composite.f.terms) and composite.diagonal and len(composite.b) <= NEWTON_ROWS * orders
+    )
 
 
 def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:

@@ -93,15 +93,14 @@ class Context:
 
     @cached_property
     def allows_admm(self) -> bool:
-        """Its steps may leave the domain of a steep f. On a small SDP, Clarabel is surer."""
+        """On a small SDP, Clarabel is surer."""
         composite, attempt = self.composite, self.attempt
         if not (attempt.admm and attempt.policy.rewrite and composite.prox.implicit):
             return False
         small = composite.prox.conic_size().semidefinite_entries < LARGE_SEMIDEFINITE
         if small and not composite.f.terms:
             return False
-        tame = all(term.homogeneous or not term.steep for term in composite.f.terms)
-        return tame and composite.explicit and composite.can(Ability.HESSIAN | Ability.PROX)
+        return composite.explicit and composite.can(Ability.HESSIAN | Ability.PROX)
 
     @cached_property
     def slow_for_cuts(self) -> bool:

@@ -2,15 +2,15 @@
 
 from functools import cached_property
 
-from ..accelerators.admm import ADMM, without_groups
+from ..accelerators.admm import ADMM
+from ..accelerators.smooth_prox import without_groups
 from ..functions.blocks import Ability
 from ..kkt.copies import Blocks
 from ..methods import costs
-from ..methods.steps import SteadySteps
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.reduced import ReducedForm
 from ..subproblems.system import NewtonSystem, blocks_by_copies
-from .assembly import plain_iteration
+from .assembly import paper_iteration, primal_bundle
 from .method import Method, Parts
 from .starts import Start
 
@@ -45,8 +45,9 @@ class AlternatingDirections(Method):
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context
-        form = ReducedForm(composite, context.backend, self.cuts)
-        iteration = plain_iteration(self, start, SteadySteps(composite, start.scales), form)
+        bundle = primal_bundle(context, self.cuts, start.point)
+        form = ReducedForm(composite, context.backend, bundle.model.rows)
+        iteration = paper_iteration(self, start, form, bundle)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
         seconds = SHARE_OF_CLARABEL * costs.conic_seconds(composite, composite.blocks)
         steps = seconds / costs.admm_step_seconds(composite, self._copies)

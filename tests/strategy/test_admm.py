@@ -17,6 +17,8 @@ FITS = {
     "weighted squares": lambda E, W: cp.sum_squares(cp.multiply(W, E)),
     "a norm": lambda E, W: 9 * cp.norm(cp.multiply(W, E), "fro"),
     "huber": lambda E, W: cp.sum(cp.huber(cp.multiply(W, E))),
+    "counts": lambda E, W: cp.sum(cp.kl_div(np.round(W) + 1, E + 9)) * 30,
+    "exponential": lambda E, W: 9 * cp.sum(cp.multiply(W, cp.exp(E) - E)),
     "columns": lambda E, W: 5 * cp.sum(cp.norm(E, axis=0)),
     "outputs": lambda E, W: cp.sum_squares(np.vstack([W.T, np.eye(len(W))]) @ E),
 }
@@ -46,7 +48,7 @@ def odd_cycle(order):
 
 
 @pytest.mark.usefixtures("by_admm")
-@pytest.mark.parametrize("name", sorted(set(TERMS) - {"and a curved row"}))
+@pytest.mark.parametrize("name", TERMS)
 def test_values_and_duals_beside_kinks(name):
     result = assert_matches_direct(lambda: median_fit(TERMS[name]), tolerance=2e-3)
     assert result.algorithm == "ADMM" and result.admm_steps <= 400
@@ -117,6 +119,12 @@ def test_another_method_goes_on_after_a_stall(steps, successor, monkeypatch):
     monkeypatch.setattr(admm.ADMM, "_has_stalled", lambda self: len(self._least) >= steps)
     result = assert_matches_direct(lambda: completion("weighted squares"), tolerance=2e-3)
     assert result.admm_steps == steps and successor in result.notes[1]
+
+
+def test_the_bundle_goes_on_if_admm_breaks(monkeypatch):
+    monkeypatch.setattr(admm.ADMM, "_step", lambda self, z: 1 / 0)
+    result = assert_matches_direct(lambda: completion("weighted squares"), tolerance=2e-3)
+    assert "ADMM was turned off" in result.notes[1]
 
 
 def test_a_limit_leaves_its_last_point(monkeypatch):

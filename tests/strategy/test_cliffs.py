@@ -38,6 +38,7 @@ def connectivity(least=None):
 
 
 @pytest.mark.usefixtures("no_fallbacks")
+@pytest.mark.usefixtures("without_admm")
 def test_a_large_semidefinite_cone_goes_to_scs():
     result = assert_matches_direct(connectivity, tolerance=1e-3)
     assert "SCS solved the subproblem." in result.notes
