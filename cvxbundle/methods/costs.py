@@ -244,7 +244,7 @@ def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
     if not dense_entries(composite):
         chained = not (f.separable or filled) and f.entries < SPARSE_SHARE * composite.size**2
         curved = not height or flat.sum() <= FEW_FLAT * own.sum()
-        if (chained or height) and curved and _is_expander(composite):
+        if (chained or height) and curved and ((filled and not lifted) or _is_expander(composite)):
             return False
         coupled = lifted or chained or height > DENSE_ROWS
         fits_norm = (

@@ -144,6 +144,8 @@ class OneSubproblem(Method):
     def _is_futile(self) -> bool:
         """To polish: if that is costly and starts far off, or if the origin will move."""
         answer, composite = self.context.monitor.answer, self.composite
+        if self.context.prepared.filled:  # each LU factor would take longer than Clarabel did
+            return True
         if answer and answer.error > TOO_FAR and self._seconds > FULL_SECONDS:
             return True
         if not answer or composite.origin is not None:

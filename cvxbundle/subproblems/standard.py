@@ -37,13 +37,9 @@ CENTRED = {
 }
 # Exponential and power cones need more digits still, which take twice the iterations.
 UNSYMMETRIC, FEW_ENTRIES = CENTRED | dict.fromkeys(TOLERANCES, 1e-13), 5000
-# Clarabel's own scaling undoes ours, and with ours its factor bears more regularisation.
-# One refinement then undoes that; more took a fifth of the time, and saved no iteration.
-EQUILIBRATED = {
-    "equilibrate_enable": False,
-    "static_regularization_constant": 1e-7,
-    "iterative_refinement_max_iter": 1,
-}
+# Clarabel's own scaling undoes ours. More than one refinement takes a fifth of the time and saves
+# no iteration, but then its regularisation keeps the residuals from falling much below this.
+EQUILIBRATED = {"equilibrate_enable": False, "iterative_refinement_max_iter": 1, "tol_feas": 1e-9}
 LARGE_SEMIDEFINITE = 210**2  # entries that cones fill in Clarabel's factor, as one of order 20 does
 # SCS may take as long as Clarabel would: so many iterations for that fill to the power 3/4.
 SCS_ITERATIONS, FEWEST_SCS_ITERATIONS = 0.1, 4000
