@@ -66,7 +66,7 @@ def test_a_sparse_factor_is_left_behind(monkeypatch):
     x = cp.Variable(600, nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [A @ x == A @ rng.random(600)])
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
-    monkeypatch.setattr(sparse, "MOST_FILLED", 0)
+    monkeypatch.setattr(sparse, "FRONTAL_FLOPS", np.inf)
     with monkeypatch.context() as patch:
         patch.setattr(sparse, "_factored", lambda *_: release.wait(600))
         try:

@@ -53,7 +53,7 @@ class FillsIn(SubproblemFailure):
 class Limits(NamedTuple):
     """Past these, one exact subproblem would be faster."""
 
-    flops: float = inf  # of a sparse factor
+    flops: float = inf  # the cost of a sparse factor, in dense ones
     steps: float = inf  # in the whole solve
 
 
@@ -211,7 +211,7 @@ class InteriorPoint(Accelerator):
 
     def _check_fill(self) -> None:
         kkt, flops = self.path.system.kkt, self._limits.flops
-        if flops < inf and kkt.used.fills_in(flops):
+        if flops < inf and kkt.used.general_cost > flops:
             raise FillsIn
 
     def _check_steps(self, needed: int = 0) -> None:

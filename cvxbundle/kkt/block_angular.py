@@ -164,8 +164,9 @@ class BlockAngular:
         entries = np.dot(copies, [float(len(places)) ** 2 for places in self._places])
         return PER_SCHUR_ENTRY * float(entries) + self.border_size**3
 
-    def fills_in(self, flops: float) -> bool:
-        return False
+    @property
+    def general_cost(self) -> float:
+        return 0.0
 
     def load(self, M: LinearMap) -> bool:
         """Take new values, unless their pattern is another."""

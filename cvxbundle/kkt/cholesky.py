@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 
 from ..interrupts import LONG_FLOPS, check_time
 from ..linalg.arrays import Array
+from ..linalg.blas import all_threads
 
 Inverse = Callable[[Array], Array]  # takes a right-hand side, or several as columns
 
@@ -35,14 +36,20 @@ def _by_panels(matrix: Array) -> bool:
     return True
 
 
-def cholesky_factor(matrix: Array, jitters: Sequence[float] = JITTERS) -> Array:
-    """Of a semidefinite matrix, with its diagonal raised as little as rounding demands."""
+def cholesky_factor(
+    matrix: Array, jitters: Sequence[float] = JITTERS, *, overwrite: bool = False
+) -> Array:
+    """Of a semidefinite matrix, with its diagonal raised as little as rounding demands.
+
+    To ``overwrite`` it leaves nothing for a second jitter.
+    """
     for jitter in jitters:
-        attempt = matrix.T.copy(order="F")
+        attempt = np.asfortranarray(matrix.T) if overwrite else matrix.T.copy(order="F")
         attempt[np.diag_indices(len(matrix))] *= 1 + jitter
         if len(matrix) ** 3 / 3 > LONG_FLOPS:
-            if _by_panels(attempt):
-                return attempt
+            with all_threads("numpy"):
+                if _by_panels(attempt):
+                    return attempt
             continue
         factor, failed = dpotrf(attempt, lower=True, clean=False, overwrite_a=True)
         if not failed:

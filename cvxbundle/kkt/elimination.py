@@ -83,8 +83,9 @@ class Elimination:
             self._sparse.load(plain)
             self._B_transposed = transposed(self._B.sparse)
 
-    def fills_in(self, flops: float) -> bool:
-        return bool(self._sparse and self._sparse.fills_in(flops))
+    @property
+    def general_cost(self) -> float:
+        return self._sparse.general_cost if self._sparse else 0.0
 
     @property
     def band_flops(self) -> float:

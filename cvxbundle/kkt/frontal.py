@@ -1,16 +1,15 @@
-"""A multifrontal Cholesky factor of a sparse matrix plus dense ones, each on a clique of indices.
+"""A multifrontal Cholesky factor of a sparse matrix plus any dense ones on cliques of indices.
 
-Indices that lie in the same cliques make one supernode, whose front BLAS factors. Those in none,
-such as a period's epigraph variables, go first if they have few neighbours.
+BLAS factors each front. Indices that lie in the same cliques stay in one. Those in none, such as
+a period's epigraph variables, go first if they have few neighbours.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import qdldl
-import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 from scipy.linalg.blas import dsyrk, dtrsm, dtrsv
 
@@ -18,8 +17,9 @@ from ..interrupts import check_time
 from ..linalg.arrays import Array, as_slice, from_triplets, members, row_pairs
 from .cholesky import JITTERS, Inverse, cholesky_factor
 from .ordering import SPARSE_DEGREE, independent
+from .supernodes import Supernodes
 
-FEWEST_PIVOTS = 48  # in a front, below which Python's overhead is most of its time
+PANEL = 96  # rows of an update that are added at a time, so that little lies below the diagonal
 
 
 class _Front(NamedTuple):
@@ -29,13 +29,20 @@ class _Front(NamedTuple):
     later: Array
     entries: Array  # the sparse ones that it takes,
     places: Array  # and where
-    cliques: list[tuple[int, Any]]  # each with the key of its block
-    children: list[tuple[int, Any]]
+    cliques: list[tuple[int, Array]]  # each with the places of its indices
+    children: list[tuple[int, Array]]
 
 
-def _block(places: Array) -> Any:
-    key = as_slice(places) if (np.diff(places) > 0).all() else places
-    return (key, key) if isinstance(key, slice) else np.ix_(places, places)
+def _extend_add(front: Array, places: Array, block: Array) -> None:
+    """If the places are in order, only the upper triangle is sure to be added."""
+    if not (np.diff(places) > 0).all():
+        front[np.ix_(places, places)] += block
+    elif isinstance(key := as_slice(places), slice):
+        front[key, key] += block
+    else:
+        for k in range(0, len(places), PANEL):
+            flat = places[k : k + PANEL, None] * len(front) + places[k:]
+            np.add.at(front.ravel(), flat.ravel(), block[k : k + PANEL, k:].ravel())
 
 
 def _substituted(root: Array, sides: Array, *, transposed: bool) -> Array:
@@ -44,7 +51,7 @@ def _substituted(root: Array, sides: Array, *, transposed: bool) -> Array:
     return dtrsm(1.0, root, sides.T, side=1, lower=True, trans_a=not transposed).T
 
 
-def _supernodes(size: int, cliques: Sequence[Array]) -> Array:
+def _labels(size: int, cliques: Sequence[Array]) -> Array:
     """A label for each index, which it shares with those in the same cliques, if it is in any."""
     labels, count = np.zeros(size, int), 1
     for own in cliques:
@@ -53,23 +60,18 @@ def _supernodes(size: int, cliques: Sequence[Array]) -> Array:
     return np.where(labels, size + labels, np.arange(size))
 
 
-def _minimum_degree(edges: Array, size: int) -> Array:
-    """Each node's place in QDLDL's ordering of the graph with those edges."""
-    first, second = np.sort(edges, axis=0)
-    upper = from_triplets(first, second, np.ones(len(first)), (size, size))
-    upper = sp.csc_matrix(upper + sp.eye_array(size) * (len(first) + 1))
-    return np.argsort(qdldl.Solver(upper, upper=True).factors()[2])
-
-
 class Frontal:
-    """``rows`` and ``columns`` give the sparse entries: each once, and all of the diagonal."""
+    """``rows`` and ``columns`` give the sparse entries: each once, and all of the diagonal.
+
+    ``flops`` and ``cost`` are as in ``Supernodes``.
+    """
 
     def __init__(self, rows: Array, columns: Array, cliques: Sequence[Array]) -> None:
         off = rows != columns
         self._diagonal, self._cliques = np.flatnonzero(~off)[np.argsort(rows[~off])], cliques
         size, ends = len(self._diagonal), (rows[off], columns[off])
         tails, heads = np.concatenate(ends), np.concatenate(ends[::-1])
-        labels, degrees = _supernodes(size, cliques), np.bincount(tails, minlength=size)
+        labels, degrees = _labels(size, cliques), np.bincount(tails, minlength=size)
         ranks = degrees + np.random.default_rng(0).random(size)
         apart = independent(tails, heads, (labels < size) & (degrees <= SPARSE_DEGREE), ranks)
         own = np.flatnonzero(apart[tails])
@@ -87,17 +89,17 @@ class Frontal:
         edges += [
             own[np.array(row_pairs(0 * own))] for own in (np.unique(nodes[c]) for c in cliques)
         ]
-        turns = _minimum_degree(np.hstack(edges), nodes.max() + 1)[nodes[rest]]
+        found = Supernodes(np.hstack(edges), np.bincount(nodes[rest]))
+        self.flops, self.cost, turns = found.flops, found.cost, found.turns[nodes[rest]]
         self._order, place = rest[np.argsort(turns, kind="stable")], np.zeros(size, int)
         place[self._order] = np.arange(len(rest))
-        self._partners, stops = place[partners], np.cumsum(np.bincount(turns))
-        stops = np.union1d(stops[np.diff(stops // FEWEST_PIVOTS, prepend=0) > 0], stops[-1:])
-        entries = np.sort([place[first], place[second]], axis=0)
-        self._fronts = self._analyse(stops, entries, [place[own] for own in cliques])
+        self._partners, entries = place[partners], np.sort([place[first], place[second]], axis=0)
+        self._layout = np.cumsum(np.bincount(turns)), entries, [place[own] for own in cliques]
 
-    @staticmethod
-    def _analyse(stops: Array, entries: Array, cliques: list[Array]) -> list[_Front]:
+    @cached_property
+    def _fronts(self) -> list[_Front]:
         """Each entry, clique and update goes to the front that has its first index as a pivot."""
+        stops, entries, cliques = self._layout
         owner = np.repeat(np.arange(len(stops)), np.diff(stops, prepend=0))
         taken = members(owner[np.array([own.min() for own in cliques], int)], len(stops))
         children, fronts = [list[int]() for _ in stops], list[_Front]()
@@ -108,20 +110,17 @@ class Frontal:
                 np.concatenate([entries[1, own], *(i for b in blocks for i in b.values())])
             )
             i, j = np.searchsorted(every, entries[:, own])
-            keys = ([(c, _block(every.searchsorted(i))) for c, i in b.items()] for b in blocks)
+            keys = ([(c, every.searchsorted(i)) for c, i in b.items()] for b in blocks)
             later = every[pivots.stop - pivots.start :]
             fronts.append(_Front(pivots, later, own, i * len(every) + j, *keys))
             if len(later):
                 children[owner[later[0]]].append(k)
         return fronts
 
-    @property
-    def flops(self) -> float:
-        n, b = np.array([(f.pivots.stop - f.pivots.start, len(f.later)) for f in self._fronts]).T
-        return float(n @ (n + b) ** 2.0)
-
     def factor(self, entries: Array, matrices: Sequence[Array]) -> Inverse:
         """``matrices`` are those of the cliques."""
+        if self.cost == np.inf:
+            raise LinAlgError("the factor would be too large")
         diagonal = entries[self._diagonal]
         for own, matrix in zip(self._cliques, matrices, strict=True):
             diagonal[own] += matrix.diagonal()
@@ -143,11 +142,11 @@ class Frontal:
             n = front.pivots.stop - front.pivots.start
             matrix = np.zeros((n + len(front.later),) * 2)
             np.add.at(matrix.ravel(), front.places, values[front.entries])
-            for clique, key in front.cliques:
-                matrix[key] += matrices[clique]
-            for child, key in front.children:
-                matrix[key] += updates.pop(child)
-            root = cholesky_factor(matrix[:n, :n], JITTERS[:1])
+            for clique, places in front.cliques:
+                _extend_add(matrix, places, matrices[clique])
+            for child, places in front.children:
+                _extend_add(matrix, places, updates.pop(child))
+            root = cholesky_factor(matrix[:n, :n], JITTERS[:1], overwrite=True)
             below = matrix[:n, n:].T
             if len(below):
                 below = dtrsm(1.0, root, below, side=1, lower=True, trans_a=1)

@@ -140,10 +140,13 @@ class Saddle:
     def too_large(self) -> bool:
         return self.flops == np.inf
 
-    def fills_in(self, flops: float) -> bool:
-        """Whether a factor spends more than that outside any band or dense block."""
+    @property
+    def general_cost(self) -> float:
+        """Of a factor with its fill, in dense flops; zero if it is banded or in blocks."""
         elimination = self._loaded_elimination()
-        return isinstance(elimination, Elimination) and elimination.fills_in(flops)
+        return (
+            self.flops + elimination.general_cost if isinstance(elimination, Elimination) else 0.0
+        )
 
     def is_band_within(self, flops: float) -> bool:
         """Whether its factor is banded, and takes fewer than those."""

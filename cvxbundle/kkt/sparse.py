@@ -27,11 +27,11 @@ from ..process import reraise_interruption
 from .cholesky import JITTERS, Inverse
 from .fill import fills_in
 from .frontal import Frontal
-from .trailing import Trailing
 
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
-MOST_FILLED = 5000  # the order up to which a factor that fills in is made dense
+# Flops from which fronts may beat QDLDL, in all and for each unknown; times more, if only guessed.
+FRONTAL_FLOPS, FRONTAL_FLOPS_EACH, FORESIGHT = 1.5e8, 1e4, 3
 SMALL_BLOCK = 8  # unknowns, up to which its inverse is cheaper than a solve for each dense column
 INVERTED_BLOCK = 24  # the same where only a product with that inverse is needed
 SUSPECT_RESIDUAL = 1e-3
@@ -86,39 +86,53 @@ class SparseCholesky:
         self._ends = given if self.band < INVERTED_BLOCK and not (least_band or cliques) else None
         in_forms = SPARSE_EFFORT * sum(np.diff(form.indptr).max(initial=0) ** 3.0 for form in forms)
         cheap = narrow or size * self.band**2 <= max(BANDED_FLOPS, in_forms)
-        self.banded, self._frontal = cheap and not cliques, None
+        self.banded, self._cliques = cheap and not cliques, cliques
         if self.banded:
             slots, length = low * (self.band + 1) + high - low, size * (self.band + 1)
         else:
             keys, slots = np.unique(high * size + low, return_inverse=True)
             starts, length = np.searchsorted(keys, size * np.arange(size + 1)), len(keys)
             self._triangle = sp.csc_matrix((np.ones(length), keys % size, starts), (size, size))
-            self._frontal = Frontal(*np.divmod(keys, size), cliques) if cliques else None
         self._pattern, self._shape = (slots, sources), (length, height + len(forms) + size)
         self._solver: Any = None
-        self._trailing: Trailing | None = None
-        self._foreseen: dict[float, bool] = {}
         self.flops = 0.0  # of a general factor, once one has been made
 
     @property
     def dense_flops(self) -> float:
-        """Of a factor in a band or in fronts; inf if it is a general one."""
-        if self._frontal:
+        """Of a factor in a band or in the fronts of cliques; inf if it is a general one."""
+        if self._cliques:
             return self._frontal.flops
         return self.size * self.band**2 if self.banded else np.inf
 
-    def fills_in(self, flops: float) -> bool:
-        """Whether a general factor has taken more than that, or is foreseen to."""
-        if self.banded or self._frontal or self.flops or self.size * self.band**2 < flops:
-            return self.flops > flops
-        if flops not in self._foreseen:  # a dense factor leaves the question open at every step
-            self._foreseen[flops] = fills_in(self._whole_pattern(), flops)
-        return self._foreseen[flops]
+    @property
+    def general_cost(self) -> float:
+        """In dense flops, of a factor outside any band or clique. A small one may count as zero."""
+        if self.banded or self._cliques:
+            return 0.0
+        return self._frontal.cost if self._in_fronts else SPARSE_EFFORT * self.flops
 
-    def _whole_pattern(self) -> Sparse:
+    @property
+    def _worth_fronts(self) -> float:
+        return max(FRONTAL_FLOPS, FRONTAL_FLOPS_EACH * self.size)
+
+    @cached_property
+    def _may_fill_in(self) -> bool:
+        """A quick guess, as the analysis into fronts takes as long as a cheap factor."""
+        if self.size * self.band**2 < (flops := FORESIGHT * self._worth_fronts):
+            return False
         upper = self._triangle.copy()
         upper.data[:] = 1
-        return sp.csr_array(upper.maximum(upper.T))
+        return fills_in(sp.csr_array(upper.maximum(upper.T)), flops)
+
+    @cached_property
+    def _frontal(self) -> Frontal:
+        ends = entry_rows(self._triangle), self._triangle.indices.astype(int)
+        return Frontal(*ends, self._cliques)
+
+    @property
+    def _in_fronts(self) -> bool:
+        worth_a_look = self.flops > self._worth_fronts if self.flops else self._may_fill_in
+        return worth_a_look and self._frontal.cost <= SPARSE_EFFORT * self._frontal.flops
 
     def load(self, B: Sparse) -> None:
         """Take the values of a B with the pattern that was analysed."""
@@ -130,12 +144,16 @@ class SparseCholesky:
 
     def factor(self, entries: Array, cliques: Sequence[Array] = ()) -> Inverse:
         """This overwrites the factor behind the previous solver."""
-        if self._frontal:
+        if self._cliques:
             return self._frontal.factor(entries, cliques)
         if not self.band:
             return lambda sides: (sides.T / entries).T
-        make = self._banded if self.banded else self._dense if self._is_dense else self._general
-        inner = make(entries)
+        if self.banded:
+            inner = self._banded(entries)
+        elif self._in_fronts:
+            inner, self._solver = self._frontal.factor(entries, ()), None
+        else:
+            inner = self._general(entries)
 
         def solve(sides: Array) -> Array:
             # LAPACK takes one side at a time.
@@ -180,15 +198,6 @@ class SparseCholesky:
             if not failed:
                 return lambda sides: dpbtrs(factor, sides, lower=True)[0]
         raise LinAlgError("the matrix is not positive definite")
-
-    @cached_property
-    def _is_dense(self) -> bool:
-        return self.size <= MOST_FILLED and self.fills_in(self.size**3 / 3 / SPARSE_EFFORT)
-
-    def _dense(self, entries: Array) -> Inverse:
-        self._trailing = self._trailing or Trailing(self._whole_pattern())
-        self._triangle.data[:] = entries
-        return self._trailing.factor(sp.csr_array(self._triangle + sp.triu(self._triangle, 1).T))
 
     def _general(self, entries: Array) -> Inverse:
         entries[self._triangle.indptr[1:] - 1] *= 1 + JITTERS[1]

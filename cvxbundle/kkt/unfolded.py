@@ -62,8 +62,9 @@ class Unfolded:
         self.too_large, places = self._inner.too_large, own[self._inner.penalised]
         self.penalised = places[places >= 0]
 
-    def fills_in(self, flops: float) -> bool:
-        return self._inner.fills_in(flops)
+    @property
+    def general_cost(self) -> float:
+        return self._inner.general_cost
 
     def load(self, M: LinearMap) -> bool:
         same = (

@@ -6,7 +6,7 @@ makes both several times slower. NumPy does the large products, so SciPy's gets 
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 
@@ -14,6 +14,7 @@ import scipy.linalg  # noqa: F401 (loads the library that is looked for)
 from threadpoolctl import ThreadpoolController
 
 _LOCKS = {"scipy": threading.Lock(), "numpy": threading.Lock()}
+_taken: dict[str, tuple[int, dict[str, int]]] = {}  # by which thread, and the counts before
 
 
 @cache
@@ -29,5 +30,15 @@ def one_thread(package: str) -> Iterator[None]:
     with ExitStack() as stack:
         if _LOCKS[package].acquire(blocking=False):
             stack.callback(_LOCKS[package].release)
-            stack.enter_context(_pool(package).limit(limits=1))
+            limiter = stack.enter_context(_pool(package).limit(limits=1))
+            _taken[package] = threading.get_ident(), limiter.get_original_num_threads()
+            stack.callback(_taken.pop, package)
+        yield
+
+
+@contextmanager
+def all_threads(package: str) -> Iterator[None]:
+    """Give back for one long product what this thread's ``one_thread`` has taken."""
+    owner, counts = _taken.get(package, (None, None))
+    with _pool(package).limit(limits=counts) if owner == threading.get_ident() else nullcontext():
         yield

@@ -168,6 +168,8 @@ class Driver:
         tolerances, factor = (options.eps_abs, options.eps_rel), attempt.tightening
         tightened = replace(options, eps_abs=factor * tolerances[0], eps_rel=factor * tolerances[1])
         memory = memory if options.adaptive else Memory()
+        if last and last.composite is composite and isinstance(last.failure, TooManySteps):
+            memory.system = vars(self.context).get("system")  # it was analysed for the costs
         audit = Audit(self.source.objection, *tolerances)
         self.context = Context(
             composite,

@@ -11,8 +11,8 @@ from ..accelerators.pivoting import Pivoting, PivotingPlan
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
 from ..kkt.block_angular import BlockAngular
-from ..kkt.sparse import MOST_FILLED
-from ..linalg.arrays import Array, largest
+from ..kkt.plan import LONG
+from ..linalg.arrays import Array, concatenate, largest
 from ..linalg.equilibration import Equilibration
 from ..methods import costs
 from ..methods.steps import LimitSteps, SteadySteps
@@ -33,7 +33,8 @@ from .starts import Start, small_start
 STEP_SECONDS, CONES_SECONDS, NONLINEAR_SECONDS = 4e-3, 5e-3, 1.5e-3
 FEWEST_STEPS = 25  # that it is allowed; nineteen solves in twenty take fewer
 SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
-FILLED_FLOPS = 2e9  # from which a factor has dense blocks, which Clarabel's uses and QDLDL's not
+# Dense flops for a sparse factor: from which another method may be faster, and is the only hope.
+FILLED_FLOPS, MOST_FLOPS = 4e9, 1e13
 AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are left
 MANY_ENTRIES = 20_000  # of x, from which crossover among blocks seldom succeeds at the first gap
 MODERATE_SCALES = 1e4  # or their inverse: the most that SCS's own scaling makes up for
@@ -53,12 +54,14 @@ def blocks_to_factor(
     return saddle if isinstance(saddle, BlockAngular) else None
 
 
-def _gives_way_when_filled(composite: Composite) -> bool:
-    """Up to some size our own factor is made dense, which only the simplex method or cuts beat."""
-    rows = len(composite.b) + sum(term.argument.size for term in composite.smooth_terms)
-    curved = composite.smooth_terms or composite.prox.second_order
-    small = min(composite.size - len(composite.slacks), rows) <= MOST_FILLED
-    return not (curved and small and costs.slow_for_cuts(composite, filled=True))
+def _most_flops(composite: Composite) -> float:
+    """Cuts need no factor. A few long rows cost Clarabel's, of the whole KKT matrix, less."""
+    if not costs.slow_for_cuts(composite, filled=True):
+        return FILLED_FLOPS
+    lengths = [np.diff(term.argument.linear.sparse.indptr) for term in composite.smooth_terms]
+    rows = concatenate(lengths, float)
+    wide = len(rows) < composite.size - len(composite.slacks) and rows @ rows > LONG * rows.sum()
+    return FILLED_FLOPS if wide else MOST_FLOPS
 
 
 class OneSubproblem(Method):
@@ -252,7 +255,7 @@ class InteriorPointMethod(Method):
         if not whole.is_possible():
             return Limits()
         sparse = costs.dense_entries(composite) < MUCH_DENSE
-        flops = FILLED_FLOPS if sparse and _gives_way_when_filled(composite) else inf
+        flops = _most_flops(composite) if sparse else inf
         if whole.cost() >= AFFORDABLE_SECONDS:
             return Limits(flops)
         steps = max(FEWEST_STEPS, whole.cost() / sum(self._step_seconds))

@@ -4,23 +4,23 @@ Its steps cannot be foreseen, so it gets a share of the time that interior-point
 """
 
 from collections.abc import Callable
-from itertools import takewhile
 
 import numpy as np
 
 from ..accelerators.pivoting import FEWEST_ENTRIES
 from ..functions.composite import Composite
 from ..kkt.plan import LONG
-from ..kkt.sparse import SPARSE_EFFORT
 from ..methods import costs
 from ..subproblems.highs import step_seconds
 from .context import Context
 
 SPARSE_SHARE = 0.1  # of nonzeros, up to which HiGHS's simplex method beats our dense one
 ALLOWANCE = 2  # times the estimate for interior-point steps, which leaves out their sparse work
-# Of the time in factors that fill in. It is small, as a basis may fill in too and slow the steps.
-SHARE_OF_FACTORS = 1 / 6
-FACTOR_FLOPS = 1e8, 4e8, 1.6e9  # a factor counts at one of these if it takes over half as many
+SHARE_OF_FACTORS = 0.4  # of the time in factors that fill in
+# A basis then fills in too. Steps slow down by this power of the entries in a row or a column, less
+# one, or two if most are +-1, as those cancel; but by no more than that factor.
+SLOWING, MOST_SLOWING = 3, 15
+LEAST_FILLED = 1e9  # dense flops of a factor that counts as one
 FEWEST_ROWS = 700  # below which even a dense factor is cheap
 STEPS_PER_ROW = 2  # from cold
 
@@ -46,9 +46,15 @@ def _factor_seconds(context: Context) -> float:
     if composite.A.products or order < FEWEST_ROWS:
         return 0.0
     saddle = context.system.kkt.saddle
-    exceeded = takewhile(lambda flops: saddle.fills_in(flops / 2), FACTOR_FLOPS)
-    flops = FACTOR_FLOPS[-1] if saddle.too_large else max(exceeded, default=0)
-    return costs.INTERIOR_STEPS * min(SPARSE_EFFORT * flops, order**3 / 3) / costs.FLOPS
+    flops = order**3 / 3 if saddle.too_large else saddle.general_cost
+    return costs.INTERIOR_STEPS * flops / costs.FLOPS * (flops > LEAST_FILLED)
+
+
+def _slowing(composite: Composite) -> float:
+    height, width = len(composite.b), composite.size - len(composite.slacks)
+    entries = (composite.A.entries - len(composite.slacks)) / max(height, width)
+    units = 2 * np.count_nonzero(np.abs(composite.A.sparse.data) == 1) > composite.A.entries
+    return min(max(entries - 1 - units, 1) ** SLOWING, MOST_SLOWING)
 
 
 def simplex_trial(context: Context, interior_seconds: Callable[[], float]) -> tuple[float, str]:
@@ -65,4 +71,4 @@ def simplex_trial(context: Context, interior_seconds: Callable[[], float]) -> tu
         own, reason = 0.0, "its sparse factor fills in"
     if (prepared := context.prepared).factor_seconds is None:
         prepared.factor_seconds = _factor_seconds(context)
-    return own + SHARE_OF_FACTORS * prepared.factor_seconds, reason
+    return own + SHARE_OF_FACTORS * prepared.factor_seconds / _slowing(composite), reason

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxbundle.accelerators.active_set import diagonal_blocks
-from cvxbundle.kkt import augmented, cholesky, normal, sparse, trailing
+from cvxbundle.kkt import augmented, cholesky, normal, sparse, supernodes
 from cvxbundle.kkt.augmented import AugmentedKKT
 from cvxbundle.kkt.cholesky import screened_cholesky
 from cvxbundle.kkt.dense import DenseKKT
@@ -157,9 +157,24 @@ def test_a_factor_by_panels(monkeypatch):
         cholesky.cholesky_factor(root @ root.T - 30 * np.eye(50))
 
 
-@pytest.mark.parametrize("flops", [1, np.inf])
-def test_a_sparse_factor_that_fills_in_is_made_dense(monkeypatch, flops):
-    monkeypatch.setattr(trailing, "FLOPS_PER_ENTRY", flops)
+def test_the_symbolic_analysis_counts_as_an_elimination_does(monkeypatch):
+    edges = np.random.default_rng(0).integers(0, 60, (2, 90))
+    monkeypatch.setattr(supernodes, "_cost", lambda pivots, later: float(pivots**2))  # none merge
+    found, left, flops = supernodes.Supernodes(edges, np.ones(60, int)), np.eye(60, dtype=bool), 20
+    left[edges[0], edges[1]] = left[edges[1], edges[0]] = True
+    for node in np.argsort(found.turns):
+        left[:, node] = False
+        left[left[node]] |= left[node]
+        flops += left[node].sum() * (left[node].sum() + 1)
+    assert found.flops == pytest.approx(flops)
+    monkeypatch.setattr(supernodes, "MOST_STORED", 100)
+    assert supernodes.Supernodes(edges, np.ones(60, int)).cost == np.inf
+
+
+@pytest.mark.parametrize("overhead", [0, 1e4, 1e7])
+def test_a_sparse_factor_that_fills_in_is_made_in_fronts(monkeypatch, overhead):
+    monkeypatch.setattr(supernodes, "PER_FRONT", overhead)
+    monkeypatch.setattr(sparse.SparseCholesky, "_in_fronts", True)
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
     rng = np.random.default_rng(0)
     B, side = scattered(rng, 300, 200, 0.04), rng.standard_normal((200, 2))
@@ -168,4 +183,4 @@ def test_a_sparse_factor_that_fills_in_is_made_dense(monkeypatch, flops):
     for weights in (1.0 * (rng.random(300) < 0.2), rng.lognormal(0, 3, 300)):
         x = factor.factor(factor.entries(np.ones(200), weights, []))(side)
         np.testing.assert_allclose(x + B.T @ (weights[:, None] * (B @ x)), side, atol=1e-8)
-    assert bool(factor._trailing.levels) == (flops == 1)
+    assert (len(factor._frontal._fronts) == 1) == (overhead == 1e7)

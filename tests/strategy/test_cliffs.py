@@ -49,6 +49,7 @@ def test_a_large_semidefinite_cone_goes_to_scs():
 @pytest.fixture
 def little_fill_is_too_much(monkeypatch):
     monkeypatch.setattr(interior_methods, "FILLED_FLOPS", 1e4)
+    monkeypatch.setattr(interior_methods, "MOST_FLOPS", 1e4)
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
     monkeypatch.setattr(interior_methods.InteriorPointMethod, "_step_seconds", (1e-6, 0.0))
 

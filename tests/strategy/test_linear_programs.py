@@ -115,8 +115,8 @@ def flows(gains):
 @pytest.mark.parametrize(("gains", "reason"), [(1, "network"), (0.99, "fills in")])
 def test_a_first_solve(monkeypatch, gains, reason):
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
-    monkeypatch.setattr(linear_programs, "FACTOR_FLOPS", (1e7,))
-    monkeypatch.setattr(linear_programs, "SHARE_OF_FACTORS", 10)
+    monkeypatch.setattr(linear_programs, "LEAST_FILLED", 1e6)
+    monkeypatch.setattr(linear_programs, "SHARE_OF_FACTORS", 1000)
     result = assert_matches_direct(lambda: flows(gains), duals=False)
     assert reason in result.notes[0] and result.notes[1] == BY_HIGHS
 

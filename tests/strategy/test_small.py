@@ -215,7 +215,7 @@ def test_large_problems_keep_their_routes(name):
 
 def test_a_factor_that_fills_in_is_not_tried_again(monkeypatch):
     monkeypatch.setattr(interior_methods, "STEP_SECONDS", 0)
-    monkeypatch.setattr(interior_methods, "FILLED_FLOPS", 1e5)
+    monkeypatch.setattr(interior_methods, "MOST_FLOPS", 1e5)
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
     draws = np.random.default_rng(0)
     rows = sp.csr_array(draws.random((700, 800)) * (draws.random((700, 800)) < 0.005))
