@@ -197,8 +197,12 @@ class ConeProgram:
         sizes = ConeSizes(*(reduce(add, family) for family in zip(*cones, strict=True)))
         counts = np.array([each.family_rows() for each in cones])
         families = np.repeat(np.tile(np.arange(len(sizes)), len(cones)), counts.ravel())
+        # Second-order cones go by their length, as CVXPY takes one constraint for each run.
+        lengths, own = np.zeros(self._height, int), np.array(sizes.second_order, int)
+        lengths[families == ConeSizes._fields.index("second_order")] = own.repeat(own)
+        sizes = sizes._replace(second_order=tuple(sorted(sizes.second_order)))
         self._places = np.empty(self._height, int)
-        self._places[np.argsort(families, kind="stable")] = np.arange(self._height)
+        self._places[np.lexsort((lengths, families))] = np.arange(self._height)
         rows = stacked([z for z, _ in self._rows]).added_into(self._places, self._height)
         constants = np.append(self._offsets, np.zeros(self._count - known))[rows.entries]
         rows = rows.shifted(np.bincount(rows.rows, rows.coefficients * constants, rows.size))

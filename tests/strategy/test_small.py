@@ -265,3 +265,14 @@ def test_a_long_series_is_not_small_for_having_little_data():
     result = cb.solve(problem := cp.Problem(cp.Minimize(cost)))
     assert SMALL not in result.notes
     assert result.value == pytest.approx(solve_directly(problem).value, rel=1e-6)
+
+
+def test_cones_whose_lengths_alternate():
+    def build():
+        x, points = cp.Variable((6, 3)), np.random.default_rng(0).normal(size=(6, 3))
+        rules = [
+            cp.SOC(x[k, 0] + 1, x[k, 1 : 2 + k % 2] - x[k - 1, 1 : 2 + k % 2]) for k in range(6)
+        ]
+        return cp.Problem(cp.Minimize(cp.sum_squares(x - 3 * points)), rules)
+
+    assert assert_matches_direct(build, tolerance=1e-3).algorithm == "one exact subproblem"
