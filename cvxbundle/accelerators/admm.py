@@ -11,6 +11,7 @@ So it takes one decomposition for each matrix term, and a solve with a factor th
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,8 @@ class ADMM(Accelerator):
         raise OutOfSteps("ADMM made too little progress.")
 
     def remember(self, point: Point, y: Array) -> None:
-        self._warm.penalties = self._penalties
+        """Each entry's own penalty suits only this active set, and would slow the next solve."""
+        self._warm.penalties = replace(self._penalties, own=0 * self._penalties.own)
 
     def _relative(self, step: _Step) -> float:
         x, slopes = step.point.x * self._penalties.root, step.subgradient / self._penalties.root

@@ -76,7 +76,7 @@ class AugmentedKKT:
             if blocks and blocks.schur_flops < max(COSTLY_FLOPS, blocks.least_band_flops):
                 return blocks
             saddle = Saddle(*structure, flip=flip)
-            return blocks if blocks and not saddle.is_band_within(blocks.schur_flops) else saddle
+            return blocks if blocks and not saddle.is_within(blocks.schur_flops) else saddle
 
         structure = M, forms, self._free, equalities
         return (

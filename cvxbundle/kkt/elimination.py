@@ -87,10 +87,9 @@ class Elimination:
     def general_cost(self) -> float:
         return self._sparse.general_cost if self._sparse else 0.0
 
-    @property
-    def band_flops(self) -> float:
-        """Of the factor of the sparse columns; inf unless that is banded or in fronts."""
-        return self._sparse.dense_flops if self._sparse else np.inf
+    def is_within(self, flops: float) -> bool:
+        """Whether there are sparse columns, whose factor takes fewer dense flops."""
+        return bool(self._sparse and self._sparse.is_within(flops))
 
     def factor(self, d: Array, e: Array, forms: Sequence[Form]) -> Solve:
         (order, back), height = self._order, self._C.shape[0]

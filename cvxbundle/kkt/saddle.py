@@ -148,12 +148,12 @@ class Saddle:
             self.flops + elimination.general_cost if isinstance(elimination, Elimination) else 0.0
         )
 
-    def is_band_within(self, flops: float) -> bool:
-        """Whether its factor is banded, and takes fewer than those."""
+    def is_within(self, flops: float) -> bool:
+        """Whether its factor is banded or in fronts, and takes fewer than those."""
         if self.flops >= flops:
             return False
         elimination = self._loaded_elimination()
-        return not isinstance(elimination, Elimination) or elimination.band_flops < flops
+        return not isinstance(elimination, Elimination) or elimination.is_within(flops)
 
     def pivot(self) -> bool:
         """Change to an LU factor, which does not square the condition number, if a band allows."""

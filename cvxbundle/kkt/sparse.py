@@ -32,6 +32,7 @@ from .frontal import Frontal
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
 # Flops from which fronts may beat QDLDL, in all and for each unknown; times more, if only guessed.
 FRONTAL_FLOPS, FRONTAL_FLOPS_EACH, FORESIGHT = 1.5e8, 1e4, 3
+ANALYSIS_FLOPS = 2e5  # dense ones for each unknown, that take half as long as finding the fronts
 SMALL_BLOCK = 8  # unknowns, up to which its inverse is cheaper than a solve for each dense column
 INVERTED_BLOCK = 24  # the same where only a product with that inverse is needed
 SUSPECT_RESIDUAL = 1e-3
@@ -97,12 +98,13 @@ class SparseCholesky:
         self._solver: Any = None
         self.flops = 0.0  # of a general factor, once one has been made
 
-    @property
-    def dense_flops(self) -> float:
-        """Of a factor in a band or in the fronts of cliques; inf if it is a general one."""
+    def is_within(self, flops: float) -> bool:
+        """Whether a band or fronts take fewer dense flops. It says no if finding out costs more."""
+        if self.banded:
+            return self.size * self.band**2 < flops
         if self._cliques:
-            return self._frontal.flops
-        return self.size * self.band**2 if self.banded else np.inf
+            return self._frontal.flops < flops
+        return ANALYSIS_FLOPS * self.size < flops and self._frontal.cost < flops
 
     @property
     def general_cost(self) -> float:
@@ -190,9 +192,14 @@ class SparseCholesky:
         solved = solve(np.eye(places.max() + 1)[places])
         return from_triplets(rows, columns, solved[rows, places[columns]], (self.size,) * 2)
 
+    @cached_property
+    def _band_storage(self) -> Array:
+        """Fresh pages for each factor took as long as the factor."""
+        return np.empty((self.band + 1, self.size), order="F")
+
     def _banded(self, entries: Array) -> Inverse:
         for jitter in JITTERS:
-            band = entries.reshape((self.band + 1, self.size), order="F").copy(order="F")
+            (band := self._band_storage)[:] = entries.reshape((-1, self.size), order="F")
             band[0] *= 1 + jitter
             factor, failed = dpbtrf(band, lower=True, overwrite_ab=True)
             if not failed:
