@@ -131,9 +131,8 @@ class ADMM(Accelerator):
         known, self._warm.penalties = self._warm.penalties, None
         if known and np.array_equal(known.blocks, self._penalties.blocks):
             self._penalties = known
-            slopes = -self.composite.lagrangian_gradient(point, self._smooth.y) * (
-                known.blocks >= 0
-            )
+            slopes = -self.composite.lagrangian_gradient(point, self._smooth.y)
+            slopes[known.blocks < 0] = 0
         self._fitted_at = point.x, slopes
         self._smooth.factor(self._penalties.metric)
         return point.x + slopes / self._penalties.metric

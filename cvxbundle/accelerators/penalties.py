@@ -38,6 +38,8 @@ def _scalable(prox: Prox) -> list[Spectral]:
 class Penalties:
     """The metric is ``base * exp(shared + own + rows)``.
 
+    ``blocks`` numbers those penalties, and is -1 where h reads no entry.
+
     A matrix takes one step size. But Z is semidefinite just if ``S Z S`` is, for a diagonal S, and
     their log-determinants differ by a constant. So there ``rows`` is ``r[i] + r[j]`` at (i, j).
     """

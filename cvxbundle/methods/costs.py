@@ -26,7 +26,7 @@ INTERIOR_STEPS = 15  # in a typical interior-point solve, ours or Clarabel's
 # In the whole of a small cone program.
 SECONDS_PER_NONZERO, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
 SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
-SCS_SETUP = 0.05
+SCS_SETUP = 0.05  # seconds to compile its problem and factor it
 SCS_SECONDS = 5e-6  # in some 700 decompositions, over the fill of their cone to the power 3/4
 SCS_SECONDS_PER_NONZERO = 4e-6  # in as many solves with its factor
 SCS_SECONDS_PER_CONE = 1e-3  # in as many projections on an exponential or a power cone
@@ -44,10 +44,11 @@ ENVELOPE_STEPS, ENVELOPE_SECONDS = 10, 5e-4
 TURNING_FLOPS = 10  # for each entry and row of a matrix, to take it to another basis
 KINKED_EFFORT = 8  # the time of a large semidefinite program with kinks on dense data, over without
 MOST_DIRECTIONS = 2 * 10**7  # their entries, times the variables that they read
-# In a step of ADMM: Python's overhead, and passes over the data and the factor.
-ADMM_SECONDS, ADMM_READS = 3e-4, 3
+# In a step of ADMM: Python's overhead, passes over the data and over x, and for each entry and
+# column of a matrix, its decomposition.
+ADMM_SECONDS, ADMM_READS, ADMM_READS_OF_X, ADMM_DECOMPOSITION_FLOPS = 3e-4, 3, 90, 50
 # Its steps for a fit, with a linear f, and with kinks on dense data; and its factors.
-ADMM_STEPS, ADMM_FACTORS = (60, 150, 300), 8
+FIT_STEPS, SEMIDEFINITE_STEPS, KINKED_STEPS, ADMM_FACTORS = 60, 150, 300, 8
 ADMM_NEWTON_STEPS = 2  # in each, where it needs any
 NEWTON_ROWS = 2  # for each row of the matrices, up to which Newton steps in a subproblem are easy
 
@@ -105,26 +106,20 @@ def is_tame(composite: Composite) -> bool:
 
 
 def admm_step_seconds(composite: Composite, copies: Blocks | None) -> float:
-    factor = 3 * copies.flops / copies.order if copies else dense_entries(composite)
-    reads = factor + composite.f.entries + composite.A.entries + READS_OF_X * composite.size / 10
-    cubes = sum(
-        len(g.columns) * min(g.decomposition_size, len(g.columns) ** 0.5)
-        for g in composite.prox.implicit
-    )
-    return (
-        ADMM_SECONDS
-        + ADMM_READS * reads / ENTRIES_PER_SECOND
-        + DECOMPOSITION_FLOPS * cubes / 2 / FLOPS
-    )
+    factor = copies.count * copies.order**2 if copies else dense_entries(composite)
+    reads = ADMM_READS * (factor + composite.f.entries + composite.A.entries)
+    reads += ADMM_READS_OF_X * composite.size
+    cubes = sum(len(g.columns) ** 2 / g.decomposition_size for g in composite.prox.implicit)
+    return ADMM_SECONDS + reads / ENTRIES_PER_SECOND + ADMM_DECOMPOSITION_FLOPS * cubes / FLOPS
 
 
 def admm_seconds(composite: Composite, copies: Blocks | None) -> float:
-    steps = ADMM_STEPS[2 if _has_dense_kinks(composite) else 0 if composite.f.terms else 1]
+    steps = FIT_STEPS if composite.f.terms else SEMIDEFINITE_STEPS
+    steps = KINKED_STEPS if _has_dense_kinks(composite) else steps
     maps = composite.A, *(term.argument.linear for term in composite.f.terms)
     factor = factor_seconds(composite, copies, as_if_dense=any(M.copies > 1 for M in maps))
-    seconds = ADMM_FACTORS * (OVERHEAD_SECONDS + factor) + steps * admm_step_seconds(
-        composite, copies
-    )
+    seconds = steps * admm_step_seconds(composite, copies)
+    seconds += ADMM_FACTORS * (OVERHEAD_SECONDS + factor)
     return seconds * (1 if is_tame(composite) else ADMM_NEWTON_STEPS)
 
 
@@ -222,9 +217,7 @@ def _slow_with_matrices(composite: Composite) -> bool:
 def suits_semismooth_newton(composite: Composite) -> bool:
     """Whether a few subproblems settle its matrix terms, as for a nearest correlation matrix."""
     orders = sum(group.decomposition_size for group in composite.prox.implicit)
-    return (
-        bool(composite.f.terms) and composite.diagonal and len(composite.b) <= NEWTON_ROWS * orders
-    )
+    return composite.diagonal and len(composite.b) <= NEWTON_ROWS * orders
 
 
 def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:

@@ -88,7 +88,7 @@ class _WithCuts(Method):
             return 0
         if context.copies:  # polishing would factor all the columns of W as one
             return min(USUAL_ITERATIONS * context.condition**0.5, SLOW_ITERATIONS)
-        if context.allows_admm and not costs.suits_semismooth_newton(composite):
+        if context.allows_admm:
             return MATRIX_ITERATIONS
         # In a loop it starts near the solution, and a constant Hessian is formed once.
         once = not (context.prepared.varies or composite.f.quadratic)

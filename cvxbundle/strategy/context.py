@@ -16,7 +16,7 @@ from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
 from ..methods.bundle import Bundle
 from ..methods.conditioning import condition, is_correlated
-from ..methods.costs import slow_for_cuts
+from ..methods.costs import slow_for_cuts, suits_semismooth_newton
 from ..methods.theorems import Constants
 from ..options import Options
 from ..subproblems.backend import Backend
@@ -93,12 +93,13 @@ class Context:
 
     @cached_property
     def allows_admm(self) -> bool:
-        """On a small SDP, Clarabel is surer."""
+        """With few rows, Newton steps are faster. On a small SDP, Clarabel is surer."""
         composite, attempt = self.composite, self.attempt
         if not (attempt.admm and attempt.policy.rewrite and composite.prox.implicit):
             return False
         small = composite.prox.conic_size().semidefinite_entries < LARGE_SEMIDEFINITE
-        if small and not composite.f.terms:
+        by_newton = suits_semismooth_newton(composite) and not self.slow_for_cuts
+        if by_newton or (small and not composite.f.terms):
             return False
         return composite.explicit and composite.can(Ability.HESSIAN | Ability.PROX)
 

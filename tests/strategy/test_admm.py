@@ -75,6 +75,16 @@ def test_the_lovasz_number_of_an_odd_cycle():
     assert cb.solve(odd_cycle(21)).value == pytest.approx(21 * cosine / (1 + cosine), rel=1e-6)
 
 
+@pytest.mark.usefixtures("no_fallbacks")
+@pytest.mark.parametrize("share, algorithm", [(0.05, "cutting planes"), (0.4, "ADMM")])
+def test_few_rows_are_left_to_newton_steps(share, algorithm):
+    def build():
+        X, (i, j) = cp.Variable((22, 22), PSD=True), graph(22, share)
+        return cp.Problem(cp.Maximize(cp.sum(X)), [cp.trace(X) == 1, X[i, j] == 0])
+
+    assert assert_matches_direct(build, solution=False, duals=False).algorithm == algorithm
+
+
 @pytest.mark.usefixtures("by_admm")
 @pytest.mark.parametrize("floor", [0.0, 0.3])
 def test_rows_of_different_sizes(floor):
