@@ -47,7 +47,7 @@ MOST_DIRECTIONS = 2 * 10**7  # their entries, times the variables that they read
 # In a step of ADMM: Python's overhead, passes over the data and over x, and for each entry and
 # column of a matrix, its decomposition.
 ADMM_SECONDS, ADMM_READS, ADMM_READS_OF_X, ADMM_DECOMPOSITION_FLOPS = 3e-4, 3, 90, 50
-# Its steps for a fit, with a linear f, and with kinks on dense data; and its factors.
+# Its steps for a fit, with a linear f, and with dense kinks or many rows; and its factors.
 FIT_STEPS, SEMIDEFINITE_STEPS, KINKED_STEPS, ADMM_FACTORS = 60, 150, 300, 8
 ADMM_NEWTON_STEPS = 2  # in each, where it needs any
 NEWTON_ROWS = 2  # for each row of the matrices, up to which Newton steps in a subproblem are easy
@@ -115,7 +115,7 @@ def admm_step_seconds(composite: Composite, copies: Blocks | None) -> float:
 
 def admm_seconds(composite: Composite, copies: Blocks | None) -> float:
     steps = FIT_STEPS if composite.f.terms else SEMIDEFINITE_STEPS
-    steps = KINKED_STEPS if _has_dense_kinks(composite) else steps
+    steps = KINKED_STEPS if _has_dense_kinks(composite) or _has_many_rows(composite) else steps
     maps = composite.A, *(term.argument.linear for term in composite.f.terms)
     factor = factor_seconds(composite, copies, as_if_dense=any(M.copies > 1 for M in maps))
     seconds = steps * admm_step_seconds(composite, copies)
@@ -146,6 +146,11 @@ def _has_dense_kinks(composite: Composite) -> bool:
     slacks, dense_rows = composite.slacks, covered(composite.A)[0][composite.slack_rows]
     kinks = dense_rows & ~(composite.f.curved | composite.prox.grouped)[slacks]
     return bool(kinks.sum() > FEW_LIFTED * (composite.size - len(slacks)))
+
+
+def _has_many_rows(composite: Composite) -> bool:
+    entries = sum(len(group.columns) for group in composite.prox.implicit)
+    return len(composite.b) > MANY_ROWS * entries
 
 
 def conic_seconds(
@@ -198,7 +203,7 @@ def _is_curved_entrywise(composite: Composite, group: Groups) -> bool:
 def _slow_with_matrices(composite: Composite) -> bool:
     f, prox = composite.f, composite.prox
     # Far more rows than entries make a subproblem's Newton steps degenerate.
-    many = len(composite.b) > MANY_ROWS * sum(len(group.columns) for group in prox.implicit)
+    many = _has_many_rows(composite)
     # And those for a matrix that is an affine function take many conjugate gradients.
     lifted = composite.row_of >= 0
     curved = [group for group in prox.implicit if _is_curved_entrywise(composite, group)]
