@@ -141,8 +141,8 @@ def _interior_point_gave_up(last: StageResult) -> bool:
     return out_of_steps or (stalled and _may_go_whole(last))
 
 
-def _nearly_done(last: StageResult) -> bool:
-    return last.error < CLOSE and not (last.failed.excess or last.moves_origin)
+def _admm_gave_up(last: StageResult) -> bool:
+    return last.by_admm and not (last.failed.excess or last.moves_origin)
 
 
 def _stalled_at_a_tip(last: StageResult) -> bool:
@@ -237,10 +237,10 @@ FALLBACKS = (
         _stalled_at_a_tip,
         lambda last: replace(last.reading(cones=True), admm=last.by_admm),
     ),
-    _newton_steps_after("ADMM", lambda last: last.by_admm and _nearly_done(last)),
+    _newton_steps_after("ADMM", lambda last: _admm_gave_up(last) and last.error < CLOSE),
     Fallback(
         "ADMM made too little progress, so another method took over.",
-        lambda last: last.by_admm and not (last.failed.excess or last.moves_origin),
+        _admm_gave_up,
         StageResult.without_admm,
         times=2,  # once for each reading
     ),

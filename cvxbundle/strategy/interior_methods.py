@@ -121,10 +121,8 @@ class OneSubproblem(Method):
         form = FullForm(composite, scales, context.backend, 0, context.prepared.workspace)
         seconds = inf if context.prepared.filled else self._simplex_trial[0]
         workspace, last = context.prepared.workspace, context.memory.path.solution
-        workspace.standard.simplex_seconds, workspace.standard.scs = (
-            seconds,
-            context.attempt.first_order,
-        )
+        workspace.standard.simplex_seconds = seconds
+        workspace.standard.scs = context.attempt.first_order
         known = seconds and last is not None and len(last) == composite.size
         workspace.vertex = last if known and composite.is_linear else None
         if not context.attempt.policy.rewrite:  # the scales, too, may be why that reading failed

@@ -71,4 +71,6 @@ def simplex_trial(context: Context, interior_seconds: Callable[[], float]) -> tu
         own, reason = 0.0, "its sparse factor fills in"
     if (prepared := context.prepared).factor_seconds is None:
         prepared.factor_seconds = _factor_seconds(context)
-    return own + SHARE_OF_FACTORS * prepared.factor_seconds / _slowing(composite), reason
+    if prepared.factor_seconds:
+        own += SHARE_OF_FACTORS * prepared.factor_seconds / _slowing(composite)
+    return own, reason
