@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from functools import cache, partial
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -28,6 +28,7 @@ PIVOTED_REGULARISATION = 1e-22  # with an LU factor, where refinement cannot und
 FEW_ROWS = 24  # changing rows that border the factor; more enter it
 MOST_BORDERING = 3 * FEW_ROWS  # of all terms together
 CONDENSED_SHARE = 1 / 3  # of nonzeros in their columns, from which those are taken as one array
+FEW_COLUMNS = 1000  # whose dense factor is not costly
 MOST_REFINEMENTS = 4
 SOFTEST = 1e-150  # the weight of a row that has none
 Analysis = Saddle | BlockAngular | Unfolded
@@ -37,6 +38,19 @@ def _by_copies(M: LinearMap, free: Array, equalities: Array) -> Saddle | None:
     with suppress(NoBlocks):
         return Saddle(M, [], free, equalities) if M.copies >= FEWEST_COPIES else None
     return None
+
+
+def _cheapest(
+    M: LinearMap, forms: Sequence[PlacedForm], free: Array, equalities: Array, *, flip: bool
+) -> Saddle | BlockAngular:
+    """With few columns besides slacks, a search for blocks would cost more than it could save."""
+    saddle = cache(partial(Saddle, M, forms, free, equalities, flip=flip))
+    if np.count_nonzero(M.column_counts > 1) <= FEW_COLUMNS and saddle().flops < COSTLY_FLOPS:
+        return saddle()
+    blocks = BlockAngular.found(M, forms, free, equalities)
+    if blocks and blocks.schur_flops < max(COSTLY_FLOPS, blocks.least_band_flops):
+        return blocks
+    return blocks if blocks and not saddle().is_within(blocks.schur_flops) else saddle()
 
 
 class AugmentedKKT:
@@ -71,13 +85,7 @@ class AugmentedKKT:
     def _analysed(
         self, M: LinearMap, forms: Sequence[PlacedForm], equalities: Array, flip: bool
     ) -> Analysis:
-        def analyse(*structure: Any) -> Saddle | BlockAngular:
-            blocks = BlockAngular.found(*structure)
-            if blocks and blocks.schur_flops < max(COSTLY_FLOPS, blocks.least_band_flops):
-                return blocks
-            saddle = Saddle(*structure, flip=flip)
-            return blocks if blocks and not saddle.is_within(blocks.schur_flops) else saddle
-
+        analyse = partial(_cheapest, flip=flip)
         structure = M, forms, self._free, equalities
         return (
             Unfolded(*structure, analyse) if any(map(is_thin, M.products)) else analyse(*structure)

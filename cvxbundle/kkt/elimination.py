@@ -1,11 +1,13 @@
 """Solve ``[[diag(d) + forms, M.T], [M, -diag(e)]]`` by eliminating the rows of M.
 
 Sparse columns go next, through a diagonal, banded or sparse factor. What is left is the dense
-Gram matrix of the core columns. A few rows that would spoil this border it instead.
+Gram matrix of the core columns. A few rows that would spoil this, the border, come last,
+together with the columns that only they read.
 """
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +15,7 @@ import scipy.sparse as sp
 from ..linalg.arrays import (
     Array,
     Form,
+    Matrix,
     Sparse,
     as_permutation,
     as_slice,
@@ -25,18 +28,31 @@ from ..linalg.arrays import (
 )
 from ..linalg.flat import bands_of, merged
 from ..linalg.gram import Gram, Placer, UpdatedGram, signed_syrk
+from ..linalg.like_rows import DENSE_SHARE
 from ..linalg.linear import LinearMap
-from .cholesky import LEAST_JITTER, Inverse, cholesky, screened_cholesky
-from .interface import Bordered, Solve
-from .plan import Plan
+from .cholesky import LEAST_JITTER, Inverse, cholesky, lu, screened_cholesky
+from .interface import Solve
+from .plan import Plan, only_in_border
 from .sparse import SparseCholesky
 
 
+class _Border(NamedTuple):
+    """Its rows once the sparse columns are eliminated, and how x moves with their multipliers."""
+
+    on_core: Array
+    local: Matrix
+    core: Array
+    inverse: Inverse  # of their Schur complement, with the columns that only they read
+
+
 class Elimination:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, M: LinearMap) -> None:
         self._plan = plan
+        self._solve_core: Inverse | None
         self._sparse: SparseCholesky | None = None
-        core, local = np.flatnonzero(plan.core), np.flatnonzero(~plan.core)
+        outer = only_in_border(M, plan.border, plan.forms)
+        core, local = np.flatnonzero(plan.core & ~outer), np.flatnonzero(~plan.core & ~outer)
+        self._columns, self._outer = (core, local), np.flatnonzero(outer)
         self._core, self._local = as_slice(core), as_slice(local)
         self._order = as_permutation(np.argsort(plan.border, kind="stable"))
         inner = np.flatnonzero(~plan.border)
@@ -61,12 +77,18 @@ class Elimination:
                 self._placers[k] = Placer(right[:, core])
 
     def load(self, M: LinearMap) -> None:
-        core, border = self._plan.core, self._plan.border
+        (core, local), border = self._columns, self._plan.border
         rows = M.rows(np.flatnonzero(~border))
-        self._F = dense(M.rows(np.flatnonzero(border)).to_matrix()) if border.any() else np.zeros(0)
-        self._C, self._B = rows.columns(np.flatnonzero(core)), rows.columns(np.flatnonzero(~core))
+        if border.any():
+            F = M.rows(np.flatnonzero(border))
+            self._F_core = dense(F.columns(core).to_matrix())
+            self._F_outer = dense(F.columns(self._outer).to_matrix())
+            own = F.columns(local)
+            few = not own.products and own.entries < DENSE_SHARE * np.prod(own.shape)
+            self._F_local = own.sparse if few else dense(own.to_matrix())
+        self._C, self._B = rows.columns(core), rows.columns(local)
         self._C = merged(self._C)
-        self._gram = Gram(self._C) if core.any() else None
+        self._gram = Gram(self._C) if len(core) else None
         self._grams, plain = list[tuple[Array, UpdatedGram]](), self._B.sparse
         for i, j in (cliques := self._cliques):
             array = dense(self._B.rows(i).columns(j).to_matrix())
@@ -74,11 +96,11 @@ class Elimination:
         if cliques:
             taken = concatenate([rows for rows, _ in cliques], int)
             plain = without_rows(plain, np.bincount(taken, minlength=plain.shape[0]) > 0)
-        if not (self._sparse or core.all()):
+        if len(local) and not self._sparse:
             band = max((len(core.kernel) - 1 for _, core, _ in bands_of(self._B)), default=0)
-            local = [form for *_, form in self._sparse_forms.values()]
+            forms = [form for *_, form in self._sparse_forms.values()]
             indices = [j for _, j in cliques] + [j for j, _ in self._clique_forms.values()]
-            self._sparse = SparseCholesky(plain, local, band, indices)
+            self._sparse = SparseCholesky(plain, forms, band, indices)
         if self._sparse:
             self._sparse.load(plain)
             self._B_transposed = transposed(self._B.sparse)
@@ -88,47 +110,37 @@ class Elimination:
         return self._sparse.general_cost if self._sparse else 0.0
 
     def is_within(self, flops: float) -> bool:
-        """Whether there are sparse columns, whose factor takes fewer dense flops."""
-        return bool(self._sparse and self._sparse.is_within(flops))
+        """Whether the factor of any sparse columns takes fewer dense flops."""
+        return not self._sparse or self._sparse.is_within(flops)
 
     def factor(self, d: Array, e: Array, forms: Sequence[Form]) -> Solve:
-        (order, back), height = self._order, self._C.shape[0]
-        inner = self._without_border(d, 1 / e[order][:height], forms)
-        self._whole = whole = Bordered(inner, height, self._F, e[order][height:])
-
-        def solve(p: Array, q: Array) -> tuple[Array, Array]:
-            x, y = whole(p, q[order])
-            return x, y[back]
-
-        return solve
-
-    def inverse_on(self, columns: Array) -> Array:
-        """The last factor's inverse on those columns of the core. It reads no data."""
-        core = np.flatnonzero(self._plan.core)
-        places = np.searchsorted(core, columns)
-        inner = self._solve_core(np.eye(len(core))[:, places])[places]
-        return self._whole.inverse_on(columns, inner)
-
-    def _without_border(self, d: Array, weights: Array, forms: Sequence[Form]) -> Solve:
         """Each solve reads the dense data twice."""
         core, local, C, B = self._core, self._local, self._C, self._B
+        (order, back), height = self._order, C.shape[0]
+        weights, e, outer = 1 / e[order][:height], e[order][height:], self._outer
         entries = self._local_entries(d, weights, forms)
         cliques = [gram(weights[rows]) for rows, gram in self._grams]
         cliques += [forms[k].factor * form for k, (_, form) in self._clique_forms.items()]
         solve_local = self._sparse.factor(entries, cliques) if self._sparse else None
         crosses = [forms[k].factor * cross for k, (_, cross, _) in self._sparse_forms.items()]
-        solve_core = None
+        inverse = None
+        if self._sparse and solve_local and not crosses and (self._gram or len(e)):
+            inverse = self._sparse.sparse_inverse(entries, solve_local)
+        self._solve_core = solve_core = None
         if self._gram:
-            matrix = self._core_matrix(weights, entries, solve_local, crosses)
+            matrix = self._core_matrix(weights, solve_local, inverse, crosses)
             semidefinite = min(weights.min(initial=0), d[core].min()) >= 0
-            solve_core = self._core_factor(matrix, d, forms, semidefinite)
-            self._solve_core = solve_core
+            self._solve_core = solve_core = self._core_factor(matrix, d, forms, semidefinite)
+        self._border = border = (
+            self._bordered(weights, d, e, solve_local, inverse, crosses) if len(e) else None
+        )
 
         def weighted(values: Array) -> Array:
             return (weights * values.T).T
 
         def solve(p: Array, q: Array) -> tuple[Array, Array]:
-            x, y = np.empty_like(p), -weighted(q)
+            q = q[order]
+            x, y, last = np.empty_like(p), -weighted(q[:height]), q[height:]
             if solve_local:
                 x[local] = solve_local(p[local] - B.adjoint(y))
                 y += weighted(B @ x[local])
@@ -136,17 +148,64 @@ class Elimination:
                 x[core] = solve_core(
                     p[core] - C.adjoint(y) - sum(cross.T @ x[local] for cross in crosses)
                 )
+            change: Array | None = None
+            if border:
+                missed = self._F_local @ x[local] + border.on_core @ x[core] - last
+                both = border.inverse(np.concatenate([missed, p[outer]]))
+                last, x[outer] = both[: len(e)], -both[len(e) :]
+                x[core] -= border.core @ last
+                change = border.local @ last
+            if solve_core:
                 pull = weighted(C @ x[core])
                 y += pull
                 if solve_local:
-                    change = solve_local(
-                        B.adjoint(pull) + sum(cross @ x[core] for cross in crosses)
-                    )
-                    x[local] -= change
-                    y -= weighted(B @ change)
-            return x, y
+                    own = solve_local(B.adjoint(pull) + sum(cross @ x[core] for cross in crosses))
+                    change = own if change is None else own + change
+            if solve_local and change is not None:
+                x[local] -= change
+                y -= weighted(B @ change)
+            return x, (np.concatenate([y, last])[back] if border else y)
 
         return solve
+
+    def inverse_on(self, columns: Array) -> Array:
+        """The last factor's inverse on those columns of the core. It reads no data."""
+        assert self._solve_core
+        core = self._columns[0]
+        places = np.searchsorted(core, columns)
+        inner = self._solve_core(np.eye(len(core))[:, places])[places]
+        if not self._border:
+            return inner
+        part = np.pad(self._border.core[places], [(0, 0), (0, len(self._outer))])
+        return inner - part @ self._border.inverse(part.T)
+
+    def _bordered(
+        self,
+        weights: Array,
+        d: Array,
+        e: Array,
+        solve_local: Inverse | None,
+        inverse: Sparse | None,
+        crosses: list[Sparse],
+    ) -> _Border:
+        """Sparse rows stay sparse if the sparse columns have a sparse ``inverse``."""
+        F, on_core = self._F_local, self._F_core
+        local, schur = F.T, np.diag(e)
+        if solve_local:
+            stays_sparse = inverse is not None and sp.issparse(F)
+            local = inverse @ F.T if stays_sparse else solve_local(dense(F).T)
+            schur += dense(F @ local)
+            if self._solve_core and stays_sparse:
+                pulls = transposed(scaled(self._B.sparse @ local, weights))
+                on_core = on_core - dense(self._C.premultiplied(pulls).to_matrix())
+            elif self._solve_core:
+                on_core = on_core - self._C.adjoint(scaled(self._B @ local, weights)).T
+                on_core -= sum(local.T @ cross for cross in crosses)
+        core = self._solve_core(on_core.T) if self._solve_core else on_core.T
+        schur += on_core @ core
+        if len(self._outer):
+            schur = np.block([[schur, self._F_outer], [self._F_outer.T, -np.diag(d[self._outer])]])
+        return _Border(on_core, local, core, lu(schur))
 
     def _local_entries(self, d: Array, weights: Array, forms: Sequence[Form]) -> Array:
         if not self._sparse:
@@ -159,15 +218,18 @@ class Elimination:
         return entries
 
     def _core_matrix(
-        self, weights: Array, entries: Array, solve_local: Inverse | None, crosses: list[Sparse]
+        self,
+        weights: Array,
+        solve_local: Inverse | None,
+        inverse: Sparse | None,
+        crosses: list[Sparse],
     ) -> Array:
         """What the rows add to the core, once the sparse columns are eliminated."""
         gram = self._gram
         assert gram
-        if not (self._sparse and solve_local):
+        if not solve_local:
             return gram(weights)
         weighted = scaled(self._B_transposed, columns=weights)
-        inverse = None if crosses else self._sparse.sparse_inverse(entries, solve_local)
         if inverse is not None:
             return gram(
                 weights, sparse_product(scaled(self._B.sparse, weights), inverse) @ weighted

@@ -10,6 +10,7 @@ from ..linalg.arrays import Array, Matrix, Sparse, concatenate, entry_rows
 from ..linalg.cores import DenseCore
 from ..linalg.flat import bands_of, covered
 from ..linalg.graphs import Sorted, components
+from ..linalg.like_rows import DENSE_SHARE, like_rows
 from ..linalg.linear import LinearMap
 
 ALL_CORE = 120  # columns, up to which a dense factor is the fastest whatever the pattern
@@ -21,6 +22,7 @@ BAND_PASSES = 3  # one for the factor of a band, and two for forming it
 FEW_EQUALITIES = 200  # equalities that border the system; more are a steep penalty inside it
 # The cost of sparse work, in dense flops.
 PER_PAIR, PER_COLUMN, PER_SOLVE, PENALTY_REFINEMENT = 300, 3000, 300, 3
+PER_LIKE_PAIR = 10  # in rows of one pattern
 # From so many flops other plans are made. They must save that factor, as fill is not foreseen.
 COSTLY_FLOPS, LEAST_SAVING = 5e8, 1.5
 WIDEST_CLIQUE, MOST_CLIQUE_PAIRS = 1000, 2 * 10**7
@@ -74,6 +76,18 @@ def _clique_costs(cliques: list[tuple[Array, Array]], orders: list[int]) -> tupl
     return float(each @ widths**2), float(FRONT_SOLVE * widths @ widths)
 
 
+def only_in_border(M: LinearMap, border: Array, forms: Sequence[PlacedForm]) -> Array:
+    """Mask of the columns that nothing else reads, if they are no more than its rows.
+
+    Such is t in ``minimize t`` over long rows. Its pivot would be only its regularisation, whose
+    inverse would swamp the rest of the Schur complement.
+    """
+    mask = M.rows(np.flatnonzero(~border)).column_counts == 0
+    for _, right in forms:
+        mask[right.indices] = False
+    return mask & (mask.sum() <= border.sum())
+
+
 class Plan:
     """Which columns are core and which rows border, and about how many flops a factor takes.
 
@@ -109,6 +123,7 @@ class Plan:
         border = local > longest_row
         border |= dense_rows & wide
         border |= equalities & (equalities.sum() <= max(FEW_EQUALITIES, core.sum()))
+        in_border = np.bincount(sparse.indices[border[rows]], minlength=width)[~core].astype(float)
         self.forms, self.core, self.border, self.in_cliques = forms, core, border, in_cliques
         k, n, extra = float(core.sum()), float((~core).sum()), float(border.sum())
         self.cliques, self.flops, per_solve = list[tuple[Array, Array]](), 0.0, float(PER_SOLVE)
@@ -118,12 +133,18 @@ class Plan:
             self.cliques, local = _cliques(M, heavy, ~core), local * ~heavy
             self.flops, solve = _clique_costs(self.cliques, [*map(len, read)])
             per_solve, coupled = per_solve + solve / max(n, 1), True
-        local, in_core = local[~border].astype(float), in_core[~border]
-        pairs = in_core**2 * np.where(dense_rows[~border], 1, PER_PAIR)
+        per_pair = np.where(dense_rows, 1, PER_PAIR)
+        if per_pair @ in_core**2 > CHEAP_SHARE * COSTLY_FLOPS and not local[~border].any():
+            per_pair[concatenate(like_rows(sparse), int)] = PER_LIKE_PAIR
+        local, pairs = local[~border].astype(float), (per_pair * in_core**2)[~border]
         self.flops += k**3 / 3 + np.minimum(pairs, k * k).sum()
         self.flops += PER_PAIR * local @ local + PER_COLUMN * n
-        self.flops += extra * (2 * k * k + per_solve * n + 2 * extra * (k + n) + extra**2)
-        self._coupled = long.any() and coupled
+        self.flops += extra * (2 * k * k + 2 * extra * k + extra**2)
+        if coupled or wide or DENSE_SHARE * extra * n < in_border.sum():
+            self.flops += extra * n * (per_solve + 2 * extra)
+        else:  # the border stays sparse
+            self.flops += PER_PAIR * in_border @ in_border
+        self._coupled, self._long = coupled and k > 0, long.any()
         self.flops += n * k * (2 * k + per_solve) * coupled
         self.flops *= PENALTY_REFINEMENT if (equalities & ~border).any() else 1
         for left, kernel, columns in bands:
@@ -139,8 +160,10 @@ class Plan:
     def best(M: LinearMap, equalities: Array, forms: Sequence[PlacedForm]) -> "Plan":
         """Each column of the core costs a sparse solve, so like ones should all be in, or out."""
         plans = [Plan(M, equalities, forms)]
-        if plans[0]._coupled:
+        if plans[0]._coupled and plans[0]._long:
             plans += [Plan(M, equalities, forms, longest) for longest in (VERY_LONG, BARELY_LONG)]
+        if plans[0]._coupled:  # with every row that couples them in the border, none is needed
+            plans.append(Plan(M, equalities, forms, longest_row=1))
         rows, columns = covered(M)
         if 0 < WIDE * rows.sum() < columns.sum() and columns.sum() > ALL_CORE:
             plans.append(Plan(M, equalities, forms, wide=True))

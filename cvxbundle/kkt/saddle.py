@@ -164,7 +164,7 @@ class Saddle:
         return isinstance(self._elimination, BandedSaddle)
 
     def _loaded_elimination(self) -> Eliminator:
-        self._elimination = self._elimination or Elimination(self._plan)
+        self._elimination = self._elimination or Elimination(self._plan, self._rest)
         if not self._loaded:
             self._elimination.load(self._rest)
             self._values = [self.M.sparse.data[single.places] for single in self._singletons]

@@ -8,7 +8,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError
-from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.linalg.lapack import dpbtrf
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..interrupts import LONG_FLOPS, in_thread
@@ -24,6 +24,7 @@ from ..linalg.arrays import (
 )
 from ..linalg.graphs import Sorted, components
 from ..process import reraise_interruption
+from .band_solves import BandSolves
 from .cholesky import JITTERS, Inverse
 from .fill import fills_in
 from .frontal import Frontal
@@ -158,7 +159,6 @@ class SparseCholesky:
             inner = self._general(entries)
 
         def solve(sides: Array) -> Array:
-            # LAPACK takes one side at a time.
             if sides.ndim > 1 and sides.shape[1] > 2 * INVERTED_BLOCK and self._small_blocks:
                 return self._inverse(solve) @ sides
             result = np.empty_like(sides)
@@ -203,7 +203,7 @@ class SparseCholesky:
             band[0] *= 1 + jitter
             factor, failed = dpbtrf(band, lower=True, overwrite_ab=True)
             if not failed:
-                return lambda sides: dpbtrs(factor, sides, lower=True)[0]
+                return BandSolves(factor)
         raise LinAlgError("the matrix is not positive definite")
 
     def _general(self, entries: Array) -> Inverse:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -14,6 +14,7 @@ from .arrays import (
     Array,
     Sparse,
     as_slice,
+    concatenate,
     dense,
     diagonal,
     entry_rows,
@@ -21,11 +22,12 @@ from .arrays import (
     selector,
     taken_rows,
     transposed,
+    without_rows,
 )
 from .flat import LONG_LEFT, around, flattened
+from .like_rows import DENSE_SHARE, like_rows
 from .linear import LinearMap, Product
 
-DENSE_SHARE = 0.06  # of nonzeros, from which BLAS beats a sparse product
 # Entries that are scaled at a time: to stay in cache, or at most.
 BLOCK, LARGEST_BLOCK = 2**16, 2**22
 PAIRED_BLOCK, FEWEST_ROWS = 2**19, 64  # the same for products of columns, and the rows in those
@@ -215,8 +217,13 @@ class Gram:
             elif correction is not None or (self._masks[p] & self._masks[q]).any():
                 self._add_pair(total, p, q, weighed(p) @ self._parts[q].left)
         if self._sparse.nnz:
-            weighted = (inner() @ self._sparse).T.tocsr()
-            total += dense(weighted @ self._sparse)
+            by_arrays = correction is None and self._like_rows[0]
+            if by_arrays:
+                self._add_like_rows(total, weights)
+            if self._parts or not by_arrays:
+                weighted = (inner() @ self._sparse).T.tocsr()
+            if not by_arrays:
+                total += dense(weighted @ self._sparse)
             for part in self._parts:
                 if (shared := weighted @ part.left).nnz:
                     rows = np.flatnonzero(np.diff(shared.indptr))
@@ -232,6 +239,26 @@ class Gram:
             cross[self._narrow] = 0
             total[self._narrow] += cross.T
         return total
+
+    @cached_property
+    def _like_rows(self) -> tuple[list[tuple[Array, Array, Array]], Sparse]:
+        """The arrays in the sparse part, each with its rows and columns; and the rest of it."""
+        sparse, arrays = self._sparse, []
+        for rows in (sets := like_rows(sparse)):
+            own = taken_rows(sparse, rows)
+            columns = np.flatnonzero(np.bincount(own.indices))
+            array = np.zeros((len(rows), len(columns)))
+            array[entry_rows(own), np.searchsorted(columns, own.indices)] = own.data
+            arrays.append((rows, columns, array))
+        taken = np.bincount(concatenate(sets, int), minlength=sparse.shape[0]) > 0
+        return arrays, without_rows(sparse, taken) if sets else sparse
+
+    def _add_like_rows(self, total: Array, weights: Array) -> None:
+        arrays, rest = self._like_rows
+        for rows, columns, array in arrays:
+            total[columns[:, None], columns] += (array.T * weights[rows]) @ array
+        if rest.nnz:
+            total += dense(transposed(scaled(rest, weights)) @ rest)
 
     def _row_weights(self, inner: Sparse) -> Array | None:
         """For each two copies, the weights of the array's rows; None if different rows meet."""

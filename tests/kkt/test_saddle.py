@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import cholesky_banded
 
 from cvxbundle.kkt import plan
+from cvxbundle.kkt.band_solves import BandSolves
 from cvxbundle.kkt.plan import PlacedForm
 from cvxbundle.kkt.saddle import Saddle
 from cvxbundle.linalg.arrays import Form, dense, identity, selector
@@ -75,6 +77,10 @@ SHAPES = {
     "shuffled band": LinearMap(band(300, [0, 1, 3])[:, rng.permutation(300)]),
     "scattered": LinearMap(scattered(2400, 1600, 0.002)),
     "convolution": beside(convolution(50, 150), np.ones((199, 1)), identity(199)),
+    "a top for many sums": under(
+        beside(X, EYE, np.zeros((200, 1))),
+        beside(np.zeros((4, 15)), np.eye(4).repeat(50, axis=1), np.ones((4, 1))),
+    ),
     "nested": array(30, 15).through(DenseCore(rng.standard_normal((50, 30)))),
 }
 
@@ -138,6 +144,28 @@ def test_a_dense_matrix_for_each_period(monkeypatch, written_out, with_form):
     curved = 0.7 * with_form * right.T @ (root @ (root.T @ (right @ x)))
     np.testing.assert_allclose(d * x + curved + M.T @ y, p, atol=1e-6)
     np.testing.assert_allclose(M @ x - e * y, q, atol=1e-6)
+
+
+@pytest.mark.parametrize("chained", [False, True])
+def test_a_free_column_that_only_the_border_reads(chained):
+    """Its pivot is only a regularisation, beside rows that the other columns hold firmly."""
+    sums, rng = np.eye(30).repeat(50, axis=1), np.random.default_rng(1)
+    data = beside(array(1500, 10), band(1500, [0, 1][: 1 + chained]), np.zeros((1500, 1)))
+    linear = under(data, beside(np.zeros((30, 10)), sums, np.ones((30, 1))))
+    M, free = dense(linear.to_matrix()), np.arange(1511) == 1510
+    d, e = np.where(free, 1e-12, 1e6), np.full(1530, 1e-6)
+    p, q = rng.normal(size=1511), rng.normal(size=1530)
+    x, y = Saddle(flattened(linear), [], free, np.zeros(1530, bool)).factor(d, e)(p, q)
+    np.testing.assert_allclose(M @ x - e * y, q, atol=1e-8)
+
+
+@pytest.mark.parametrize("size, width", [(20, 1), (100, 2), (150, 40), (64, 32)])
+def test_many_solves_with_a_band(size, width):
+    root = band(size, range(width + 1)).toarray() + 2 * width * np.eye(size)
+    matrix, sides = root.T @ root, np.random.default_rng(1).normal(size=(size, 50))
+    stored = [np.append(matrix.diagonal(k), np.zeros(k)) for k in range(width + 1)]
+    solve = BandSolves(cholesky_banded(stored, lower=True))
+    np.testing.assert_allclose(matrix @ solve(sides), sides, atol=1e-10)
 
 
 def test_a_chain_of_equalities_needs_no_penalty():

@@ -10,6 +10,7 @@ from cvxbundle.linalg.cores import DenseCore
 from cvxbundle.linalg.flat import merged
 from cvxbundle.linalg.gram import Gram
 from cvxbundle.linalg.graphs import spreads_quickly
+from cvxbundle.linalg.like_rows import like_rows
 from cvxbundle.linalg.linear import LinearMap
 
 HEIGHT, WIDTH, COPIES = 30, 4, 3
@@ -42,6 +43,23 @@ def test_copies_that_each_row_sums(rows):
         rng.random(rows),
     )
     M = np.array([linear @ one for one in np.eye(9)]).T
+    np.testing.assert_allclose(Gram(linear)(weights), M.T @ (weights[:, None] * M), atol=1e-9)
+
+
+@pytest.mark.parametrize("beside_an_array", [False, True])
+def test_sparse_rows_that_make_up_arrays(beside_an_array):
+    rng = np.random.default_rng(0)
+    blocks = sp.block_diag([*rng.normal(size=(40, 100, 15))]).toarray()
+    others = rng.normal(size=(60, 600)) * (
+        rng.random((60, 600)) < np.tile([[0.3], [0.01]], (30, 1))
+    )
+    M = rng.permutation(np.vstack([blocks, others]))
+    linear, weights = LinearMap(sp.csr_array(M)), rng.normal(size=len(M))
+    assert sorted(map(len, like_rows(linear.sparse))) == [30] + [100] * 40
+    if beside_an_array:
+        array = rng.normal(size=(len(M), 5))
+        part = LinearMap(sp.csr_array(np.eye(5, 600))).through(DenseCore(array))
+        linear, M = LinearMap.total([linear, part]), M + array @ np.eye(5, 600)
     np.testing.assert_allclose(Gram(linear)(weights), M.T @ (weights[:, None] * M), atol=1e-9)
 
 

@@ -21,6 +21,7 @@ ROOTS = RNG.normal(size=(26, 45, 45)) / 9 + np.eye(45)
 def small_models_count_as_large(monkeypatch):
     monkeypatch.setattr(block_angular, "FEWEST_UNKNOWNS", 0)
     monkeypatch.setattr(block_angular, "FAMILY_ENTRIES", 0)
+    monkeypatch.setattr(augmented, "FEW_COLUMNS", 0)
     monkeypatch.setattr(interior_methods, "MANY_ENTRIES", 0)
     monkeypatch.setattr(interior_methods.OneSubproblem, "is_possible", lambda _: False)
 
