@@ -17,6 +17,7 @@ MAX_SIZE = 4000  # free entries, and active rows
 RIDGE, LEAST_RIDGE = 1e-10, 1e-14  # of the metric: in a step, and in a decrement
 MOST_BLOCKS = 100  # on the diagonal of a Hessian; any further ones are factored as one
 LEAST_COST = 3  # of a run of steps, in iterations with cuts
+USUAL_FACTORS = 4  # in such a run
 FEW_NEW = 0.2  # of the columns of a constant Hessian: so many more are formed on their own
 STRIP = 64  # rows that are gathered at a time, which is three times as fast as np.ix_
 FORBIDDEN = 1e-9  # the slope of the prox along a direction that it forbids
@@ -119,10 +120,16 @@ class NewtonStep:
         if max(size, height) > MAX_SIZE:
             return np.inf
         hessians = 0 if self.cache.covers(face.columns) else 1 if f.quadratic else 2
+        flops = hessians * sum(term.hessian_flops(size) for term in f.closed_forms)
+        forming = flops / FLOPS / iteration_seconds(self.composite)
+        return LEAST_COST + forming + USUAL_FACTORS * self.factor_cost(face)
+
+    def factor_cost(self, face: Face) -> float:
+        """The same of one factor."""
+        f, size, height = self.composite.f, len(face.columns), int(face.active.sum())
         copies = max((t.argument.linear.copies for t in f.terms if f.quadratic), default=1)
-        factor = size**3 / 3 / copies**2 + size * height * (size + height) + height**3 / 3
-        flops = hessians * sum(term.hessian_flops(size) for term in f.closed_forms) + 4 * factor
-        return LEAST_COST + flops / FLOPS / iteration_seconds(self.composite)
+        flops = size**3 / 3 / copies**2 + size * height * (size + height) + height**3 / 3
+        return flops / FLOPS / iteration_seconds(self.composite)
 
     def step(
         self, point: Point, y: Array, metric: Array, face: Face, damping: float, *, refresh: bool

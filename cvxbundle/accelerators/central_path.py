@@ -31,6 +31,7 @@ LAGGING, HELD_BACK, NEW_GAP = 1e-3, 0.2, 3
 SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.0), 2, 1.01
 CLIPPED_WORTH = 0.5  # of the gap: the most that the residual from clipping may be worth
 BACKTRACK, MOST_BACKTRACKS = 0.5, 30
+EASING = 4  # of the damping, after a step that was not cut back
 MODEL_ERROR = 0.8  # the share of a step's predicted gain that the curvature of f may undo
 RESIDUAL_SHARE = 1e-3  # of mu: the error that a linear solve may leave, in equilibrated units
 # It is asked of the worst entry, which among more pairs than this lies far above the usual one.
@@ -75,7 +76,8 @@ class Path:
         self.y, self.length, self.remaining = np.zeros(len(composite.b)), 1.0, inf
         self._expected: tuple[Array, Array] | None = None
         self._careful, self._clipped = not self.quadratic, False
-        self._damping = self.dual_error = 0.0
+        self._damping = self._least_damping = self.dual_error = 0.0
+        self.since_backtrack = inf  # steps
         self.move_to(point)
 
     @property
@@ -119,7 +121,8 @@ class Path:
         metric.diagonal[self.pairs.fixed] = PINNED * self.natural[self.pairs.fixed]
         # Far from the optimum, a Huber loss is fitted by reweighted least squares.
         if not self.quadratic:
-            self._damping = min(1.0, (self.gap + self.remaining) / (self.point.magnitude or 1.0))
+            share = (self.gap + self.remaining) / (self.point.magnitude or 1.0)
+            self._damping = min(1.0, max(share, self._least_damping))
         state = self.point, self.at, self.y
         if matrices := self.matrices:
             metric.diagonal[matrices.columns] = matrices.metric(
@@ -265,6 +268,7 @@ class Path:
         (primal, dual), _ = self._short_of(direction.lengths)
         if not self.linear:
             primal = dual = min(primal, TO_EDGE_OF_DOMAIN * self.room(dx))
+        longest = primal
         for _ in range(MOST_BACKTRACKS):
             found = self.evaluate(iadd(primal * dx, self.point.x))
             if found and (self.quadratic or self._modelled_well(found, primal, direction, metric)):
@@ -272,6 +276,15 @@ class Path:
             primal, dual = BACKTRACK * primal, BACKTRACK * dual
         else:
             raise LinAlgError("no step stays inside the domain of f")
+        # Levenberg and Marquardt: a step that was cut back raises the damping.
+        if primal < longest:
+            self._least_damping, self.since_backtrack = (
+                self._damping * BACKTRACK * longest / primal,
+                0,
+            )
+        else:
+            self._least_damping /= EASING
+            self.since_backtrack += 1
         self.length, self.y = min(primal, dual), self.y + dual * dy
         closed = self.length if self.quadratic and self.count else 0
         self.remaining = abs(float(dual_residual @ dx)) * (1 - closed)

@@ -298,7 +298,8 @@ class InteriorPoint(Accelerator):
 
     def _at_rounding(self) -> bool:
         """Near the end the steps on a cone are mostly rounding, and crossover does better."""
-        if self._blocks and not self.path.cones:  # there the steps are short for other reasons
+        among_blocks = self._blocks and not self.path.cones
+        if among_blocks or self.path.since_backtrack < NOISY_STEPS:  # short for other reasons
             return False
         last, rows = self._log[-NOISY_STEPS - 1 :], self._only_rows_are_broken
         recent = [entry.violation if rows else entry.shortfall for entry in last]

@@ -103,6 +103,7 @@ class Polishing(Accelerator):
             except LinAlgError:
                 return
             self.view.steps["newton"] += 1
+            self.view.polishing += self._newton.factor_cost(face)
             if slow:  # a new Hessian is as much as half a usual run
                 self.view.polishing += self._newton.cost(face) / 2
             lengths.append(float(np.sqrt(step @ (metric * step))))

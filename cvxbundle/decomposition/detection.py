@@ -58,7 +58,12 @@ def is_promising(composite: Composite) -> bool:
     if not (masks := list(first_stages(composite.readers, forced=False))):
         return False
     matrix = sp.vstack([linear.sparse for linear in maps], format="csr")
-    for first in masks:
+    f, prox = composite.f, composite.prox
+    costly = (f.slope != 0) | f.curved | (prox.slopes() != 0) | prox.grouped
+    if composite.constraints:
+        costly[:] = True
+    # Pieces with no cost give only feasibility cuts.
+    for first in (mask for mask in masks if (costly & ~mask).any()):
         inner = ~first[matrix.indices]
         labels = components(entry_rows(matrix)[inner], matrix.indices[inner], matrix.shape)[1]
         if np.bincount(labels).max() <= LARGEST_PIECE * composite.size:

@@ -7,12 +7,18 @@ import numpy as np
 from ..functions.composite import Composite
 from ..linalg.arrays import Array
 from ..linalg.cores import DenseCore
+from ..linalg.flat import covered
+from ..linalg.linear import LinearMap
 
 SAMPLED_ROWS, SAMPLED_COLUMNS, ROWS_PER_COLUMN = 600, 64, 8
 MOST_COLUMNS = 300  # whose spectrum takes no longer than an iteration on more
 # A quarter of the sample's eigenvalues lie below this if it is correlated. For independent columns
 # they lie below 0.7, and for those with a few common factors below 0.5.
 CORRELATED = 1 / 3
+STIFF = (
+    100  # the curvature from sparse rows over that of a ridge, which bounds the condition number
+)
+WIDE = 2  # such entries of x for each row of dense data
 
 
 def _arrays(composite: Composite) -> Iterator[Array]:
@@ -36,6 +42,29 @@ def condition(composite: Composite) -> float:
     corners = (a[: ROWS_PER_COLUMN * MOST_COLUMNS, :MOST_COLUMNS] for a in _arrays(composite))
     spectra = map(_spectrum, corners)
     return max((float(own[-1] / max(own[0], 1e-16)) for own in spectra), default=1.0)
+
+
+def is_stiff(composite: Composite) -> bool:
+    """Whether most directions have no curvature but that of sparse rows, such as differences.
+
+    Wide data leave it so, unless a ridge makes up for them or kinks hold most entries.
+    """
+    chained, separable = np.zeros((2, composite.size))
+    rank = int(covered(composite.A)[0].sum())
+    for term in composite.f.closed_forms:
+        linear, weights = term.argument.linear, term.typical_curvature(term.argument.offset)
+        if term.matrix is None:
+            dense_rows, single = covered(linear, object)[0], linear.single_entry_rows
+        else:
+            dense_rows = np.full(len(weights), term.dense)
+            single = ~dense_rows if term.dense else np.diff(term.matrix.indptr) == 1
+        rank += int(dense_rows.sum())
+        if not dense_rows.all():
+            own = LinearMap(linear.sparse)
+            chained += own.column_squares(weights * ~(dense_rows | single))
+            separable += own.column_squares(weights * single)
+    stiff = (chained > STIFF * separable) & ~composite.prox.has_kink
+    return bool(stiff.sum() > WIDE * rank)
 
 
 def is_correlated(composite: Composite) -> bool:

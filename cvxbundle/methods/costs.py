@@ -18,6 +18,7 @@ from ..linalg.graphs import spreads_quickly
 from ..linalg.linear import LinearMap
 from ..subproblems.memory import fits
 from ..subproblems.standard import LARGE_SEMIDEFINITE
+from .conditioning import is_stiff
 
 FLOPS, ENTRIES_PER_SECOND, OVERHEAD_SECONDS = 5e10, 2e9, 2e-3  # the last is Python's, in a step
 READS_OF_A, READS_OF_X = 30, 300  # in one iteration
@@ -85,7 +86,9 @@ def factor_seconds(
     rows = len(composite.b) + sum(term.argument.size for term in composite.f.terms)
     side: float = min(composite.size - len(composite.slacks), rows)
     side = side if as_if_dense else min(side, dense_entries(composite) ** 0.5)
-    return ((composite.f.entries / 2 + composite.A.entries) * side + side**3 / 3) / FLOPS
+    # The Gram matrix of a sum of squares is formed once.
+    formed = sum(t.entries / (INTERIOR_STEPS if t.quadratic else 1) for t in composite.f.terms)
+    return ((formed / 2 + composite.A.entries) * side + side**3 / 3) / FLOPS
 
 
 def envelope_seconds(composite: Composite) -> float:
@@ -225,10 +228,11 @@ def suits_semismooth_newton(composite: Composite) -> bool:
     return composite.diagonal and len(composite.b) <= NEWTON_ROWS * orders
 
 
-def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
+def slow_for_cuts(composite: Composite, *, filled: bool, last: bool = False) -> bool:
     """Whether so much is flat, or coupled, that first-order steps take thousands of iterations.
 
-    A sparse factor that has ``filled`` in shows that f's variables are no long chain.
+    A sparse factor that has ``filled`` in shows that f's variables are no long chain. Cuts try
+    groups before the interior-point method does, but not ``last``, once it has failed.
     """
     f, prox, height = composite.f, composite.prox, len(composite.b)
     if composite.nonlinear or prox.second_order or composite.for_barriers:
@@ -237,6 +241,7 @@ def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
         return False
     if prox.implicit:
         return _slow_with_matrices(composite)
+    groups = bool(prox.groups) and not last
     own, lifted = composite.row_of < 0, np.count_nonzero(~f.curved[composite.slacks])
     flat = ~f.curved & own & (prox.lower < prox.upper)
     if not dense_entries(composite):
@@ -249,9 +254,9 @@ def slow_for_cuts(composite: Composite, *, filled: bool) -> bool:
             t.homogeneous and not t.argument.linear.single_entry_rows.all() for t in f.terms
         )
         coupled = coupled or (composite.size < LARGE_EXPANDER and any(fits_norm))
-        return bool((flat.any() and height) or (coupled and not prox.groups))
+        return bool((flat.any() and height) or (coupled and not groups))
     # Cuts and a prox do better where an l1 term or f's curvature leaves few rows to settle.
     linear = lifted > FEW_LIFTED * own.sum() or (height and (flat & ~prox.has_kink).any())
     # The Hessian of a norm of ``X @ W`` has far more entries than its data.
     flat_terms = any(term.homogeneous and term.argument.linear.copies == 1 for term in f.terms)
-    return bool(linear or flat_terms) and not prox.groups
+    return not groups and bool(linear or flat_terms or is_stiff(composite))

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix
+from ..linalg.linear import SMALL_ENTRIES
 from ..linalg.outer import OuterCore
 from . import atoms
 from .affine_atoms import Unrecognised, apply_atom
@@ -152,7 +153,9 @@ class Extractor:
     def _applied(self, atom: Any, inputs: list[Any], parameters: set[int]) -> Affine:
         """Each ``X @ w`` or ``-X @ w`` holds a copy of X. Only the first of them is used."""
         arrays = [item for item in inputs if isinstance(item, np.ndarray)]
-        if not (type(atom) is internals.MulExpression and arrays and arrays[0].size >= LARGE_MAP):
+        if not (
+            type(atom) is internals.MulExpression and arrays and arrays[0].size >= SMALL_ENTRIES
+        ):
             return apply_atom(atom, inputs)
         array, sample = arrays[0], arrays[0].flat[:: arrays[0].size // SAMPLED_ENTRIES + 1]
         sides = (item.shape if item is array else id(item) for item in inputs)

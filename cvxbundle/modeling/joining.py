@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from ..functions.losses import Square
 from ..functions.nonlinear import NonlinearTerm
-from ..functions.terms import LossTerm, QuadraticFormTerm
+from ..functions.terms import ClosedFormTerm, LossTerm, QuadraticFormTerm
 from ..linalg.affine import Affine
-from ..linalg.arrays import concatenate, to_sparse
+from ..linalg.arrays import Sparse, concatenate, to_sparse
 from ..linalg.linear import MOST_PARTS, SMALL_PART
 
 
@@ -26,8 +26,17 @@ def _as_squares(part: NonlinearTerm) -> NonlinearTerm:
     return NonlinearTerm(LossTerm(Square(), ones, argument), part.rows @ to_sparse(ones[None]))
 
 
+def _without_repeats(parts: list[NonlinearTerm]) -> list[NonlinearTerm]:
+    """Each use of an atom, as in ``losses[group]``, brings all of its term."""
+    rows: dict[ClosedFormTerm, Sparse] = {}
+    for term, own in parts:
+        rows[term] = rows[term] + own if term in rows else own
+    return [*map(NonlinearTerm, rows, rows.values())]
+
+
 def joined(parts: list[NonlinearTerm], width: int) -> Iterator[NonlinearTerm]:
     """Each term costs Python's overhead in every step, so many of one loss become one."""
+    parts = _without_repeats(parts)
     if sum(map(_is_small_form, parts)) > MOST_PARTS:
         parts = [_as_squares(part) if _is_small_form(part) else part for part in parts]
     alike = defaultdict(list)

@@ -106,6 +106,7 @@ class Context:
     @cached_property
     def slow_for_cuts(self) -> bool:
         """A user who names a model of f is not second-guessed."""
+        last = self.options.chooses_all and not self.attempt.policy.rewrite
         return self.options.chooses_model and slow_for_cuts(
-            self.composite, filled=self.prepared.filled
+            self.composite, filled=self.prepared.filled, last=last
         )

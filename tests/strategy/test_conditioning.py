@@ -1,0 +1,88 @@
+"""Badly conditioned fits, and many limits on the same data."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import assert_matches_direct, composite_of, solve_directly
+
+import cvxbundle as cb
+from cvxbundle.decomposition import detection
+from cvxbundle.methods.conditioning import is_stiff
+
+DIFFERENCES = sp.csr_array(np.diff(np.eye(300), 2, axis=0))
+PENALTIES = {
+    "differences": lambda x: 1e4 * cp.sum_squares(cp.diff(x, 2)),
+    "a sparse form": lambda x: 1e4 * cp.quad_form(x, DIFFERENCES.T @ DIFFERENCES, assume_PSD=True),
+    "a ridge": lambda x: cp.sum_squares(cp.diff(x)) + cp.sum_squares(x),
+    "kinks": lambda x: cp.sum_squares(cp.diff(x)) + cp.norm1(x - 0.1),
+}
+
+
+def deblurring(penalty, rows=40):
+    grid, x = np.linspace(0, 1, 300), cp.Variable(300, nonneg=True)
+    kernel = np.exp(-((np.linspace(0, 1, rows)[:, None] - grid) ** 2) / 0.01)
+    data = kernel @ np.sin(9 * grid).clip(0) + 0.1 * np.random.default_rng(0).normal(size=rows)
+    return cp.Problem(cp.Minimize(cp.sum_squares(kernel @ x - data) + PENALTIES[penalty](x)))
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_wide_data_and_differences_are_stiff(penalty):
+    assert is_stiff(composite_of(deblurring(penalty))) == (penalty in [*PENALTIES][:2])
+    assert not is_stiff(composite_of(deblurring(penalty, 300)))
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("penalty", [*PENALTIES][:2])
+def test_a_stiff_fit_goes_straight_to_the_interior_point_method(penalty):
+    direct = solve_directly(deblurring("differences"))
+    result = assert_matches_direct(lambda: deblurring(penalty), direct=direct, tolerance=1e-3)
+    assert result.algorithm.startswith("interior point") and result.iterations <= 5
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_a_logistic_loss_on_large_residuals():
+    rng, w = np.random.default_rng(0), cp.Variable(20)
+    X = rng.normal(size=(600, 20)) + rng.normal(size=(600, 1))
+    residual = X @ w - 1000 * (X @ rng.normal(size=20) + rng.standard_t(3, 600))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(2 * residual) - residual)))
+    result = cb.solve(problem)
+    assert result.status == "optimal" and result.algorithm.startswith("interior point")
+    slopes = np.tanh(residual.value)
+    assert np.abs(slopes @ X).max() < 1e-4 * np.linalg.norm(X, axis=0).max()
+
+
+def dominance():
+    """The worst days of a portfolio beat those of an index, however many are counted."""
+    returns = np.random.default_rng(0).standard_t(4, (100, 25)) / 100
+    w, lead, index = cp.Variable(25, nonneg=True), cp.Variable(), np.sort(returns.mean(axis=1))
+    rules = [
+        cp.sum_smallest(returns @ w, k) / k >= index[:k].mean() + lead for k in range(2, 99, 3)
+    ]
+    return cp.Problem(cp.Maximize(lead), [cp.sum(w) == 1, *rules])
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_the_worst_of_many_tails():
+    result = cb.solve(dominance())
+    assert result.status == "optimal" and result.interior_point_steps <= 45
+    assert result.value == pytest.approx(solve_directly(dominance()).value, rel=1e-5)
+
+
+def test_limits_on_one_array_hold_it_once_and_are_no_scenarios():
+    composite = composite_of(dominance())
+    assert [product.array.shape for product in composite.A.products] == [(100, 25)]
+    assert not detection.is_promising(composite)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_limits_on_parts_of_one_loss_share_its_term():
+    def build():
+        rng, w = np.random.default_rng(0), cp.Variable(10)
+        X, groups = rng.normal(size=(300, 10)), np.arange(300) % 5
+        losses = cp.logistic(X @ w + rng.normal(size=300))
+        limits = [cp.mean(losses[groups == k]) <= 1 + k / 10 for k in range(5)]
+        return cp.Problem(cp.Maximize(cp.sum(w)), limits)
+
+    assert len(composite_of(build()).nonlinear.terms) == 1
+    assert_matches_direct(build)
