@@ -15,7 +15,7 @@ from ..functions.smooth import Smooth
 from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import ActiveSetEstimate
-from ..subproblems.system import NewtonSystem
+from ..subproblems.system import NewtonSolve, NewtonSystem
 from .central_path import BACKTRACK, MOST_BACKTRACKS, SHARE_OF_DECREMENT, Path
 from .matrix_terms import MatrixState, MatrixTerms
 from .penalties import Penalties
@@ -25,6 +25,8 @@ UNDRAWN = 1e-6  # in equilibrated units: the metric of an entry that the start d
 # In equilibrated units, of a start from the boundary. An exact fit leaves about UNDRAWN.
 NO_MARGIN, USUAL_MARGIN = 10 * UNDRAWN, 0.1
 AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one dozens
+# A start that gains this share of f is drawn less firmly, by that factor, up to so many times.
+LITTLE_GAIN, LOOSER, MOST_REFITS = 0.1, 1e-3, 3
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
 FEASIBILITY_STEPS, SOLVED_GAP, LONG_STEP = 40, 1e-14, 0.7  # in phase one
 BLOCKED, BLOCKED_STEPS = 0.03, 4  # so many steps this short show that the path leads nowhere
@@ -65,6 +67,24 @@ def _inside(path: Path, x: Array, goal: Array, family: Array, share: float) -> A
     return x
 
 
+def _fit(path: Path, weights: Array, goal: Array) -> tuple[NewtonSolve, Array]:
+    """The step to the least sum of the smooth terms and a weighted distance from the goal."""
+    solve, start = path.factor(DiagonalPlusLowRank(weights)), path.point
+    pull = weights * (goal - start.x) + path.composite.f.slope - start.gradient
+    return solve, solve(pull, -path.residual, np.inf)[0]
+
+
+def _is_held_back(path: Path, weights: Array, step: Array) -> bool:
+    """Whether the smooth terms drew a step, and the weights kept it from gaining much of them.
+
+    The weights are about the diagonal of f's Hessian. Beside differences, that says little.
+    """
+    f, start = path.composite.f, path.point
+    held, drawn = float(step @ (weights * step)), float((f.slope - start.gradient) @ step)
+    room = start.value - f.constant - f.slope @ start.x - sum(t.lower_bound for t in f.terms)
+    return bool(drawn / 2 < held <= drawn < LITTLE_GAIN * room)
+
+
 def start_cold(path: Path, boldness: float = 1.0) -> None:
     """Mehrotra's start: least-squares fits of x to its breakpoints, and of z to the slope."""
     composite, scales, start = path.composite, path.scales, path.point
@@ -80,8 +100,11 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     goal[edged] = x[edged]
     path.y = composite.nonlinear.signs * scales.objective / scales.rows
     weights = path.natural * np.where(drawn, 1, UNDRAWN * ~f.curved)
-    solve = path.factor(DiagonalPlusLowRank(weights))
-    step = solve(weights * (goal - x) + f.slope - start.gradient, -path.residual, np.inf)[0]
+    solve, step = _fit(path, weights, goal)
+    for _ in range(MOST_REFITS * path.quadratic):
+        if not _is_held_back(path, weights, step):
+            break
+        solve, step = _fit(path, weights := LOOSER * weights, goal)
     step *= min(1.0, BACKTRACK * path.room(step))
     slopes = (
         np.abs(weights * solve(-f.slope, 0 * path.residual, np.inf)[0]) + composite.prox.slopes()
