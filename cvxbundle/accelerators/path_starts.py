@@ -67,10 +67,10 @@ def _inside(path: Path, x: Array, goal: Array, family: Array, share: float) -> A
     return x
 
 
-def _fit(path: Path, weights: Array, goal: Array) -> tuple[NewtonSolve, Array]:
-    """The step to the least sum of the smooth terms and a weighted distance from the goal."""
+def _fit(path: Path, weights: Array, goal: Array, slope: Array) -> tuple[NewtonSolve, Array]:
+    """The step to the least sum of f, without that slope, and a weighted distance from the goal."""
     solve, start = path.factor(DiagonalPlusLowRank(weights)), path.point
-    pull = weights * (goal - start.x) + path.composite.f.slope - start.gradient
+    pull = weights * (goal - start.x) + slope - start.gradient
     return solve, solve(pull, -path.residual, np.inf)[0]
 
 
@@ -100,15 +100,15 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     goal[edged] = x[edged]
     path.y = composite.nonlinear.signs * scales.objective / scales.rows
     weights = path.natural * np.where(drawn, 1, UNDRAWN * ~f.curved)
-    solve, step = _fit(path, weights, goal)
+    # Part of the slope belongs to the smooth terms: without it, a softmax loss has no minimum.
+    slope = f.slope * (drawn | ~f.curved)
+    solve, step = _fit(path, weights, goal, slope)
     for _ in range(MOST_REFITS * path.quadratic):
         if not _is_held_back(path, weights, step):
             break
-        solve, step = _fit(path, weights := LOOSER * weights, goal)
+        solve, step = _fit(path, weights := LOOSER * weights, goal, slope)
     step *= min(1.0, BACKTRACK * path.room(step))
-    slopes = (
-        np.abs(weights * solve(-f.slope, 0 * path.residual, np.inf)[0]) + composite.prox.slopes()
-    )
+    slopes = np.abs(weights * solve(-slope, 0 * path.residual, np.inf)[0]) + composite.prox.slopes()
     goal[edged] = composite.prox.project(0 * x)[edged]
 
     # With log(x + c), x may start on its bound, and the domain's edge lies beyond that.
@@ -121,7 +121,7 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
         composite.set_slacks(trial)
         trial = np.where(lifted, _inside(path, trial, goal, drawn & lifted, share), trial)
         found = path.evaluate(trial)
-        if found and (path.quadratic or found[0].value - f.slope @ (trial - x) <= worst):
+        if found and (path.quadratic or found[0].value - slope @ (trial - x) <= worst):
             break
         step, share = BACKTRACK * step, BACKTRACK * share
     else:
@@ -131,7 +131,7 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     mu = float(np.sqrt(np.mean((distances * slopes)[drawn] ** 2))) if drawn.any() else 0.0
     mu = max(mu, *(barrier.least_mu(distances, slopes) for barrier in path.barriers))
     if f.terms and path.count:  # a light penalty beside a heavy loss says little of the gap
-        decrement = abs(float((start.gradient - f.slope) @ step))
+        decrement = abs(float((start.gradient - slope) @ step))
         mu = max(mu, SHARE_OF_DECREMENT * decrement / path.count)
     for barrier in path.barriers:
         barrier.centre(trial, AMPLE_MU * boldness * (mu or scales.objective))

@@ -48,9 +48,9 @@ def _cheapest(
     if np.count_nonzero(M.column_counts > 1) <= FEW_COLUMNS and saddle().flops < COSTLY_FLOPS:
         return saddle()
     blocks = BlockAngular.found(M, forms, free, equalities)
-    if blocks and blocks.schur_flops < max(COSTLY_FLOPS, blocks.least_band_flops):
+    if blocks and blocks.flops < max(COSTLY_FLOPS, blocks.least_band_flops):
         return blocks
-    return blocks if blocks and not saddle().is_within(blocks.schur_flops) else saddle()
+    return blocks if blocks and not saddle().is_within(blocks.flops) else saddle()
 
 
 class AugmentedKKT:

@@ -158,7 +158,7 @@ class BlockAngular:
             return None
 
     @property
-    def schur_flops(self) -> float:
+    def flops(self) -> float:
         """Of forming the Schur complement, and of its factor."""
         copies = [each.unknowns.shape[1] for each in self._batches]
         entries = np.dot(copies, [float(len(places)) ** 2 for places in self._places])

@@ -35,6 +35,8 @@ from .interface import Solve
 from .plan import Plan, only_in_border
 from .sparse import SparseCholesky
 
+SHORT_COLUMN = 4  # entries, as an epigraph variable has
+
 
 class _Border(NamedTuple):
     """Its rows once the sparse columns are eliminated, and how x moves with their multipliers."""
@@ -104,6 +106,10 @@ class Elimination:
         if self._sparse:
             self._sparse.load(plain)
             self._B_transposed = transposed(self._B.sparse)
+            counts = np.diff(self._B_transposed.indptr).astype(float)
+            # Eliminating a column ties each two of its rows, which may be more than the coupling.
+            ties = counts @ counts
+            self._has_long_columns = ties > max(SHORT_COLUMN * counts.sum(), len(local) * len(core))
 
     @property
     def general_cost(self) -> float:
@@ -230,7 +236,7 @@ class Elimination:
         if not solve_local:
             return gram(weights)
         weighted = scaled(self._B_transposed, columns=weights)
-        if inverse is not None:
+        if inverse is not None and not self._has_long_columns:
             return gram(
                 weights, sparse_product(scaled(self._B.sparse, weights), inverse) @ weighted
             )

@@ -60,6 +60,7 @@ class Unfolded:
         self._inner = analyse(whole, forms, *masks)
         own = np.insert(np.arange(sum(M.shape)), [width, sum(M.shape)] * self._count, -1)
         self.too_large, places = self._inner.too_large, own[self._inner.penalised]
+        self.flops = self._inner.flops
         self.penalised = places[places >= 0]
 
     @property

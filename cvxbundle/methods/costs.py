@@ -27,6 +27,7 @@ INTERIOR_STEPS = 15  # in a typical interior-point solve, ours or Clarabel's
 # In the whole of a small cone program.
 SECONDS_PER_NONZERO, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
 SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
+STEP_SECONDS = 4e-3  # Python's overhead in one of ours
 SCS_SETUP = 0.05  # seconds to compile its problem and factor it
 SCS_SECONDS = 5e-6  # in some 700 decompositions, over the fill of their cone to the power 3/4
 SCS_SECONDS_PER_NONZERO = 4e-6  # in as many solves with its factor
@@ -89,6 +90,13 @@ def factor_seconds(
     # The Gram matrix of a sum of squares is formed once.
     formed = sum(t.entries / (INTERIOR_STEPS if t.quadratic else 1) for t in composite.f.terms)
     return ((formed / 2 + composite.A.entries) * side + side**3 / 3) / FLOPS
+
+
+def analysis_seconds(composite: Composite) -> float:
+    """Of planning a KKT factor, and of the overhead in the steps that use it."""
+    maps = composite.A, *(term.argument.linear for term in composite.smooth_terms)
+    entries = composite.size + sum(linear.sparse.nnz for linear in maps)
+    return INTERIOR_STEPS * STEP_SECONDS + SECONDS_PER_NONZERO * entries
 
 
 def envelope_seconds(composite: Composite) -> float:

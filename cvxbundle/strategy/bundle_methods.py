@@ -215,6 +215,22 @@ class ReducedCuts(_WithCuts):
         factor = costs.factor_seconds(composite, copies, as_if_dense=True)
         return costs.INTERIOR_STEPS * (costs.OVERHEAD_SECONDS + factor) / step
 
+    def is_over_budget(self, work: float) -> bool:
+        """The budget takes the factor for dense. After some work, it pays to find out."""
+        composite, step = self.composite, costs.iteration_seconds(self.composite)
+        if work > self.budget or self.budget == inf or composite.prox.groups:
+            return work > self.budget
+        spent = work * step
+        return spent > costs.analysis_seconds(composite) and spent > self._interior_seconds
+
+    @cached_property
+    def _interior_seconds(self) -> float:
+        saddle = self.context.system.kkt.saddle
+        flops = inf if saddle.too_large else max(saddle.flops, saddle.general_cost)
+        return costs.INTERIOR_STEPS * (
+            costs.iteration_seconds(self.composite) + flops / costs.FLOPS
+        )
+
     @property
     def seeks_certificates(self) -> bool:  # type: ignore[override]
         """The interior-point method finds them sooner, if it is next."""

@@ -29,8 +29,8 @@ from .linear_programs import simplex_trial
 from .method import Method, Parts
 from .starts import Start, small_start
 
-# Python's overhead in a step, and what any cones and each nonlinear constraint add to it.
-STEP_SECONDS, CONES_SECONDS, NONLINEAR_SECONDS = 4e-3, 5e-3, 1.5e-3
+# What any cones, and each nonlinear constraint, add to Python's overhead in a step.
+CONES_SECONDS, NONLINEAR_SECONDS = 5e-3, 1.5e-3
 FEWEST_STEPS = 25  # that it is allowed; nineteen solves in twenty take fewer
 SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
 # Dense flops for a sparse factor: from which another method may be faster, and is the only hope.
@@ -203,7 +203,7 @@ class InteriorPointMethod(Method):
     def _step_seconds(self) -> tuple[float, float]:
         """Of Python's overhead, and of the algebra."""
         composite, cones = self.composite, self.composite.prox.second_order
-        overhead = STEP_SECONDS + NONLINEAR_SECONDS * len(composite.nonlinear.terms)
+        overhead = costs.STEP_SECONDS + NONLINEAR_SECONDS * len(composite.nonlinear.terms)
         algebra = costs.pass_seconds(composite) + costs.factor_seconds(
             composite, self.context.copies
         )

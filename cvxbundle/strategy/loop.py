@@ -85,7 +85,7 @@ class Run:
     def _gives_way(self) -> bool:
         method, view, passes = self.method, self.view, self._latest and self._latest.passes
         work = min(view.work + view.polishing, view.left)
-        over_budget = view.count > WINDOW and work > method.budget and not passes
+        over_budget = view.count > WINDOW and not passes and method.is_over_budget(work)
         if over_budget or (view.count >= method.most_iterations and not passes):
             return True
         if not self.criteria.progress.stalled(method.patience):

@@ -90,6 +90,9 @@ class Method(ABC):
         """The work after which another method would have been cheaper."""
         return inf
 
+    def is_over_budget(self, work: float) -> bool:
+        return work > self.budget
+
     @property
     def hands_over(self) -> bool:
         """Whether, should it fail, the next method is planned for another reading of the model."""
