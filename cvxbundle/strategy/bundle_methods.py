@@ -16,6 +16,7 @@ from ..methods import costs
 from ..methods.bundle import bundle_size
 from ..methods.steps import AdaptiveSteps
 from ..subproblems.full import FullForm
+from ..subproblems.memory import fits
 from ..subproblems.reduced import ReducedForm, written_out_flops
 from ..subproblems.request import PrimalSubproblem
 from .assembly import paper_iteration, primal_bundle
@@ -216,12 +217,19 @@ class ReducedCuts(_WithCuts):
         return costs.INTERIOR_STEPS * (costs.OVERHEAD_SECONDS + factor) / step
 
     def is_over_budget(self, work: float) -> bool:
-        """The budget takes the factor for dense. After some work, it pays to find out."""
-        composite, step = self.composite, costs.iteration_seconds(self.composite)
-        if work > self.budget or self.budget == inf or composite.prox.groups:
+        composite, spent = self.composite, work * costs.iteration_seconds(self.composite)
+        if self.budget == inf:
+            return self.context.reads_as_written and spent > self._exact_seconds
+        if work > self.budget or composite.prox.groups:
             return work > self.budget
-        spent = work * step
+        # The budget takes the factor for dense. After some work, it pays to find out.
         return spent > costs.analysis_seconds(composite) and spent > self._interior_seconds
+
+    @cached_property
+    def _exact_seconds(self) -> float:
+        exact, composite = ExactF(self.context), self.composite
+        possible = exact.is_allowed() and not (self.endless or exact.obstacle())
+        return exact.cost() if possible and fits(composite.conic_size(composite.blocks)) else inf
 
     @cached_property
     def _interior_seconds(self) -> float:

@@ -103,10 +103,14 @@ class Context:
             return False
         return composite.explicit and composite.can(Ability.HESSIAN | Ability.PROX)
 
+    @property
+    def reads_as_written(self) -> bool:
+        """Whether the methods for the rewritten problem have failed."""
+        return self.options.chooses_all and not self.attempt.policy.rewrite
+
     @cached_property
     def slow_for_cuts(self) -> bool:
         """A user who names a model of f is not second-guessed."""
-        last = self.options.chooses_all and not self.attempt.policy.rewrite
         return self.options.chooses_model and slow_for_cuts(
-            self.composite, filled=self.prepared.filled, last=last
+            self.composite, filled=self.prepared.filled, last=self.reads_as_written
         )

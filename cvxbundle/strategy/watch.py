@@ -77,7 +77,10 @@ class Watch:
             # A sum of squares attains its minimum, however far that lies.
             f = composite.f
             attained = f.quadratic and f.lower_bound > -inf and not composite.constraints
-            far = x_size > SUSPICIOUS_SIZE and not attained
+            # Along a ray the value falls. After a Newton step with no curvature, it soars.
+            value = composite.value(self.iteration.point) - f.constant
+            soared = value > SUSPICIOUS_SIZE * scales.objective
+            far = x_size > SUSPICIOUS_SIZE and not (attained or soared)
             self.context.monitor.ran_away |= far
             if self.gives_way or (far and _needs_a_cone_program_for_a_ray(composite)):
                 raise Leave
