@@ -144,15 +144,23 @@ class Certificates:
         proof = self._proof(found)
         rays = chain([found.point], purifications(found.point))
         if found.point.status == cp.UNBOUNDED and any(map(is_conic_ray, rays)):
-            workspace, program = self._begin(self.composite, with_f=True)
-            for term in self.composite.f.terms:
-                if term.positive_domain:
-                    term.conic(program)
-            last, proof = self._settle_feasibility(workspace, program)
+            last, proof = self._settle_domain()
             if last and _is_feasible(last):
                 raise Verdict(cp.UNBOUNDED, UNBOUNDED)
+        elif proof and not all(term.positive_domain for term in self.composite.f.terms):
+            # A term that is finite everywhere is in no conflict, however vast its bound must be.
+            plain = not self.composite.nonlinear and self.farkas(found.y, found.cone_multipliers)
+            proof = plain or self._settle_domain()[1]
         if proof:
             raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
+
+    def _settle_domain(self) -> tuple[Solution | None, Multipliers | None]:
+        """The constraints, with the terms of f that are not finite everywhere."""
+        workspace, program = self._begin(self.composite, with_f=True)
+        for term in self.composite.f.terms:
+            if term.positive_domain:
+                term.conic(program)
+        return self._settle_feasibility(workspace, program)
 
     def _settle_feasibility(
         self, workspace: Workspace, program: ConeProgram

@@ -1,5 +1,6 @@
 """A verdict and a value do not depend on the units in which a problem is written."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from helpers import composite_of, solve_directly, solve_unfinished
 
 import cvxbundle as cb
+from cvxbundle.accelerators import equilibration
 from cvxbundle.accelerators.equilibration import equilibrate
 from cvxbundle.conic.cones import ConeSizes, ConicPoint, StandardForm
 from cvxbundle.verdicts.conic import conflict
@@ -123,3 +125,20 @@ def test_a_power_whose_base_has_far_too_small_a_scale_proves_no_conflict():
     z = np.array([1, 1e-3, 1e-20, 1e-2, -1e-12])
     point = ConicPoint(cp.INFEASIBLE, form, np.zeros(2), np.zeros(2), z, np.zeros(5))
     assert -z @ form.offset > 0 > conflict(point, np.ones(1), np.ones(1))
+
+
+@pytest.mark.parametrize("power", [1.5, 3])
+@pytest.mark.parametrize("factor", [1e-12, 1e-66])
+def test_scales_that_are_far_too_small_make_no_conflict_of_a_cost(monkeypatch, power, factor):
+    """The bound on the power would then be vast, which a certificate may mistake for impossible."""
+
+    def too_small(*arguments):
+        fit = equilibrate(*arguments)
+        small = {name: factor * getattr(fit, name) for name in ("columns", "rows", "objective")}
+        return replace(fit, **small)
+
+    monkeypatch.setattr(equilibration, "equilibrate", too_small)
+    x = cp.Variable(11)
+    cost = cp.sum(cp.abs(cp.diff(x)) ** power)
+    result = cb.solve(cp.Problem(cp.Minimize(cost), [x[0] == 1, x[-1] == 2]))
+    assert result.status == "optimal" and result.value == pytest.approx(10 * 0.1**power, rel=1e-5)
