@@ -109,6 +109,8 @@ class Session:
             if type(self._stages) is type(stages):
                 stages.inherit(self._stages)  # type: ignore[arg-type]
             self._stages = stages
+        elif policy.rewrite:
+            self.current = self.current.presolved(self._reader.cache)
 
     def warm_start(self) -> tuple[Array | None, Array, Memory]:
         """Start from the values that the variables and the equalities hold."""
@@ -151,6 +153,9 @@ class Session:
                 x = stages.point(measured)
                 return x, stages.multipliers(measured.multipliers, measured).equalities
         return None
+
+    def row_multipliers(self, y: Array) -> Array:
+        return self.current.row_multipliers(y)
 
     def show(self, measured: Measurement) -> None:
         self.layout.write(self._completed(measured))

@@ -107,7 +107,12 @@ def _solve_real(problem: cp.Problem, options: Options, started: float) -> Result
     setup, before = perf_counter() - started, internals.Snapshot(problem)
     with Display(options, session.current.split, lambda: session.show(monitor.latest)) as display:
         monitor = Monitor(
-            session.current.sign, started, options.max_iter, display.observers, display.announce
+            session.current.sign,
+            started,
+            options.max_iter,
+            display.observers,
+            display.announce,
+            session.row_multipliers,
         )
         driver = Driver(session, options, backend, monitor)
         try:

@@ -51,6 +51,9 @@ class Composite:
     primal: Primal | None = None  # of which it is the dual, if that was found to have blocks
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
+    offset_rounding: Array | float = (
+        0.0  # what a presolve has left in each row, as in ``row_sizes``
+    )
 
     @property
     def h(self) -> tuple[Block, ...]:
@@ -209,8 +212,9 @@ class Composite:
 
     @cached_property
     def row_rounding(self) -> Array | float:
-        """The error that shifting has left in each of those rows."""
-        return 0.0 if self.origin is None else SHIFT_ROUNDING * self.row_sizes(self.origin)
+        """The error that presolve and shifting have left in each of those rows."""
+        shift = 0.0 if self.origin is None else SHIFT_ROUNDING * self.row_sizes(self.origin)
+        return self.offset_rounding + shift
 
     def tangent(self, x: Array) -> "Composite":
         """The problem with each nonlinear constraint replaced by its cut at x."""

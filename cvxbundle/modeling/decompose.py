@@ -24,6 +24,7 @@ from .aggregation import Spans
 from .cache import Cache
 from .compression import compressed
 from .conic import ConicRest
+from .fixed_entries import RowOperations, without_fixed_entries
 from .joining import joined
 from .parts import Linear, Losses, Spectra
 from .placement import Placement
@@ -46,6 +47,15 @@ class Decomposition:
     substitutions: list[Substitution]
     spans: list[Spans]
     stages: TwoStage | Prices | None = None  # if so, its master is what is solved
+    row_operations: RowOperations | None = None  # that made the composite's A
+
+    def presolved(self, cache: Cache) -> "Decomposition":
+        found = without_fixed_entries(self.composite, cache)
+        return replace(self, composite=found[0], row_operations=found[1]) if found else self
+
+    def row_multipliers(self, y: Array) -> Array:
+        """Those of the rows as they are written, given the composite's."""
+        return self.row_operations.undone(y) if self.row_operations else y
 
     def with_oracles(self, oracles: tuple[NonsmoothOracle, ...]) -> "Decomposition":
         counts, split = [len(oracle.columns) for oracle in oracles], self.split

@@ -23,7 +23,8 @@ def read_multipliers(decomposition: Decomposition) -> Array:
         if constraint.dual_value is not None:
             v[start : start + constraint.size] = flat(constraint.dual_value)
         start += constraint.size
-    return np.where(np.isfinite(v), v, 0.0)
+    v, operations = np.where(np.isfinite(v), v, 0.0), decomposition.row_operations
+    return operations.done(v) if operations else v
 
 
 def constraint_duals(
@@ -34,9 +35,9 @@ def constraint_duals(
     shapes = {key: constraint.shape for key, constraint in constraints.items()}
     flat_duals: dict[int, Array] = {}
     duals = decomposition.conic.duals(multipliers.cones) if decomposition.conic else {}
-    start = 0
+    y, start = decomposition.row_multipliers(multipliers.equalities), 0
     for constraint in decomposition.equalities:
-        flat_duals[constraint.id] = multipliers.equalities[start : start + constraint.size].copy()
+        flat_duals[constraint.id] = y[start : start + constraint.size].copy()
         start += constraint.size
     for owner, values in (
         *_bound_multipliers(decomposition, multipliers),

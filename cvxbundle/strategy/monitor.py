@@ -6,6 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
+from ..linalg.arrays import Array
 from ..result import HISTORY, Iterate
 from ..verdicts.residuals import FEASIBLE, Measurement
 from ..verdicts.status import at_limit
@@ -27,9 +28,11 @@ class Monitor:
         max_iter: int,
         observers: Sequence[Observer],
         announce: Callable[[str], object],
+        as_written: Callable[[Array], Array],
     ) -> None:
+        """``as_written`` gives the multipliers of the user's rows, from those after presolve."""
         self.sign, self.started, self.max_iter = sign, started, max_iter
-        self.observers, self._announce = observers, announce
+        self.observers, self._announce, self._as_written = observers, announce, as_written
         self.answer: Measurement | None = None
         self.history: dict[str, list[float]] = {name: [] for name in HISTORY}
         self.notes: list[str] = []
@@ -56,7 +59,7 @@ class Monitor:
         """Count an iteration that ended at this point. Say whether an observer asks to stop."""
         self.iterations, self.latest = self.iterations + 1, measured
         self.bound, seconds = max(self.bound, measured.bound), perf_counter() - self.started
-        x, v = _read_only(measured.x), _read_only(measured.candidate.y)
+        x, v = _read_only(measured.x), _read_only(self._as_written(measured.candidate.y))
         value, bound = self.sign * measured.value, self.sign * self.bound
         iterate = Iterate(self.iterations, seconds, value, *measured.residuals, x, v, bound)
         for name, column in self.history.items():
