@@ -114,7 +114,7 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     # With log(x + c), x may start on its bound, and the domain's edge lies beyond that.
     margins = np.where(x == goal, USUAL_MARGIN * scales.columns, BOX_MARGIN * np.abs(x - goal))
     lifted, share = composite.row_of >= 0, boldness
-    worst = start.value + WORSE_START * start.magnitude + path.count * scales.objective
+    worst = start.value + WORSE_START * start.magnitude + (path.count or len(x)) * scales.objective
     for _ in range(MOST_BACKTRACKS):
         trial = _inside(path, x + step, goal, drawn & ~lifted, share)
         trial[edged] = path.pairs.inside(x + step, margins)[edged]

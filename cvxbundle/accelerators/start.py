@@ -35,9 +35,19 @@ def usable_point(composite: Composite, x: Array) -> Point | None:
     return point if finite and composite.nonlinear.at(point.x).finite else None
 
 
+def _fixed_entries(composite: Composite) -> Array:
+    """Zero, but where an equality fixes an entry. At zero, a power tells nothing of its size."""
+    x, A, own = np.zeros(composite.size), composite.A, len(composite.b) - len(composite.slacks)
+    if not composite.f.quadratic:
+        rows = np.flatnonzero(A.single_entry_rows[:own] & (composite.b[:own] != 0))
+        places = A.sparse.indptr[rows]
+        x[A.sparse.indices[places]] = composite.b[rows] / A.sparse.data[places]
+    return x
+
+
 def candidates(composite: Composite) -> Iterator[Array]:
     domain, prox = composite.domain(), composite.prox
-    origin = prox.project(np.zeros(composite.size))
+    origin = prox.project(_fixed_entries(composite))
     if (domain(origin) > 0).all():
         yield _downhill(composite, domain, origin)
     inner = _inside(domain, composite, origin) if domain.size else np.ones(composite.size)

@@ -153,6 +153,12 @@ class HighPower(Loss):
         base, p = self._base(z), self.exponent
         return p * (p - 1) * np.power(base, p - 2, out=np.zeros(len(z)), where=base > 0)
 
+    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+        """Above p = 2 it is flat at zero. There it has that share of the mean curvature."""
+        own = self.curvature(z)
+        least = damping * own.mean() if self.exponent > 2 else 0.0
+        return DiagonalPlusLowRank(weights * np.maximum(own, least))
+
     def typical_curvature(self, z: Array) -> Array:
         p, size = self.exponent, np.maximum(np.abs(z), 1e-3 * np.abs(z).mean())
         powers = np.power(size, p - 2, out=np.full(len(z), p == 2.0, float), where=size > 0)

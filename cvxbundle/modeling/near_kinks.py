@@ -42,13 +42,22 @@ def _is_low_power(loss: Loss) -> bool:
     return isinstance(loss, HighPower | PNorm) and loss.exponent <= LOW_EXPONENT
 
 
-def needs_barriers(part: Losses, *, many_rows: bool, cuts_failed: bool) -> bool:
+def _is_power_of_differences(part: Losses) -> bool:
+    """Its curvature has no bound at zero, so a step frees only the ends of a flat stretch."""
+    loss, linear = part.loss, part.argument.linear
+    steep = isinstance(loss, HighPower) and loss.exponent < 2
+    return steep and not (linear.products or linear.single_entry_rows.all())
+
+
+def needs_barriers(part: Losses, *, many_rows: bool, cuts_failed: bool, has_kinks: bool) -> bool:
     """Unless there are many rows, cuts try first on one-sided squares and on powers of x itself."""
     loss, linear = part.loss, part.argument.linear
     if isinstance(loss, Huber):
         return cuts_failed or (is_narrow_huber(loss, part.argument) and not _fills_in(linear))
     if _is_low_power(loss):
         return cuts_failed or many_rows or loss.homogeneous or not linear.single_entry_rows.all()
+    if _is_power_of_differences(part):
+        return not (has_kinks or _fills_in(linear))
     return loss == ONE_SIDED_SQUARE and (cuts_failed or many_rows)
 
 
@@ -61,7 +70,7 @@ def with_barriers(part: Losses, placement: Placement) -> Losses:
         placement.place(Kinks(u, slopes, slopes))
     else:
         placement.place(Nonpositive(u.scaled(-1.0)))
-    if not _is_low_power(loss):
+    if isinstance(loss, Huber) or loss == ONE_SIDED_SQUARE:
         return Losses(Affine.total([a, u]), part.weights, Square())
     for sign in (1.0,) if isinstance(loss, HighPower) and loss.one_sided else (1.0, -1.0):
         placement.place(Nonpositive(Affine.total([a.scaled(sign), u.scaled(-1.0)])))

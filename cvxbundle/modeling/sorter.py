@@ -392,7 +392,12 @@ class Sorter:
             return False
         many = len(placement.slacks) > FEW_LIFTED * placement.size
         return any(
-            needs_barriers(part, many_rows=many, cuts_failed=policy.cones)
+            needs_barriers(
+                part,
+                many_rows=many,
+                cuts_failed=policy.cones,
+                has_kinks=bool(placement.kinked_entries(part.argument)),
+            )
             for part in self.losses[loss]
         )
 

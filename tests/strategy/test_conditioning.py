@@ -42,9 +42,9 @@ def test_a_stiff_fit_goes_straight_to_the_interior_point_method(penalty):
 
 @pytest.mark.usefixtures("as_if_large")
 def test_a_logistic_loss_on_large_residuals():
-    rng, w = np.random.default_rng(0), cp.Variable(20)
-    X = rng.normal(size=(600, 20)) + rng.normal(size=(600, 1))
-    residual = X @ w - 1000 * (X @ rng.normal(size=20) + rng.standard_t(3, 600))
+    rng, w = np.random.default_rng(0), cp.Variable(60)
+    X = rng.normal(size=(3000, 60)) + rng.normal(size=(3000, 1))
+    residual = X @ w - 1000 * (X @ rng.normal(size=60) + rng.standard_t(3, 3000))
     problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(2 * residual) - residual)))
     result = cb.solve(problem)
     assert result.status == "optimal" and result.algorithm.startswith("interior point")
@@ -86,3 +86,31 @@ def test_limits_on_parts_of_one_loss_share_its_term():
 
     assert len(composite_of(build()).nonlinear.terms) == 1
     assert_matches_direct(build)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_a_softmax_loss_starts_near_although_a_shift_leaves_it_as_it_is():
+    def build():
+        rng, W, b = np.random.default_rng(0), cp.Variable((8, 4)), cp.Variable((1, 4))
+        X = rng.random((200, 8))
+        scores, labels = X @ W + b, np.eye(4)[(X[:, :4] + rng.random((200, 4))).argmax(axis=1)]
+        loss = cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(labels, scores))
+        return cp.Problem(cp.Minimize(loss), [cp.abs(cp.diff(W)) <= 2])
+
+    result = assert_matches_direct(build, solution=False, tolerance=1e-3)
+    assert 0 < result.interior_point_steps <= 15
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("power", [1.5, 3])
+def test_trades_over_many_periods_with_a_risk_in_each(power):
+    def build():
+        rng, held = np.random.default_rng(0), cp.Variable((60, 45))
+        root = rng.normal(size=(45, 45)) + 3
+        trades = cp.sum(cp.abs(cp.diff(held)) ** power @ rng.lognormal(size=45))
+        rules = [held[0] == 100 * rng.normal(size=45), held[-1] == 0]
+        return cp.Problem(cp.Minimize(1e-5 * cp.sum_squares(held @ root) + trades), rules)
+
+    result = cb.solve(build())
+    assert result.status == "optimal" and result.iterations < 120
+    assert result.value == pytest.approx(build().solve(solver="CLARABEL"), rel=1e-5)

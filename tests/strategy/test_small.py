@@ -19,6 +19,7 @@ import cvxbundle as cb
 from benchmarks.kinds import MODELS
 from cvxbundle.cvxpy_internals import Compiled
 from cvxbundle.kkt import sparse
+from cvxbundle.methods import costs
 from cvxbundle.strategy import interior_methods
 from cvxbundle.subproblems import standard
 from cvxbundle.subproblems.full import FullForm
@@ -214,7 +215,7 @@ def test_large_problems_keep_their_routes(name):
 
 
 def test_a_factor_that_fills_in_is_not_tried_again(monkeypatch):
-    monkeypatch.setattr(interior_methods, "STEP_SECONDS", 0)
+    monkeypatch.setattr(costs, "STEP_SECONDS", 0)
     monkeypatch.setattr(interior_methods, "MOST_FLOPS", 1e5)
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
     draws = np.random.default_rng(0)
