@@ -31,6 +31,7 @@ LAGGING, HELD_BACK, NEW_GAP = 1e-3, 0.2, 3
 SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.0), 2, 1.01
 CLIPPED_WORTH = 0.5  # of the gap: the most that the residual from clipping may be worth
 BACKTRACK, MOST_BACKTRACKS = 0.5, 30
+LEAST_DUAL_ERROR = 1e-9  # in equilibrated units; below it, a fall is no progress
 EASING = 4  # of the damping, after a step that was not cut back
 MODEL_ERROR = 0.8  # the share of a step's predicted gain that the curvature of f may undo
 RESIDUAL_SHARE = 1e-3  # of mu: the error that a linear solve may leave, in equilibrated units
@@ -72,6 +73,7 @@ class Path:
         self.natural = scales.objective / scales.columns**2
         self.linear = not (composite.f.terms or composite.nonlinear or self.matrices)
         self.quadratic = composite.f.quadratic and not composite.nonlinear
+        self._least_error = LEAST_DUAL_ERROR * scales.objective
         self.domain = composite.domain()
         self.y, self.length, self.remaining = np.zeros(len(composite.b)), 1.0, inf
         self._expected: tuple[Array, Array] | None = None
@@ -170,8 +172,7 @@ class Path:
         lengths = entrywise(
             partial(_lengths, mu), metric.diagonal, self.scales.columns, self.pairs.mask
         )
-        if not self.quadratic:  # or it falls as the primal residual does
-            self.dual_error = largest(dual_residual * self.scales.columns)
+        self.dual_error = max(largest(dual_residual * self.scales.columns), self._least_error)
         accuracy = self._accuracy(dual_residual, lengths, self._residual_share * mu)
         direction = partial(self._direction, self.factor(metric, lengths), dual_residual)
         # A cone's scaling magnifies the predictor's error, which enters the corrector's target.

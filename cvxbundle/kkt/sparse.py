@@ -31,6 +31,7 @@ from .frontal import Frontal
 
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
+CHEAP_SHARE = 0.1  # of those flops, past which it serves only if much of the band fills in anyway
 # Flops from which fronts may beat QDLDL, in all and for each unknown; times more, if only guessed.
 FRONTAL_FLOPS, FRONTAL_FLOPS_EACH, FORESIGHT = 1.5e8, 1e4, 3
 ANALYSIS_FLOPS = 2e5  # dense ones for each unknown, that take half as long as finding the fronts
@@ -52,6 +53,11 @@ def _factored(triangle: Any, solver: Any) -> Any:
     if not (largest(residual / roots) < SUSPECT_RESIDUAL or solver.factors()[1].all()):
         raise LinAlgError("a pivot is zero")
     return solver
+
+
+def _symmetric_pattern(rows: Array, columns: Array, size: int) -> Sparse:
+    half = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    return (half + half.T).sign().tocsr()
 
 
 class SparseCholesky:
@@ -78,8 +84,7 @@ class SparseCholesky:
         self._order: Array | slice = slice(None)
         given = i, j
         if self.band > NARROW_BAND and not (least_band or cliques):
-            pattern = sp.csr_array((np.ones(len(i)), (i, j)), shape=(size, size))
-            order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
+            order = reverse_cuthill_mckee(_symmetric_pattern(i, j, size), symmetric_mode=True)
             place = np.argsort(order)
             if (band := int(np.abs(place[i] - place[j]).max())) < self.band:
                 i, j, self.band, self._order = place[i], place[j], band, order
@@ -87,7 +92,10 @@ class SparseCholesky:
         narrow = self.band <= NARROW_BAND or least_band > 0
         self._ends = given if self.band < INVERTED_BLOCK and not (least_band or cliques) else None
         in_forms = SPARSE_EFFORT * sum(np.diff(form.indptr).max(initial=0) ** 3.0 for form in forms)
-        cheap = narrow or size * self.band**2 <= max(BANDED_FLOPS, in_forms)
+        flops = size * self.band**2
+        cheap = narrow or flops <= max(CHEAP_SHARE * BANDED_FLOPS, in_forms)
+        if not (cheap or cliques) and flops <= BANDED_FLOPS:
+            cheap = fills_in(_symmetric_pattern(i, j, size), flops / SPARSE_EFFORT)
         self.banded, self._cliques = cheap and not cliques, cliques
         if self.banded:
             slots, length = low * (self.band + 1) + high - low, size * (self.band + 1)
@@ -123,9 +131,8 @@ class SparseCholesky:
         """A quick guess, as the analysis into fronts takes as long as a cheap factor."""
         if self.size * self.band**2 < (flops := FORESIGHT * self._worth_fronts):
             return False
-        upper = self._triangle.copy()
-        upper.data[:] = 1
-        return fills_in(sp.csr_array(upper.maximum(upper.T)), flops)
+        ends = entry_rows(self._triangle), self._triangle.indices
+        return fills_in(_symmetric_pattern(*ends, self.size), flops)
 
     @cached_property
     def _frontal(self) -> Frontal:

@@ -12,6 +12,7 @@ from .arrays import Array, Matrix, Sparse, as_slice, block_diagonal, blocks
 SKETCH_ENTRIES = 6  # kept in each row and column
 SKETCH_LINES, FEWEST_ENTRIES = 3000, 2  # with more rows or columns than this, fewer do
 MINORS, WIDE_SPREAD = 100, 7.0  # of order two; e-folds, which normal data reach in one of a hundred
+UNDERFLOWN = 1e-100  # of the largest entry, which no choice of units brings about
 SAMPLED_ABOVE = 10**7  # entries, past which column norms come from a sample of the rows
 
 
@@ -29,6 +30,12 @@ def from_entries(values: Array, rows: Array, columns: Array, shape: tuple[int, .
     """The magnitudes, with an entry that is listed twice counted once."""
     total = sp.csr_array((np.abs(values) + 1j, (rows, columns)), shape=shape)
     return sp.csr_array((total.data.real / total.data.imag, total.indices, total.indptr), shape)
+
+
+def _has_underflown(values: Array) -> bool:
+    """As a narrow kernel's tails have, most of which are then zero."""
+    sizes = np.abs(values[values != 0])
+    return bool(sizes.min(initial=np.inf) < UNDERFLOWN * sizes.max(initial=0))
 
 
 class DenseCore:
@@ -103,7 +110,7 @@ class DenseCore:
         if not values.all():
             rows, columns = self._with_peaks(rows, columns, lambda block: block != 0)
             values = self.matrix[rows, columns]
-        if self._has_negligible_entries():
+        if _has_underflown(values) or self._has_negligible_entries():
             rows, columns = self._with_peaks(rows, columns, np.abs)
             values = self.matrix[rows, columns]
         sample = from_entries(values, rows, columns, self.matrix.shape)

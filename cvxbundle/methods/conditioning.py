@@ -18,6 +18,7 @@ CORRELATED = 1 / 3
 STIFF = (
     100  # the curvature from sparse rows over that of a ridge, which bounds the condition number
 )
+VERY_STIFF = 1e4  # the same over that of tall data, whose Gram matrix costs more
 WIDE = 2  # such entries of x for each row of dense data
 
 
@@ -45,12 +46,12 @@ def condition(composite: Composite) -> float:
 
 
 def is_stiff(composite: Composite) -> bool:
-    """Whether most directions have no curvature but that of sparse rows, such as differences.
+    """Whether the curvature of sparse rows, such as differences, far outweighs all other.
 
-    Wide data leave it so, unless a ridge makes up for them or kinks hold most entries.
+    Wide data have none in most directions. A ridge makes up for that, as do kinks.
     """
     chained, separable = np.zeros((2, composite.size))
-    rank = int(covered(composite.A)[0].sum())
+    rank, data = int(covered(composite.A)[0].sum()), list[tuple[LinearMap, Array]]()
     for term in composite.f.closed_forms:
         linear, weights = term.argument.linear, term.typical_curvature(term.argument.offset)
         if term.matrix is None:
@@ -59,12 +60,18 @@ def is_stiff(composite: Composite) -> bool:
             dense_rows = np.full(len(weights), term.dense)
             single = ~dense_rows if term.dense else np.diff(term.matrix.indptr) == 1
         rank += int(dense_rows.sum())
+        data.append((linear, weights * dense_rows))
         if not dense_rows.all():
             own = LinearMap(linear.sparse)
             chained += own.column_squares(weights * ~(dense_rows | single))
             separable += own.column_squares(weights * single)
     stiff = (chained > STIFF * separable) & ~composite.prox.has_kink
-    return bool(stiff.sum() > WIDE * rank)
+    if stiff.sum() > WIDE * rank:
+        return True
+    if 2 * stiff.sum() < composite.size - len(composite.slacks):
+        return False
+    others = sum((linear.column_squares(weights) for linear, weights in data), separable)
+    return bool(2 * (stiff & (chained > VERY_STIFF * others)).sum() > stiff.sum())
 
 
 def is_correlated(composite: Composite) -> bool:

@@ -220,7 +220,10 @@ class ReducedCuts(_WithCuts):
         composite, spent = self.composite, work * costs.iteration_seconds(self.composite)
         if self.budget == inf:
             return self.context.reads_as_written and spent > self._exact_seconds
-        if work > self.budget or composite.prox.groups:
+        # The cones that would tie the columns of W in ``X @ W`` are not yet in this reading.
+        maps = composite.A, *(term.argument.linear for term in composite.f.terms)
+        tied = composite.prox.groups and max(each.copies for each in maps) > 1
+        if work > self.budget or composite.prox.implicit or tied:
             return work > self.budget
         # The budget takes the factor for dense. After some work, it pays to find out.
         return spent > costs.analysis_seconds(composite) and spent > self._interior_seconds

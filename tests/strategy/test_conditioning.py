@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from helpers import assert_matches_direct, composite_of, solve_directly
 
 import cvxbundle as cb
+from cvxbundle.accelerators.equilibration import equilibrate
 from cvxbundle.decomposition import detection
 from cvxbundle.methods.conditioning import is_stiff
 
@@ -29,7 +30,7 @@ def deblurring(penalty, rows=40):
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_wide_data_and_differences_are_stiff(penalty):
     assert is_stiff(composite_of(deblurring(penalty))) == (penalty in [*PENALTIES][:2])
-    assert not is_stiff(composite_of(deblurring(penalty, 300)))
+    assert not is_stiff(composite_of(deblurring(penalty, 3000)))
 
 
 @pytest.mark.usefixtures("no_fallbacks", "as_if_large")
@@ -114,3 +115,26 @@ def test_trades_over_many_periods_with_a_risk_in_each(power):
     result = cb.solve(build())
     assert result.status == "optimal" and result.iterations < 120
     assert result.value == pytest.approx(build().solve(solver="CLARABEL"), rel=1e-5)
+
+
+def test_a_narrow_kernel_whose_tails_underflow_has_moderate_scales():
+    kernel = np.exp(-((np.linspace(0, 1, 40)[:, None] - np.linspace(0, 1, 1000)) ** 2) / 1e-4)
+    x = cp.Variable(1000)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.diff(x))), [kernel @ x == np.arange(40)])
+    composite = composite_of(problem)
+    point = composite.f.evaluate(np.zeros(1000))
+    scales = equilibrate(composite, point, composite.f.typical_curvature(point))
+    assert scales.columns.max() < 1e4 * scales.columns.min()
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_short_steps_that_only_lower_the_dual_residual_are_progress():
+    """Boosting by stumps, as an LP. Its start is feasible, and its first gap is small."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 15)) + 2 * rng.normal(size=(300, 1))
+    labels = np.sign(X.sum(axis=1) + 3 * rng.normal(size=300))
+    stumps = np.hstack([np.sign(X - level) for level in np.linspace(-4, 4, 40)]) * labels[:, None]
+    votes, margin = cp.Variable(1200, nonneg=True), cp.Variable()
+    shortfall = cp.sum(cp.pos(margin - np.c_[stumps, -stumps] @ votes))
+    problem = cp.Problem(cp.Maximize(margin - shortfall / 30), [cp.sum(votes) == 1])
+    assert cb.solve(problem).value == pytest.approx(problem.solve(solver="HIGHS"), rel=1e-5)
