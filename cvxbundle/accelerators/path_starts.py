@@ -12,7 +12,7 @@ from ..backoff import Backoff
 from ..functions.barriers import BOX_MARGIN, Move
 from ..functions.composite import Composite
 from ..functions.smooth import Smooth
-from ..linalg.arrays import Array, DiagonalPlusLowRank
+from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSolve, NewtonSystem
@@ -27,6 +27,7 @@ NO_MARGIN, USUAL_MARGIN = 10 * UNDRAWN, 0.1
 AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one dozens
 # A start that gains this share of f is drawn less firmly, by that factor, up to so many times.
 LITTLE_GAIN, LOOSER, MOST_REFITS = 0.1, 1e-3, 3
+RUNAWAY = 1e3  # times the length of another step
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
 FEASIBILITY_STEPS, SOLVED_GAP, LONG_STEP = 40, 1e-14, 0.7  # in phase one
 BLOCKED, BLOCKED_STEPS = 0.03, 4  # so many steps this short show that the path leads nowhere
@@ -103,6 +104,10 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     # Part of the slope belongs to the smooth terms: without it, a softmax loss has no minimum.
     slope = f.slope * (drawn | ~f.curved)
     solve, step = _fit(path, weights, goal, slope)
+    if (own := f.slope - slope).any():  # but with it, wide data may have none
+        without = step + solve(own, 0 * path.residual, np.inf)[0]
+        if largest(step / scales.columns) > RUNAWAY * max(largest(without / scales.columns), 1):
+            slope, step = f.slope, without
     for _ in range(MOST_REFITS * path.quadratic):
         if not _is_held_back(path, weights, step):
             break
