@@ -77,6 +77,29 @@ def unmixing(rng):
     return minimize(cp.norm(spectra @ shares - seen, "fro"), cp.sum(shares, axis=0) == 1)
 
 
+def smooth_inversion(rng):
+    times, rates = np.logspace(-3, 1, 150), np.logspace(-1, 3, 1200)
+    decays, density = np.exp(-np.outer(times, rates)), cp.Variable(1200, nonneg=True)
+    peaks = np.exp(-8 * (np.log10(rates)[:, None] - rng.uniform(0, 2, 3)) ** 2).sum(axis=1)
+    seen = decays @ peaks + 2 * rng.standard_normal(150)
+    roughness = cp.sum_squares(cp.diff(density, 2))
+    return minimize(cp.sum_squares(decays @ density - seen) + 1e6 * roughness)
+
+
+def dominance(rng):
+    R, w, lead = market(rng, 250, 50), cp.Variable(50, nonneg=True), cp.Variable()
+    index = np.sort(R.mean(axis=1))
+    tails = [cp.sum_smallest(R @ w, k) / k >= index[:k].mean() + lead for k in range(5, 250, 5)]
+    return minimize(-lead, cp.sum(w) == 1, *tails)
+
+
+def colour_inpainting(rng):
+    known, channels = rng.random((72, 72)) < 0.3, [cp.Variable((72, 72)) for _ in range(3)]
+    images = np.kron(rng.random((3, 6, 6)), np.ones((12, 12))) + 0.1 * rng.random((3, 72, 72))
+    rules = [U[known] == image[known] for U, image in zip(channels, images, strict=True)]
+    return minimize(cp.tv(*channels), *rules)
+
+
 MIXED = {
     build.__name__: build
     for build in (
@@ -91,5 +114,8 @@ MIXED = {
         dose_limits,
         convex_clustering,
         unmixing,
+        smooth_inversion,
+        dominance,
+        colour_inpainting,
     )
 }

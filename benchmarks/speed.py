@@ -32,7 +32,7 @@ REPEATS, SEEDS = 5, (0, 1, 2)
 # Names from the modules of models. A tuple adds a faster direct spelling.
 SUITE = {
     "kinks": ["median_on_dummies", "pixel_classes", "hinge", "dose_limits"],
-    "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk", "tail_limit"],
+    "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk", "tail_limit", "dominance"],
     "linear": ["matrix_game", "packing", "dantzig_selector"],
     "norms": ["robust_fit", "many_outputs", "group_lasso", "unmixing"],
     "cones": ["entropic_risk", "fourth_power_fit", "ellipsoids", "fastest_averaging"],
@@ -40,6 +40,7 @@ SUITE = {
     "smooth": [
         "logistic",
         "raw_counts",
+        "smooth_inversion",
         ("portfolio", "portfolio_by_factors"),
         ("lasso", "lasso_by_gram"),
     ],
@@ -57,6 +58,7 @@ SUITE = {
         "sparse_lp",
         "word_counts",
         "image_denoising",
+        "colour_inpainting",
         "convex_clustering",
         "daily_shipping",
     ],

@@ -277,15 +277,7 @@ class Path:
             primal, dual = BACKTRACK * primal, BACKTRACK * dual
         else:
             raise LinAlgError("no step stays inside the domain of f")
-        # Levenberg and Marquardt: a step that was cut back raises the damping.
-        if primal < longest:
-            self._least_damping, self.since_backtrack = (
-                self._damping * BACKTRACK * longest / primal,
-                0,
-            )
-        else:
-            self._least_damping /= EASING
-            self.since_backtrack += 1
+        self._adapt_damping(primal, longest)
         self.length, self.y = min(primal, dual), self.y + dual * dy
         closed = self.length if self.quadratic and self.count else 0
         self.remaining = abs(float(dual_residual @ dx)) * (1 - closed)
@@ -300,6 +292,15 @@ class Path:
             if self.gap < (1 if self.length < HELD_BACK else LAGGING) * self.remaining:
                 for barrier in self.barriers:
                     barrier.centre(self.point.x, NEW_GAP * self.remaining / max(self.count, 1))
+
+    def _adapt_damping(self, length: float, longest: float) -> None:
+        """Levenberg and Marquardt: a step that was cut back raises it, and any other eases it."""
+        if length < longest:
+            self._least_damping = self._damping * BACKTRACK * longest / length
+            self.since_backtrack = 0
+        else:
+            self._least_damping /= EASING
+            self.since_backtrack += 1
 
     def _modelled_well(
         self, found: Found, length: float, direction: Direction, metric: DiagonalPlusLowRank

@@ -15,7 +15,7 @@ from ..functions.smooth import Smooth
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import ActiveSetEstimate
-from ..subproblems.system import NewtonSolve, NewtonSystem
+from ..subproblems.system import NewtonSystem
 from .central_path import BACKTRACK, MOST_BACKTRACKS, SHARE_OF_DECREMENT, Path
 from .matrix_terms import MatrixState, MatrixTerms
 from .penalties import Penalties
@@ -68,13 +68,6 @@ def _inside(path: Path, x: Array, goal: Array, family: Array, share: float) -> A
     return x
 
 
-def _fit(path: Path, weights: Array, goal: Array, slope: Array) -> tuple[NewtonSolve, Array]:
-    """The step to the least sum of f, without that slope, and a weighted distance from the goal."""
-    solve, start = path.factor(DiagonalPlusLowRank(weights)), path.point
-    pull = weights * (goal - start.x) + slope - start.gradient
-    return solve, solve(pull, -path.residual, np.inf)[0]
-
-
 def _is_held_back(path: Path, weights: Array, step: Array) -> bool:
     """Whether the smooth terms drew a step, and the weights kept it from gaining much of them.
 
@@ -84,6 +77,29 @@ def _is_held_back(path: Path, weights: Array, step: Array) -> bool:
     held, drawn = float(step @ (weights * step)), float((f.slope - start.gradient) @ step)
     room = start.value - f.constant - f.slope @ start.x - sum(t.lower_bound for t in f.terms)
     return bool(drawn / 2 < held <= drawn < LITTLE_GAIN * room)
+
+
+def _least_squares(
+    path: Path, weights: Array, goal: Array, slope: Array
+) -> tuple[Array, Array, Array]:
+    """The step to the least sum of f, less that slope, and of a weighted distance from the goal.
+
+    Also the slope that was left out, and the sizes of the multipliers that would balance it. The
+    rest of f's slope belongs to its smooth terms: without it, a softmax loss has no minimum.
+    """
+    start, own, columns = path.point, path.composite.f.slope - slope, path.scales.columns
+    for refits in range(MOST_REFITS * path.quadratic, -1, -1):
+        solve = path.factor(DiagonalPlusLowRank(weights))
+        step = solve(weights * (goal - start.x) + slope - start.gradient, -path.residual, np.inf)[0]
+        if not (refits and _is_held_back(path, weights, step)):
+            break
+        weights = LOOSER * weights
+    if own.any():  # with it, wide data may have none
+        without = step + solve(own, 0 * path.residual, np.inf)[0]
+        if largest(step / columns) > RUNAWAY * max(largest(without / columns), 1):
+            slope, step = slope + own, without
+    pulls = weights * solve(-slope, 0 * path.residual, np.inf)[0]
+    return step, slope, np.abs(pulls) + path.composite.prox.slopes()
 
 
 def start_cold(path: Path, boldness: float = 1.0) -> None:
@@ -101,19 +117,8 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     goal[edged] = x[edged]
     path.y = composite.nonlinear.signs * scales.objective / scales.rows
     weights = path.natural * np.where(drawn, 1, UNDRAWN * ~f.curved)
-    # Part of the slope belongs to the smooth terms: without it, a softmax loss has no minimum.
-    slope = f.slope * (drawn | ~f.curved)
-    solve, step = _fit(path, weights, goal, slope)
-    if (own := f.slope - slope).any():  # but with it, wide data may have none
-        without = step + solve(own, 0 * path.residual, np.inf)[0]
-        if largest(step / scales.columns) > RUNAWAY * max(largest(without / scales.columns), 1):
-            slope, step = f.slope, without
-    for _ in range(MOST_REFITS * path.quadratic):
-        if not _is_held_back(path, weights, step):
-            break
-        solve, step = _fit(path, weights := LOOSER * weights, goal, slope)
+    step, slope, slopes = _least_squares(path, weights, goal, f.slope * (drawn | ~f.curved))
     step *= min(1.0, BACKTRACK * path.room(step))
-    slopes = np.abs(weights * solve(-slope, 0 * path.residual, np.inf)[0]) + composite.prox.slopes()
     goal[edged] = composite.prox.project(0 * x)[edged]
 
     # With log(x + c), x may start on its bound, and the domain's edge lies beyond that.

@@ -217,15 +217,13 @@ class Gram:
             elif correction is not None or (self._masks[p] & self._masks[q]).any():
                 self._add_pair(total, p, q, weighed(p) @ self._parts[q].left)
         if self._sparse.nnz:
-            by_arrays = correction is None and self._like_rows[0]
-            if by_arrays:
+            weighed_sparse = cache(lambda: (inner() @ self._sparse).T.tocsr())
+            if correction is None and self._like_rows[0]:
                 self._add_like_rows(total, weights)
-            if self._parts or not by_arrays:
-                weighted = (inner() @ self._sparse).T.tocsr()
-            if not by_arrays:
-                total += dense(weighted @ self._sparse)
+            else:
+                total += dense(weighed_sparse() @ self._sparse)
             for part in self._parts:
-                if (shared := weighted @ part.left).nnz:
+                if (shared := weighed_sparse() @ part.left).nnz:
                     rows = np.flatnonzero(np.diff(shared.indptr))
                     cross = shared[rows] @ part.array @ part.right.sparse
                     total[as_slice(rows)] += cross

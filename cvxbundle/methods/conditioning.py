@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..functions.composite import Composite
 from ..linalg.arrays import Array
@@ -50,6 +51,8 @@ def is_stiff(composite: Composite) -> bool:
 
     Wide data have none in most directions. A ridge makes up for that, as do kinks.
     """
+    if not any(term.argument.linear.sparse.nnz for term in composite.f.terms):
+        return False
     chained, separable = np.zeros((2, composite.size))
     rank, data = int(covered(composite.A)[0].sum()), list[tuple[LinearMap, Array]]()
     for term in composite.f.closed_forms:
@@ -57,8 +60,8 @@ def is_stiff(composite: Composite) -> bool:
         if term.matrix is None:
             dense_rows, single = covered(linear, object)[0], linear.single_entry_rows
         else:
-            dense_rows = np.full(len(weights), term.dense)
-            single = ~dense_rows if term.dense else np.diff(term.matrix.indptr) == 1
+            dense_rows = np.full(len(weights), term.dense or not sp.issparse(term.matrix))
+            single = ~dense_rows if dense_rows.all() else np.diff(term.matrix.indptr) == 1
         rank += int(dense_rows.sum())
         data.append((linear, weights * dense_rows))
         if not dense_rows.all():
