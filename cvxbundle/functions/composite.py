@@ -51,9 +51,7 @@ class Composite:
     primal: Primal | None = None  # of which it is the dual, if that was found to have blocks
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
-    offset_rounding: Array | float = (
-        0.0  # what a presolve has left in each row, as in ``row_sizes``
-    )
+    offset_rounding: Array | float = 0.0  # that a presolve has left in each row
 
     @property
     def h(self) -> tuple[Block, ...]:
@@ -83,6 +81,11 @@ class Composite:
     @cached_property
     def oracles(self) -> list[NonsmoothOracle]:
         return self._those(NonsmoothOracle)
+
+    @cached_property
+    def has_copies(self) -> bool:
+        """Whether A or f holds a product ``X @ W``."""
+        return any(M.copies > 1 for M in (self.A, *(t.argument.linear for t in self.f.terms)))
 
     @cached_property
     def cost_only(self) -> Array:

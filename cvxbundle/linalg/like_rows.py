@@ -5,9 +5,8 @@ import numpy as np
 from .arrays import Array, Sparse, csr, members
 
 DENSE_SHARE = 0.06  # of nonzeros, from which BLAS beats a sparse product
-FEWEST_PAIRS = (
-    20_000  # of entries in a row, over all rows of an array, to pay for Python's overhead
-)
+# Pairs of entries in a row, over all the rows of an array, that pay for Python's overhead.
+FEWEST_PAIRS = 20_000
 FEWEST_ROWS = 4
 
 

@@ -16,9 +16,7 @@ MOST_COLUMNS = 300  # whose spectrum takes no longer than an iteration on more
 # A quarter of the sample's eigenvalues lie below this if it is correlated. For independent columns
 # they lie below 0.7, and for those with a few common factors below 0.5.
 CORRELATED = 1 / 3
-STIFF = (
-    100  # the curvature from sparse rows over that of a ridge, which bounds the condition number
-)
+STIFF = 100  # the curvature from sparse rows over a ridge's, which bounds the condition number
 VERY_STIFF = 1e4  # the same over that of tall data, whose Gram matrix costs more
 WIDE = 2  # such entries of x for each row of dense data
 

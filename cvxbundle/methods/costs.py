@@ -127,8 +127,7 @@ def admm_step_seconds(composite: Composite, copies: Blocks | None) -> float:
 def admm_seconds(composite: Composite, copies: Blocks | None) -> float:
     steps = FIT_STEPS if composite.f.terms else SEMIDEFINITE_STEPS
     steps = KINKED_STEPS if _has_dense_kinks(composite) or _has_many_rows(composite) else steps
-    maps = composite.A, *(term.argument.linear for term in composite.f.terms)
-    factor = factor_seconds(composite, copies, as_if_dense=any(M.copies > 1 for M in maps))
+    factor = factor_seconds(composite, copies, as_if_dense=composite.has_copies)
     seconds = steps * admm_step_seconds(composite, copies)
     seconds += ADMM_FACTORS * (OVERHEAD_SECONDS + factor)
     return seconds * (1 if is_tame(composite) else ADMM_NEWTON_STEPS)

@@ -221,8 +221,7 @@ class ReducedCuts(_WithCuts):
         if self.budget == inf:
             return self.context.reads_as_written and spent > self._exact_seconds
         # The cones that would tie the columns of W in ``X @ W`` are not yet in this reading.
-        maps = composite.A, *(term.argument.linear for term in composite.f.terms)
-        tied = composite.prox.groups and max(each.copies for each in maps) > 1
+        tied = composite.prox.groups and composite.has_copies
         if work > self.budget or composite.prox.implicit or tied:
             return work > self.budget
         # The budget takes the factor for dense. After some work, it pays to find out.
