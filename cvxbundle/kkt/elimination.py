@@ -52,6 +52,7 @@ class Elimination:
         self._plan = plan
         self._solve_core: Inverse | None
         self._sparse: SparseCholesky | None = None
+        self._gram: Gram | None = None
         outer = only_in_border(M, plan.border, plan.forms)
         core, local = np.flatnonzero(plan.core & ~outer), np.flatnonzero(~plan.core & ~outer)
         self._columns, self._outer = (core, local), np.flatnonzero(outer)
@@ -90,7 +91,7 @@ class Elimination:
             self._F_local = own.sparse if few else dense(own.to_matrix())
         self._C, self._B = rows.columns(core), rows.columns(local)
         self._C = merged(self._C)
-        self._gram = Gram(self._C) if len(core) else None
+        self._gram = Gram(self._C, self._gram) if len(core) else None
         self._grams, plain = list[tuple[Array, UpdatedGram]](), self._B.sparse
         for i, j in (cliques := self._cliques):
             array = dense(self._B.rows(i).columns(j).to_matrix())

@@ -167,7 +167,8 @@ class Placer:
 class Gram:
     """``M.T @ inner @ M`` as a dense matrix, for a sequence of inner matrices."""
 
-    def __init__(self, linear: LinearMap) -> None:
+    def __init__(self, linear: LinearMap, earlier: "Gram | None" = None) -> None:
+        """It takes over what an ``earlier`` one has formed of the same arrays."""
         M, (height, width) = flattened(linear, bands=False), linear.shape
         counts = np.bincount(M.sparse.indices, minlength=width)
         rows = np.flatnonzero(np.diff(M.sparse.indptr))
@@ -198,7 +199,14 @@ class Gram:
         self._squares = [left.power(2) for left in self._lefts]
         self._plain = [np.diff(part.left.indptr).max() <= 1 for part in self._parts]
         self._masks = [np.diff(part.left.indptr) > 0 for part in self._parts]
-        self._grams = [UpdatedGram(partial(signed_syrk, p.array, used)) for p, used in pairs]
+        self._keys = [(id(part.array), used.tobytes()) for part, used in pairs]
+        known = [*zip(earlier._keys, earlier._grams, strict=True)] if earlier else []
+        self._grams: list[UpdatedGram] = [
+            known[k][1]
+            if k < len(known) and known[k][0] == key
+            else UpdatedGram(partial(signed_syrk, part.array, used))
+            for k, (key, (part, used)) in enumerate(zip(self._keys, pairs, strict=True))
+        ]
 
     def __call__(self, weights: Array, correction: Sparse | None = None) -> Array:
         """For ``inner = diag(weights) - correction``. Weights may have either sign."""

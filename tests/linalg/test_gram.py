@@ -86,3 +86,13 @@ def test_weights_of_either_sign_in_any_sequence():
     weighted = Gram(LinearMap(identity(WIDTH)).through(DenseCore(M)))
     for each in (weights, weights - 0.5, np.append(weights[:-1], 3), -weights):
         np.testing.assert_allclose(weighted(each), M.T @ (each[:, None] * M), atol=1e-12)
+
+
+def test_an_array_is_not_read_again_when_only_the_other_rows_change(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = LinearMap(identity(WIDTH)).through(DenseCore(X := rng.normal(size=(HEIGHT, WIDTH))))
+    rows = [sp.random_array((200, WIDTH), density=0.03, rng=rng, format="csr") for _ in range(2)]
+    before, after = (LinearMap.stack([data, LinearMap(own)], WIDTH) for own in rows)
+    (first := Gram(before))(weights := np.ones(HEIGHT + 200))
+    monkeypatch.delattr(gram, "_syrk")
+    assert np.allclose(Gram(after, first)(weights), X.T @ X + (rows[1].T @ rows[1]).toarray())
