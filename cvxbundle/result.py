@@ -115,9 +115,10 @@ class Result:
         ``Maximize``. It is infinite if none is known.
     algorithm : str
         What it ended with: "cutting planes", "interior point with crossover", "interior point with
-        a Schur complement", "interior point with semismooth Newton", "simplex", "simplex from
-        the last solution", "ADMM", "one exact subproblem", "exact subproblems", "proximal bundle"
-        or "dual bundle". See ``docs/methods.md``.
+        a Schur complement", "interior point with conjugate gradients", "interior point with
+        semismooth Newton", "simplex", "simplex from the last solution", "ADMM", "one exact
+        subproblem", "exact subproblems", "proximal bundle" or "dual bundle". See
+        ``docs/methods.md``.
     interior_point_steps, newton_steps, simplex_steps, admm_steps : int
         Steps of the package's own interior-point method; Newton steps in polishing, in crossover
         and on matrix terms; and its own simplex and ADMM steps. None counts what happens inside

@@ -68,7 +68,7 @@ class Path:
         self.matrices = MatrixTerms(composite, scales) if composite.prox.implicit else None
         self.count = sum(barrier.count for barrier in self.barriers)
         self._residual_share = RESIDUAL_SHARE * float(
-            np.clip(self.count / MANY_PAIRS, 1, MOST_LENIENT)
+            MOST_LENIENT if system.iterative else np.clip(self.count / MANY_PAIRS, 1, MOST_LENIENT)
         )
         self.natural = scales.objective / scales.columns**2
         self.linear = not (composite.f.terms or composite.nonlinear or self.matrices)
@@ -192,7 +192,8 @@ class Path:
             clip &= self.pairs.count >= FEWEST_PAIRS and min(best.lengths) <= SHORT_STEP
             clipped = self._clip(best, gap) if clip else None
             best, self._clipped = clipped or best, bool(clipped)
-            for _ in range(0 if clipped else MOST_CORRECTORS):
+            # Each corrector is a solve, which with conjugate gradients is half a step.
+            for _ in range(0 if clipped or self.system.iterative else MOST_CORRECTORS):
                 if min(best.lengths) > SHORT_STEP:
                     break
                 wanted = np.minimum(np.add(best.lengths, STEP_GAIN), 1)

@@ -44,6 +44,7 @@ WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active
 VARIABLES_PER_JOINER = 5  # with more entries joining at once, it seldom succeeds
 KEPT_GAPS = 2e-1, 2e-2, 2e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
 WITHOUT_CROSSOVER = "The interior-point method met the tolerances without crossover."
+FACTORED = "Conjugate gradients became slow, so the later steps factored the whole KKT matrix."
 
 
 class FillsIn(SubproblemFailure):
@@ -95,8 +96,9 @@ class InteriorPoint(Accelerator):
     Among many ``blocks`` more entries are in doubt, so it goes further before crossover. Without
     curvature to give x its digits, crossover gains little there, so it first tries to finish alone.
     It does so too among many nonlinear inequalities, whose active set is seldom clear, unless the
-    problem ``varies`` and the next solve could start from that set. Matrix terms have no active set
-    to find, so with those it must.
+    problem ``varies`` and the next solve could start from that set. And it does so with conjugate
+    gradients, as crossover takes many solves. Matrix terms have no active set to find, so with
+    those it must.
     """
 
     note = "The interior-point method's own point did better than crossover's."
@@ -115,7 +117,9 @@ class InteriorPoint(Accelerator):
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
         self._warm, self._limits, self._keeps_points = warm, limits, varies or not blocks
         self._degenerate = not varies and _curved_limits(self.composite) > MANY_CURVED_LIMITS
-        self.alone = bool(self.path.matrices or (blocks and self.path.linear) or self._degenerate)
+        self._iterative = system.iterative
+        flat_blocks = blocks and self.path.linear
+        self.alone = bool(self.path.matrices or flat_blocks or self._degenerate or self._iterative)
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
         self._blocks = blocks
         self._error, self._exhausted, self._boldness = inf, False, 1.0
@@ -172,6 +176,7 @@ class InteriorPoint(Accelerator):
             self._tolerance = min(first, IDLE_GAIN * self._error)
             yield from self._follow_path()
             note = WITHOUT_CROSSOVER if self._degenerate else ""
+            note = FACTORED if self._iterative and not self.path.system.iterative else note
             yield from (Offer(draft=own, finished=True, note=note) for own in self.points())
             self.alone = OWN_GAPS[1] < self._error <= self._tolerance and not self._exhausted
 

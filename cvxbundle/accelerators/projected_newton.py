@@ -12,7 +12,7 @@ from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..functions.terms import LossTerm
 from ..interrupts import check_time
-from ..kkt.iterative import conjugate_gradients
+from ..kkt.iterative import conjugate_gradients, jacobi
 from ..linalg.arrays import Array, csr
 from .base import Accelerator, Candidate, View
 
@@ -99,5 +99,6 @@ class ProjectedNewton(Accelerator):
         def multiply(x: Array) -> Array:
             return sum((own @ (inner @ (rows @ x)) for own, inner, rows in parts), ridge * x)
 
-        step, _ = conjugate_gradients(multiply, diagonal, -slopes[:, None], MOST_PRODUCTS, FORCING)
+        sides = -slopes[:, None]
+        step, _ = conjugate_gradients(multiply, jacobi(diagonal), sides, MOST_PRODUCTS, FORCING)
         return step[:, 0]

@@ -76,6 +76,12 @@ class AugmentedKKT:
         self._extended: dict[tuple[int, bool], Analysis] = {}
         self._flip, self._regularisation, self._sharpened = flip, REGULARISATION, False
 
+    @property
+    def flops(self) -> float:
+        """About the work of a step, in dense ones; inf if the factor is too large."""
+        saddle = self.saddle
+        return np.inf if saddle.too_large else max(saddle.flops, saddle.general_cost)
+
     def sharpen(self) -> None:
         """For long chains of differences, whose least eigenvalue lies below the regularisation."""
         if not self._sharpened and self.used is self.saddle and isinstance(self.saddle, Saddle):
@@ -195,6 +201,10 @@ class AugmentedKKT:
             images.append(self._few @ x)
         return p, q - np.concatenate(images) + self._e * y
 
+    def _correction(self, p: Array, q: Array, excess: float) -> tuple[Array, Array]:
+        """For residuals that are so many times too large."""
+        return self._solve(p, q)
+
     def solve(
         self, p: Array, q: Array, excess: Callable[[Array, Array], float] | None = None
     ) -> tuple[Array, Array]:
@@ -206,6 +216,6 @@ class AugmentedKKT:
             previous, error = error, excess(*residuals) if excess else 0
             if not 1 < error < previous / 2:
                 break
-            dx, dy = self._solve(*residuals)
+            dx, dy = self._correction(*residuals, error)
             x, y = x + dx, y + dy
         return x, y[self._back]

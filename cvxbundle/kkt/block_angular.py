@@ -168,6 +168,9 @@ class BlockAngular:
     def general_cost(self) -> float:
         return 0.0
 
+    def is_within(self, flops: float) -> bool:
+        return self.flops < flops
+
     def load(self, M: LinearMap) -> bool:
         """Take new values, unless their pattern is another."""
         if same := not M.products and same_pattern(M.sparse, self.M.sparse):

@@ -11,17 +11,25 @@ from .fill import envelope_flops
 ROUGH, FINE = 1e-3, 1e-8  # relative residuals for conjugate gradients
 
 
+def jacobi(diagonal: Array) -> Callable[[Array], Array]:
+    return lambda x: x / diagonal
+
+
 def conjugate_gradients(
-    multiply: Callable[[Array], Array], diagonal: Array, sides: Array, limit: int, rough: float
+    multiply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    sides: Array,
+    limit: int,
+    rough: float,
 ) -> tuple[Array, bool]:
     """Solve for each column, and say whether all converged.
 
     One column is a Newton direction, which may be rough. Several also shape the QP over the cuts.
     """
-    operator = LinearOperator((len(diagonal),) * 2, multiply, dtype=float)
-    jacobi = LinearOperator(operator.shape, lambda x: x / diagonal, dtype=float)
+    operator = LinearOperator((len(sides),) * 2, multiply, dtype=float)
+    inverse = LinearOperator(operator.shape, precondition, dtype=float)
     tolerance = rough if sides.shape[1] == 1 else FINE
-    runs = [cg(operator, side, rtol=tolerance, maxiter=limit, M=jacobi) for side in sides.T]
+    runs = [cg(operator, side, rtol=tolerance, maxiter=limit, M=inverse) for side in sides.T]
     return np.column_stack([run[0] for run in runs]), not any(run[1] for run in runs)
 
 

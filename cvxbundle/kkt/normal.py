@@ -4,6 +4,7 @@ M is ``A.T``, and P is diagonal. The entries of W are finite, and no caller need
 Any forms are dense, and add to P.
 """
 
+from collections.abc import Callable
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -18,8 +19,9 @@ from ..linalg.linear import LinearMap
 from .augmented import AugmentedKKT
 from .cholesky import Inverse, cholesky
 from .interface import Scalings, Solve
-from .iterative import ROUGH, conjugate_gradients, iterations_worth_a_factor
+from .iterative import ROUGH, conjugate_gradients, iterations_worth_a_factor, jacobi
 from .plan import LONG
+from .row_blocks import RowBlocks
 
 DENSE_ROWS = 200  # up to here, a dense factor is the fastest even for a sparse A
 # Iterations and tolerance. The Jacobian of a matrix prox changes so fast that rough solves do.
@@ -33,6 +35,7 @@ class NormalKKT:
         self._single_squares = scaled(A.sparse.power(2), columns=1.0 * (A.column_counts == 1))
         self._shared = np.flatnonzero(A.column_counts > 1)  # the others only add to the diagonal
         self.sparse = height > DENSE_ROWS and 10 * A.entries < height * len(self._shared)
+        self._row_blocks = RowBlocks.found(A) if A.explicit else None
         self.implicit_products = 0  # with a W that is known only by its products
         self.stalled = False  # whether conjugate gradients have missed their tolerance
         self._last: tuple[Array, Array, Inverse] | None = None
@@ -57,7 +60,9 @@ class NormalKKT:
         ):
             inverse = last[2]
         else:
-            inverse = self._sparse_inverse(scalings) if self.sparse else self._dense_inverse(d, W)
+            direct = partial(self._direct_inverse, scalings)
+            iterative = self.sparse or self._row_blocks
+            inverse = self._iterative_inverse(scalings, direct) if iterative else direct()
             self._last = (W.diagonal, d, inverse) if plain else None
         return lambda p, q: (inverse(p), q[:0])
 
@@ -70,7 +75,9 @@ class NormalKKT:
             return self._A @ (W @ self._A.adjoint(x)) + d * x
 
         diagonal = self._A.row_squares(W.diagonal) + d
-        solution, converged = conjugate_gradients(multiply, diagonal, sides, limit, tolerance)
+        blocks = None if W.blocks else self._row_blocks
+        inverse = blocks.factor(W.diagonal, diagonal) if blocks else jacobi(diagonal)
+        solution, converged = conjugate_gradients(multiply, inverse, sides, limit, tolerance)
         self.stalled |= not converged
         return solution, converged
 
@@ -140,6 +147,8 @@ class NormalKKT:
 
     @cached_property
     def _iteration_budget(self) -> int:
+        if self._row_blocks:
+            return OPERATOR_SOLVES[0]
         short = abs(self._transposed.sparse[self._A.column_counts <= LONG])
         return iterations_worth_a_factor((short.T @ short).tocsr())
 
@@ -150,10 +159,17 @@ class NormalKKT:
             self._transposed, [], np.zeros(width, bool), np.zeros(height, bool), flip=False
         )
 
-    def _sparse_inverse(self, scalings: Scalings) -> Inverse:
-        """Conjugate gradients, for as long as they converge within the cost of a factor."""
-        W, direct = scalings.weights, cache(lambda: self._direct.factor(scalings))
+    def _direct_inverse(self, scalings: Scalings) -> Inverse:
+        W = scalings.weights
+        if not self.sparse:
+            return self._dense_inverse(scalings.primal.diagonal, W)
+        solve = self._direct.factor(scalings)
         height = len(W.diagonal) + (0 if W.weights is None else len(W.weights))
+        return lambda sides: solve(sides, np.zeros((height, sides.shape[1])))[0]
+
+    def _iterative_inverse(self, scalings: Scalings, factor: Callable[[], Inverse]) -> Inverse:
+        """Conjugate gradients, for as long as they converge within the cost of a factor."""
+        W, direct = scalings.weights, cache(factor)
 
         def solve(sides: Array) -> Array:
             limit, self._pause = self._iteration_budget // sides.shape[1], self._pause - 1
@@ -163,6 +179,6 @@ class NormalKKT:
                     return solution
                 self._failures += 1
                 self._pause = PAUSE_GROWTH**self._failures
-            return direct()(sides, np.zeros((height, sides.shape[1])))[0]
+            return direct()(sides)
 
         return solve

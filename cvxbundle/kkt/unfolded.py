@@ -67,6 +67,9 @@ class Unfolded:
     def general_cost(self) -> float:
         return self._inner.general_cost
 
+    def is_within(self, flops: float) -> bool:
+        return self._inner.is_within(flops)
+
     def load(self, M: LinearMap) -> bool:
         same = (
             any(map(is_thin, M.products)) and (whole := _unfolded(M)).shape == self._inner.M.shape

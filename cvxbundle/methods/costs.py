@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from ..functions.blocks import Block
+from ..functions.blocks import Ability, Block
 from ..functions.composite import Composite
 from ..functions.groups import Groups
 from ..functions.spectra import NegativeLogDeterminant
@@ -233,6 +233,14 @@ def suits_semismooth_newton(composite: Composite) -> bool:
     """Whether a few subproblems settle its matrix terms, as for a nearest correlation matrix."""
     orders = sum(group.decomposition_size for group in composite.prox.implicit)
     return composite.diagonal and len(composite.b) <= NEWTON_ROWS * orders
+
+
+def has_many_kinks(composite: Composite) -> bool:
+    """Whether many rows end in a kink or a limit that barriers can take, beside data in f."""
+    lifted = np.count_nonzero(~composite.f.curved[composite.slacks])
+    many = lifted > FEW_LIFTED * (composite.size - len(composite.slacks))
+    barriers = composite.explicit and composite.can(Ability.HESSIAN | Ability.BARRIER)
+    return bool(many and barriers and not composite.f.separable)
 
 
 def slow_for_cuts(composite: Composite, *, filled: bool, last: bool = False) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..functions.groups import EuclideanNorms
+from ..kkt.copies import FEWEST_COPIES
 from ..kkt.fill import fills_in
 from ..linalg.arrays import concatenate, selector, transposed
 from ..linalg.linear import LinearMap
@@ -25,14 +26,18 @@ def is_smooth_norm(part: Part) -> bool:
     return bool(long and argument.offset.reshape(count, -1).any(axis=1).all())
 
 
-def is_wide(part: Losses | Grouped) -> bool:
-    """Whether the loss is flat in most directions, so that its few rows belong in A."""
+def is_wide(part: Losses | Grouped, *, by_copies: bool = False) -> bool:
+    """Whether the loss is flat in most directions, so that its few rows belong in A.
+
+    ``by_copies`` counts the rows for one column of W in ``X @ W``, as the reduced form may.
+    """
     linear = part.argument.linear
+    copies = linear.copies if by_copies and linear.copies >= FEWEST_COPIES else 1
     return (
         bool(linear.products)
         and linear.explicit
         and (isinstance(part, Grouped) or (part.loss.width == 1 and not part.loss.positive_domain))
-        and linear.shape[0] <= min(WIDE_ROWS, np.count_nonzero(linear.column_counts) / 2)
+        and linear.shape[0] <= min(WIDE_ROWS * copies, np.count_nonzero(linear.column_counts) / 2)
         and linear.entries >= WIDE_ENTRIES
     )
 

@@ -301,7 +301,8 @@ class Sorter:
         waiting = [part for *_, parts in self._grouped for part in parts] + self.rewriter.matrices
         groups = [p for p in waiting if isinstance(p, Grouped) and not isinstance(p, Spectra)]
         keeps_prox = (
-            self.placement.is_direct(part) or (part.kind is not SecondOrderCones and is_wide(part))
+            self.placement.is_direct(part)
+            or (part.kind is not SecondOrderCones and is_wide(part, by_copies=True))
             for part in groups
         )
         rewrite = self.policy.rewrite and (
@@ -401,6 +402,13 @@ class Sorter:
             for part in self.losses[loss]
         )
 
+    def _lifts(self, part: Losses) -> bool:
+        """Cones tie the columns of ``X @ W``. Conjugate gradients then need it to stay in f."""
+        kinds = {group.kind for _, group in self.placement.groups if not isinstance(group, Spectra)}
+        if SecondOrderCones in kinds and part.argument.linear.copies > 1:
+            return False
+        return is_wide(part, by_copies=bool(kinds))
+
     def merged_terms(self, cache: Cache) -> list[Term]:
         """One term for each loss, however many atoms used it."""
         terms = list(self.terms)
@@ -415,7 +423,7 @@ class Sorter:
             and all(term.explicit for term in terms)
         )
         for loss, parts in self.losses.items():
-            wide = [may_lift and is_wide(part) for part in parts]
+            wide = [may_lift and self._lifts(part) for part in parts]
             arguments = [part.argument for part in parts]
             for i in np.flatnonzero(wide):
                 columns = self.placement.lift(arguments[i])

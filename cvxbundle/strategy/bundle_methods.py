@@ -235,8 +235,7 @@ class ReducedCuts(_WithCuts):
 
     @cached_property
     def _interior_seconds(self) -> float:
-        saddle = self.context.system.kkt.saddle
-        flops = inf if saddle.too_large else max(saddle.flops, saddle.general_cost)
+        flops = self.context.system.kkt.flops
         return costs.INTERIOR_STEPS * (
             costs.iteration_seconds(self.composite) + flops / costs.FLOPS
         )

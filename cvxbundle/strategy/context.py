@@ -16,13 +16,14 @@ from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
 from ..methods.bundle import Bundle
 from ..methods.conditioning import condition, is_correlated
-from ..methods.costs import slow_for_cuts, suits_semismooth_newton
+from ..methods.costs import has_many_kinks, slow_for_cuts, suits_semismooth_newton
 from ..methods.theorems import Constants
 from ..options import Options
+from ..subproblems.analysis import blocks_by_copies
 from ..subproblems.backend import Backend
 from ..subproblems.full import Workspace
 from ..subproblems.standard import LARGE_SEMIDEFINITE
-from ..subproblems.system import NewtonSystem, blocks_by_copies
+from ..subproblems.system import NewtonSystem
 from ..verdicts.criteria import Audit
 from .attempt import Attempt
 from .monitor import Monitor
@@ -111,6 +112,11 @@ class Context:
     @cached_property
     def slow_for_cuts(self) -> bool:
         """A user who names a model of f is not second-guessed."""
-        return self.options.chooses_model and slow_for_cuts(
+        if not self.options.chooses_model:
+            return False
+        slow = slow_for_cuts(
             self.composite, filled=self.prepared.filled, last=self.reads_as_written
         )
+        # Cuts are slow among many kinks too, but they need no factor. Nor do conjugate gradients.
+        kinked = self.attempt.policy.rewrite and has_many_kinks(self.composite)
+        return slow or (kinked and self.system.iterative)

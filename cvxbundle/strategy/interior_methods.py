@@ -50,8 +50,8 @@ def blocks_to_factor(
         composite.explicit and composite.can(Ability.HESSIAN | Ability.BARRIER)
     ):
         return None
-    saddle = (system or NewtonSystem(composite)).kkt.saddle
-    return saddle if isinstance(saddle, BlockAngular) else None
+    saddle = (system := system or NewtonSystem(composite)).kkt.saddle
+    return saddle if isinstance(saddle, BlockAngular) and not system.iterative else None
 
 
 def _most_flops(composite: Composite) -> float:
@@ -172,6 +172,8 @@ class InteriorPointMethod(Method):
             )
         if self.composite.prox.implicit:
             return "an interior-point method does the work, with Newton steps on the matrix terms"
+        if self.context.system.iterative:
+            return "an interior-point method does the work, with conjugate gradients on the data"
         return f"an interior-point method runs, and {self.name} does its crossover: {self.reason}"
 
     @property
@@ -182,6 +184,8 @@ class InteriorPointMethod(Method):
     def algorithm(self) -> str:  # type: ignore[override]
         if self.composite.prox.implicit:
             return "interior point with semismooth Newton"
+        if self.context.system.iterative:
+            return "interior point with conjugate gradients"
         return f"interior point with {'a Schur complement' if self._blocks else 'crossover'}"
 
     def is_allowed(self) -> bool:

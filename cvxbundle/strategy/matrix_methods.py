@@ -7,9 +7,10 @@ from ..accelerators.smooth_prox import without_groups
 from ..functions.blocks import Ability
 from ..kkt.copies import Blocks
 from ..methods import costs
+from ..subproblems.analysis import blocks_by_copies
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.reduced import ReducedForm
-from ..subproblems.system import NewtonSystem, blocks_by_copies
+from ..subproblems.system import NewtonSystem
 from .assembly import paper_iteration, primal_bundle
 from .method import Method, Parts
 from .starts import Start

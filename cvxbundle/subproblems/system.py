@@ -8,6 +8,7 @@ A loss enters as the rows of its argument, weighted by its curvature, so H is ne
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,10 +18,10 @@ from ..functions.composite import Composite
 from ..functions.nonlinear import Linearisation
 from ..functions.smooth import Point
 from ..functions.terms import Term
-from ..kkt.augmented import FEW_ROWS, AugmentedKKT
-from ..kkt.copies import FEWEST_COPIES, Blocks, blocks_of
+from ..kkt.augmented import FEW_ROWS
 from ..kkt.interface import Scalings
-from ..kkt.plan import ALL_CORE, LONG, VERY_LONG, PlacedForm
+from ..kkt.plan import PlacedForm
+from ..kkt.preconditioned import PreconditionedKKT
 from ..linalg.arrays import (
     Array,
     DiagonalPlusLowRank,
@@ -28,15 +29,13 @@ from ..linalg.arrays import (
     Sparse,
     csr,
     dense,
-    entry_rows,
     from_triplets,
     largest,
     selector,
-    taken_rows,
 )
 from ..linalg.equilibration import Equilibration
-from ..linalg.flat import as_one_array, covered, flattened
-from ..linalg.linear import MOST_PARTS, LinearMap
+from ..linalg.linear import LinearMap
+from .analysis import cheapest, factored, structure
 
 # Of the regularisation, where f has a curvature of its own, perhaps a small one.
 CURVED_SHARE = 1e-6
@@ -53,63 +52,12 @@ def _placed(term: Term) -> PlacedForm:
     return PlacedForm(columns.T @ (term.matrix @ columns), selector(used, linear.shape[1]))
 
 
-def _structure(composite: Composite) -> tuple[list[LinearMap], list[object]]:
-    terms = composite.smooth_terms
-    return [composite.A, *(t.argument.linear for t in terms)], [t.matrix for t in terms]
-
-
-def _one_vector_serves(composite: Composite, A: LinearMap) -> bool:
-    """For each cone. Its head's diagonal is then negative, until that vector is added.
-
-    So the vector must not border the factor, as a few or long ones do. Nor may a head cancel
-    against a tail in a pivot, as in a rotated cone.
-    """
-    cones = composite.prox.second_order
-    if not cones or len(cones.lengths) <= FEW_ROWS:
-        return False
-    rows, columns = covered(A, object)
-    if columns.sum() > rows.sum():
-        return False
-    core = columns | (np.bincount(A.sparse.indices, minlength=A.shape[1]) > VERY_LONG)
-    own = taken_rows(A.sparse, composite.row_of[cones.columns])
-    local = ~(core | composite.prox.grouped)[own.indices]
-    entries, read = entry_rows(own)[local], own.indices[local]
-    in_head = np.isin(entries, cones.starts)
-    if np.isin(read[in_head], read[~in_head]).any():
-        return False
-    few = len(np.unique(read)) + core.sum() <= ALL_CORE
-    return bool(few or cones.sums(np.bincount(entries, minlength=own.shape[0])).max() <= LONG)
-
-
-def _changing_rows(composite: Composite) -> int:
-    """Those that the constraints add to each factor."""
-    cones = composite.prox.second_order
-    return len(composite.nonlinear.rows) + (2 * len(cones.lengths) if cones else 0)
-
-
-def blocks_by_copies(composite: Composite) -> Blocks | None:
-    """Those that a factor would have, if the data is of the form ``X @ W``. Quick to find."""
-    maps, matrices = _structure(composite)
-    if max(each.copies for each in maps) < FEWEST_COPIES or not composite.explicit:
-        return None
-    terms = composite.f.closed_forms
-    changing = _changing_rows(composite) + sum(len(t.weights) for t in terms if not t.elementwise)
-    if changing > FEW_ROWS or composite.prox.implicit or any(m is not None for m in matrices):
-        return None
-    M = LinearMap.stack(maps, composite.size)
-    return blocks_of(M.columns(np.flatnonzero(M.column_counts > 1)))
-
-
 class NewtonSystem:
     """The structure is analysed once, and serves any problem with the same linear maps."""
 
     def __init__(self, composite: Composite) -> None:
-        terms, nonlinear, A = composite.smooth_terms, composite.nonlinear, composite.A
-        self._maps, self._matrices = _structure(composite)
-        # Rows are made of it at each step, so one that must be written out is written once.
-        A = flattened(A) if A.copies > MOST_PARTS and _changing_rows(composite) > FEW_ROWS else A
-        self._A = A = as_one_array(A) if composite.prox.second_order or not A.products else A
-        self.one_vector = _one_vector_serves(composite, A)
+        terms, nonlinear = composite.smooth_terms, composite.nonlinear
+        self._maps, self._matrices = structure(composite)
         self._lifted = composite.slack_rows, composite.slacks
         self._forms = [_placed(term) for term in terms if term.matrix is not None]
         self._read = composite.matrix_arguments[0] if composite.prox.implicit else np.zeros(0, int)
@@ -123,13 +71,13 @@ class NewtonSystem:
         self._nonlinear = [
             rows for rows in (nonlinear.rows[long], nonlinear.rows[~long]) if len(rows)
         ]
-        maps = [A.scaled(1.0 * (nonlinear.signs == 0)) if nonlinear else A]
-        M = LinearMap.stack(
-            maps + [t.argument.linear for t in terms if t.matrix is None], A.shape[1]
-        )
         self._row_weights = np.where(nonlinear.signs, 0, np.inf)
-        free = ~composite.prox.reads(composite.size)
-        self.kkt = AugmentedKKT(M, self._forms, free, np.arange(M.shape[0]) < len(composite.b))
+        self.kkt, self._A, self.one_vector = cheapest(composite, self._forms)
+
+    @property
+    def iterative(self) -> bool:
+        """Whether it solves by conjugate gradients. It stops doing so once they are slow."""
+        return isinstance(self.kkt, PreconditionedKKT)
 
     @cached_property
     def _definitions(self) -> LinearMap:
@@ -138,9 +86,40 @@ class NewtonSystem:
         return LinearMap(self._A.sparse + own, self._A.products)
 
     def serves(self, composite: Composite) -> bool:
-        maps, matrices = _structure(composite)
+        if isinstance(self.kkt, PreconditionedKKT) and self.kkt.has_stalled:
+            return False
+        maps, matrices = structure(composite)
         same = [*map(id, matrices)] == [*map(id, self._matrices)]
         return same and all(a.same_as(b) for a, b in zip(maps, self._maps, strict=True))
+
+    def _hessian(
+        self, composite: Composite, state: tuple[Point, Linearisation, Array], damping: float
+    ) -> tuple[DiagonalPlusLowRank, list[Form], list[tuple[LinearMap, Array]]]:
+        """The weights of the rows, the forms, and the rows that its low-rank parts add."""
+        weights, forms, rows, applied = [self._row_weights], list[Form](), [], []
+        kkt, start = self.kkt, len(self._row_weights)
+        for term, z, own in composite.weighted_terms(*state):
+            hessian = term.damped_hessian(z, own, damping)
+            if isinstance(hessian, Form):
+                matrix = self._forms[len(forms)].matrix if term.quadratic else hessian.matrix
+                forms.append(Form(matrix, hessian.factor))
+                continue
+            weights.append(np.clip(hessian.diagonal, 0, 1e150))
+            places = np.arange(start, start := start + len(z))
+            if hessian.weights is None:
+                continue
+            if isinstance(kkt, PreconditionedKKT) and kkt.data_rows[places].any():
+                vectors = hessian.vectors @ selector(places, len(kkt.data_rows))
+                applied.append((vectors, hessian.weights))
+            else:
+                rows.append((term.argument.linear.premultiplied(hessian.vectors), hessian.weights))
+        if len(self._read):
+            forms.append(Form(np.zeros((len(self._read),) * 2)))
+        W = DiagonalPlusLowRank(np.concatenate(weights))
+        if applied:
+            parts, factors = zip(*applied, strict=True)
+            W = replace(W, vectors=sp.vstack(parts, format="csr"), weights=np.concatenate(factors))
+        return W, forms, rows
 
     def factor(
         self,
@@ -157,23 +136,12 @@ class NewtonSystem:
         """
         lengths = scales.columns if lengths is None else lengths
         height, nonlinear = len(composite.b), composite.nonlinear
-        weights, forms, rows = [self._row_weights], list[Form](), []
-        for term, z, own in composite.weighted_terms(*state):
-            hessian = term.damped_hessian(z, own, damping)
-            if isinstance(hessian, Form):
-                forms.append(
-                    Form(self._forms[len(forms)].matrix, hessian.factor)
-                    if term.quadratic
-                    else hessian
-                )
-                continue
-            weights.append(np.clip(hessian.diagonal, 0, 1e150))
-            if hessian.weights is not None:
-                rows.append((term.argument.linear.premultiplied(hessian.vectors), hessian.weights))
-        if len(self._read):
-            forms.append(Form(np.zeros((len(self._read),) * 2)))
+        if isinstance(self.kkt, PreconditionedKKT) and self.kkt.is_outdone:
+            self.kkt, self._A, _ = factored(composite, self._forms)
+            vars(self).pop("_definitions", None)
+        W, forms, rows = self._hessian(composite, state, damping)
         # The remaining rows are combinations of the constraints, which these matrices give.
-        first, mixings = sum(map(len, weights)) + sum(len(own) for _, own in rows), list[Sparse]()
+        first, mixings = len(W.diagonal) + sum(len(own) for _, own in rows), list[Sparse]()
         row_scales = scales.rows**2 / scales.objective
         sizes = [
             scales.objective / scales.columns**2 * np.where(composite.f.curved, CURVED_SHARE, 1)
@@ -195,8 +163,7 @@ class NewtonSystem:
             )
             mixings.append(selector(some, height))
             sizes.append(row_scales[some])
-        scalings = Scalings(metric, DiagonalPlusLowRank(np.concatenate(weights)), forms, rows)
-        self.kkt.factor(scalings, np.concatenate(sizes))
+        self.kkt.factor(Scalings(metric, W, forms, rows), np.concatenate(sizes))
         ends = np.cumsum([first, *(mixing.shape[0] for mixing in mixings)])
 
         def solve(p: Array, q: Array, accuracy: float) -> tuple[Array, Array]:

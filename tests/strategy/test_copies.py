@@ -8,7 +8,8 @@ from helpers import assert_matches_direct, composite_of
 import cvxbundle as cb
 from cvxbundle.kkt.copies import ByCopies
 from cvxbundle.modeling import affine_atoms
-from cvxbundle.subproblems.system import NewtonSystem, blocks_by_copies
+from cvxbundle.subproblems.analysis import blocks_by_copies
+from cvxbundle.subproblems.system import NewtonSystem
 
 WIDTH, COPIES = 7, 5
 

@@ -1,0 +1,74 @@
+"""A preconditioner for the normal equations ``d + A W A.T``, where A holds a product ``X @ W``.
+
+It is block Jacobi, with a block for the rows of each column of that product.
+"""
+
+import numpy as np
+
+from ..linalg.arrays import Array
+from ..linalg.cores import DenseCore
+from ..linalg.gram import PROPORTIONAL, grams
+from ..linalg.linear import LinearMap, Product
+from .cholesky import Inverse, cholesky
+from .copies import FEWEST_COPIES, MOST_ENTRIES
+
+FEWEST_ROWS = 400  # below which one dense factor of them all is as fast
+
+
+def _are_alike(rows: Array) -> bool:
+    return bool((np.abs(rows - rows[0]) <= PROPORTIONAL * rows[0]).all())
+
+
+class RowBlocks:
+    """Make it with ``found``. A row of A is in a block if it reads one row of the product."""
+
+    def __init__(self, product: Product) -> None:
+        left, self._array, self._right = product.left, product.array, product.right
+        rows = np.flatnonzero(np.diff(left.indptr) == 1)
+        rows = rows[left.data[left.indptr[rows]] != 0]
+        self._places, first = np.unique(left.indices[left.indptr[rows]], return_index=True)
+        self._rows, self._gains = rows[first], left.data[left.indptr[rows[first]]]
+        self._shape = left.shape[1] // len(self._array), len(self._array)
+
+    @staticmethod
+    def found(A: LinearMap) -> "RowBlocks | None":
+        """None unless X is wide, and the blocks have most of the rows."""
+        for product in A.products:
+            core = product.core
+            if not (isinstance(core, DenseCore) and core.copies >= FEWEST_COPIES):
+                continue
+            height, width = core.matrix.shape
+            if height <= width and core.shape[0] * height <= MOST_ENTRIES:
+                blocks = RowBlocks(product)
+                if len(blocks._rows) >= max(FEWEST_ROWS, A.shape[0] / 2):
+                    return blocks
+        return None
+
+    def _spread(self, values: Array) -> Array:
+        """With a row for each block, and zeros for the rows of the product that A lacks."""
+        result = np.zeros(self._shape)
+        result.reshape(-1)[self._places] = values
+        return result
+
+    def factor(self, weights: Array, diagonal: Array) -> Inverse:
+        """Given the diagonals of W and of the whole matrix."""
+        inner = self._right.row_squares(weights).reshape(self._shape[0], -1)
+        own = self._spread(diagonal[self._rows] / self._gains**2)
+        alike = _are_alike(inner) and _are_alike(own)  # as under a norm of each row of W
+        same = alike or _are_alike(inner)
+        blocks, inverses = grams(self._array.T, inner[:1] if same else inner), []
+        for k, entries in enumerate(own[:1] if alike else own):
+            block = blocks[0 if same else k] * np.outer(entries > 0, entries > 0)
+            np.fill_diagonal(block, np.where(entries > 0, np.maximum(entries, block.diagonal()), 1))
+            inverses.append(cholesky(block))
+
+        def solve(side: Array) -> Array:
+            result, parts = side / diagonal, self._spread(side[self._rows] / self._gains)
+            if alike:
+                parts = inverses[0](parts.T).T
+            else:
+                parts = np.array([each(part) for each, part in zip(inverses, parts, strict=True)])
+            result[self._rows] = parts.ravel()[self._places] / self._gains
+            return result
+
+        return solve

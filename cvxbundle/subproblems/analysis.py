@@ -1,0 +1,151 @@
+"""Write the KKT matrix of a Newton step, and choose between a factor and conjugate gradients."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..functions.composite import Composite
+from ..kkt.augmented import FEW_ROWS, AugmentedKKT
+from ..kkt.copies import FEWEST_COPIES, SHARED, Blocks, blocks_of
+from ..kkt.data_split import DataRows, least_flops, may_pay, split_data
+from ..kkt.plan import ALL_CORE, LONG, VERY_LONG, PlacedForm
+from ..kkt.preconditioned import PreconditionedKKT
+from ..linalg.arrays import Array, entry_rows, selector, taken_rows, transposed
+from ..linalg.flat import as_one_array, covered, flattened
+from ..linalg.linear import MOST_PARTS, LinearMap
+
+SHORT_ROWS = 2  # entries in the mean, as a divergence or a norm of differences has
+
+
+class Analysis(NamedTuple):
+    """``A`` is the composite's, in the form that the back end has it."""
+
+    kkt: AugmentedKKT
+    A: LinearMap
+    one_vector: bool
+
+
+def structure(composite: Composite) -> tuple[list[LinearMap], list[object]]:
+    terms = composite.smooth_terms
+    return [composite.A, *(t.argument.linear for t in terms)], [t.matrix for t in terms]
+
+
+def _one_vector_serves(composite: Composite, A: LinearMap) -> bool:
+    """For each cone. Its head's diagonal is then negative, until that vector is added.
+
+    So the vector must not border the factor, as a few or long ones do. Nor may a head cancel
+    against a tail in a pivot, as in a rotated cone.
+    """
+    cones = composite.prox.second_order
+    if not cones or len(cones.lengths) <= FEW_ROWS:
+        return False
+    rows, columns = covered(A, object)
+    if columns.sum() > rows.sum():
+        return False
+    core = columns | (np.bincount(A.sparse.indices, minlength=A.shape[1]) > VERY_LONG)
+    own = taken_rows(A.sparse, composite.row_of[cones.columns])
+    local = ~(core | composite.prox.grouped)[own.indices]
+    entries, read = entry_rows(own)[local], own.indices[local]
+    in_head = np.isin(entries, cones.starts)
+    if np.isin(read[in_head], read[~in_head]).any():
+        return False
+    few = len(np.unique(read)) + core.sum() <= ALL_CORE
+    return bool(few or cones.sums(np.bincount(entries, minlength=own.shape[0])).max() <= LONG)
+
+
+def _changing_rows(composite: Composite) -> int:
+    """Those that the constraints add to each factor."""
+    cones = composite.prox.second_order
+    return len(composite.nonlinear.rows) + (2 * len(cones.lengths) if cones else 0)
+
+
+def _hessian_vectors(composite: Composite) -> int:
+    """The same for f, whose losses may couple their entries."""
+    return sum(len(t.weights) for t in composite.f.closed_forms if not t.elementwise)
+
+
+def _blocks_without_slacks(M: LinearMap, counts: Array) -> Blocks | None:
+    return blocks_of(M.columns(np.flatnonzero(counts > 1)))
+
+
+def blocks_by_copies(composite: Composite) -> Blocks | None:
+    """Those that a factor would have, if the data is of the form ``X @ W``. Quick to find."""
+    maps, matrices = structure(composite)
+    if max(each.copies for each in maps) < FEWEST_COPIES or not composite.explicit:
+        return None
+    changing = _changing_rows(composite) + _hessian_vectors(composite)
+    if changing > FEW_ROWS or composite.prox.implicit or any(m is not None for m in matrices):
+        return None
+    M = LinearMap.stack(maps, composite.size)
+    return _blocks_without_slacks(M, M.column_counts)
+
+
+def _ties_copies(composite: Composite, M: LinearMap) -> bool:
+    """Whether many rows that change, and so are not in M, meet several columns of W."""
+    cones, terms = composite.prox.second_order, composite.nonlinear.terms
+    vectors = sum(len(t.weights) for t in terms if t.matrix is None and not t.elementwise)
+    if len(composite.nonlinear.rows) + vectors + _hessian_vectors(composite) > FEW_ROWS:
+        return True
+    if not cones or _changing_rows(composite) <= FEW_ROWS:
+        return False
+    count = len(cones.lengths)
+    sums = transposed(selector(cones.spread(np.arange(count)), count))
+    reads = sums @ abs(taken_rows(composite.A.sparse, composite.row_of[cones.columns]))
+    whole = LinearMap.stack([M, LinearMap(reads)], composite.size)
+    blocks = _blocks_without_slacks(whole, M.column_counts)
+    return not blocks or int(np.count_nonzero(blocks.rows == SHARED)) > FEW_ROWS
+
+
+def _data_rows(composite: Composite, height: int) -> DataRows:
+    """Those of the losses, and the tails of long cones. A barrier's weights vary too widely."""
+    allowed, coupled = np.zeros((2, height), bool)
+    slacks, start = np.full(height, -1), len(composite.b)
+    if cones := composite.prox.second_order:
+        tails = cones.spread(cones.lengths > VERY_LONG) & (composite.readers[cones.columns] == 1)
+        tails[cones.starts] = False
+        rows = composite.row_of[cones.columns[tails]]
+        allowed[rows], slacks[rows] = True, cones.columns[tails]
+    for term in (term for term in composite.smooth_terms if term.matrix is None):
+        size, entries = term.argument.size, term.argument.linear.entries
+        own = slice(start, start := start + size)
+        coupled[own] = not term.elementwise and entries > SHORT_ROWS * size
+        allowed[own] = coupled[own] | term.elementwise
+    return DataRows(allowed, coupled, slacks)
+
+
+def _matrix(composite: Composite, A: LinearMap) -> tuple[LinearMap, Array, Array]:
+    """M, with the masks of its free columns and its equalities."""
+    nonlinear = composite.nonlinear
+    maps = [A.scaled(1.0 * (nonlinear.signs == 0)) if nonlinear else A]
+    maps += [term.argument.linear for term in composite.smooth_terms if term.matrix is None]
+    M = LinearMap.stack(maps, A.shape[1])
+    return M, ~composite.prox.reads(composite.size), np.arange(M.shape[0]) < len(composite.b)
+
+
+def factored(composite: Composite, forms: Sequence[PlacedForm]) -> Analysis:
+    A = composite.A
+    # Rows are made of it at each step, so one that must be written out is written once.
+    A = flattened(A) if A.copies > MOST_PARTS and _changing_rows(composite) > FEW_ROWS else A
+    A = as_one_array(A) if composite.prox.second_order or not A.products else A
+    M, free, equalities = _matrix(composite, A)
+    return Analysis(AugmentedKKT(M, forms, free, equalities), A, _one_vector_serves(composite, A))
+
+
+def cheapest(composite: Composite, forms: Sequence[PlacedForm]) -> Analysis:
+    maps = structure(composite)[0]
+    if composite.prox.implicit or not may_pay(maps):
+        return factored(composite, forms)
+    M, free, equalities = _matrix(composite, composite.A)
+    if not (split := split_data(M, rows := _data_rows(composite, M.shape[0]))):
+        return factored(composite, forms)
+    exact = None
+    # The plan of a dense factor is quick to make, and may find blocks.
+    if split.data.products and not (M.copies > 1 and _ties_copies(composite, M)):
+        exact = factored(composite, forms)
+        if exact.kkt.saddle.is_within(least_flops([M])):
+            return exact
+    kkt = PreconditionedKKT(split, rows.slacks, forms, free, equalities)
+    return (
+        Analysis(kkt, composite.A, False) if kkt.is_cheap else exact or factored(composite, forms)
+    )
