@@ -159,6 +159,9 @@ class LinearEntries(NamedTuple):
     shape: tuple[int, int]
 
 
+SCS_SOLVED = 1
+
+
 class Compiled:
     """A problem in one solver's standard form, with the way back."""
 
@@ -261,6 +264,13 @@ class Compiled:
         """The same for any variables and multipliers of Clarabel's form, such as a certificate."""
         raw = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, solve_time=0.0, iterations=0)
         return self.invert(raw)
+
+    def ray(self, raw: Any) -> Any:
+        """The same for the ray in a result of Clarabel or SCS, which CVXPY would drop."""
+        if self.solver != cp.SCS:
+            return self.as_solved(raw.x, raw.z)
+        info = {**raw["info"], "status_val": SCS_SOLVED, "pobj": 0.0}
+        return self.invert({**raw, "y": np.nan_to_num(raw["y"]), "info": info})
 
     def duals_by_id(self, z: Array) -> dict[int, Any]:
         """Map multipliers of Clarabel's rows back to the constraints they came from."""

@@ -57,6 +57,7 @@ class Hints(NamedTuple):
 
     multipliers: list[Array]
     rays: list[Array]
+    blocked: bool = False  # whether steps stay short of feasibility, as they do if there is none
 
 
 class Offer(NamedTuple):

@@ -187,11 +187,10 @@ def start_warm(path: Path, points: list[PathPoint]) -> bool:
 
 
 def feasibility_path(composite: Composite, scales: Equilibration) -> Iterator[Path]:
-    """Phase one: the constraints alone. Nonlinear ones may be broken, at a cost."""
+    """Phase one: the constraints alone. Inequalities on rows may be broken, at a cost."""
     prox, (kink, below, above) = composite.prox, np.zeros((3, composite.size))
     lower, upper = prox.lower.copy(), prox.upper.copy()
-    limited = np.isin(composite.row_of, composite.nonlinear.rows)
-    limited &= composite.domain().linear.column_counts == 0
+    limited = (composite.row_of >= 0) & (composite.domain().linear.column_counts == 0)
     for bound, slopes, far in ((lower, below, -np.inf), (upper, above, np.inf)):
         soft = limited & np.isfinite(bound) & (below == 0)
         kink[soft], slopes[soft] = bound[soft], scales.objective / scales.columns[soft]

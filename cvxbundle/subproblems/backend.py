@@ -140,15 +140,13 @@ class Answer:
 
     @property
     def unbounded(self) -> bool:
-        """Only Clarabel's ray is read."""
+        """OSQP's ray is not read."""
         ray = self.solution.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
-        return ray and self.solver == cp.CLARABEL
+        return ray and self.solver != cp.OSQP
 
     def value(self, variable: cp.Variable) -> Any:
         """Or its part of the ray."""
-        solution = (
-            self.compiled.as_solved(self.raw.x, self.raw.z) if self.unbounded else self.solution
-        )
+        solution = self.compiled.ray(self.raw) if self.unbounded else self.solution
         return np.asarray(solution.primal_vars[variable.id], dtype=float)
 
     @property

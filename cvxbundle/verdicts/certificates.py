@@ -168,7 +168,10 @@ class Certificates:
         """The solver's best answer on the constraints alone, and any proof that they conflict."""
         program.drop_costs()
         best = None
-        for elastic in (False, True) if program.polyhedral else (True, False):
+        trials = [(workspace, elastic) for elastic in (not program.polyhedral, program.polyhedral)]
+        if self.backend.last_solver == cp.SCS:  # so it is far faster here than Clarabel
+            trials.insert(0, (Workspace(first_try=True), False))
+        for workspace, elastic in trials:
             if not (found := self._solve(workspace, program, elastic=elastic)):
                 continue
             if (proof := self._proof(found)) or _is_feasible(found):
@@ -230,7 +233,8 @@ class Certificates:
         """Check guesses without any solver. Nonlinear constraints enter as their cuts at x."""
         composite = self.composite
         self._stop_if_one_proves(x, hints.multipliers)
-        if hints.multipliers and composite.nonlinear:  # their cuts prove it only at the right x
+        # The cuts prove it only at the right x.
+        if hints.blocked or (hints.multipliers and composite.nonlinear):
             self._phase_one()
         rays = (ray for step in hints.rays for ray in cleaned(composite, self.scales, step))
         if any(is_ray(composite, self.scales, ray) for ray in rays):

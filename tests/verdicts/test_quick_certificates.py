@@ -1,0 +1,47 @@
+"""Large problems with no solution, on which a certificate must not wait for Clarabel."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxbundle as cb
+from cvxbundle.subproblems import backend
+
+RISKS = {
+    "tail": lambda returns: cp.sum_largest(-returns, 75) / 75,
+    "deviation": lambda returns: cp.mean(cp.abs(returns)),
+    "worst": lambda returns: cp.max(-returns),
+}
+
+
+@pytest.fixture
+def without_clarabel(monkeypatch):
+    def run(compiled, *args, real=backend.run, **options):
+        assert compiled.solver != cp.CLARABEL
+        return real(compiled, *args, **options)
+
+    monkeypatch.setattr(backend, "run", run)
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("share", [0.3, 0.97, 1.03])
+@pytest.mark.parametrize("risk", RISKS)
+def test_a_limit_near_the_least_risk(risk, share):
+    rng, w = np.random.default_rng(0), cp.Variable(60, nonneg=True)
+    common = rng.normal(size=(1500, 8)) @ rng.normal(size=(8, 60)) / 3
+    R = (common + 0.6 * rng.normal(size=(1500, 60))) * rng.uniform(0.005, 0.02, 60)
+    R += 0.008 * rng.standard_t(4, (1500, 1)) + 4e-4
+    rules, measure = [cp.sum(w) == 1, cp.norm(w) <= 0.4], RISKS[risk](R @ w)
+    least = cp.Problem(cp.Minimize(measure), rules).solve(solver="CLARABEL")
+    problem = cp.Problem(cp.Maximize(R.mean(axis=0) @ w), [*rules, measure <= share * least])
+    result = cb.solve(problem, warm_start=False)
+    assert result.status == ("infeasible" if share < 1 else "optimal")
+    assert share > 0.5 or result.interior_point_steps <= 15
+
+
+@pytest.mark.usefixtures("without_clarabel")
+def test_a_ray_from_scs():
+    costs, X = np.random.default_rng(0).normal(size=(30, 30)), cp.Variable((30, 30), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(costs @ X)), [cp.diag(X)[:5] == 1])
+    assert np.linalg.eigvalsh((costs + costs.T)[5:, 5:])[0] < 0
+    assert cb.solve(problem).status == "unbounded"
