@@ -154,10 +154,18 @@ class HighPower(Loss):
         return p * (p - 1) * np.power(base, p - 2, out=np.zeros(len(z)), where=base > 0)
 
     def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
-        """Above p = 2 it is flat at zero. There it has that share of the mean curvature."""
-        own = self.curvature(z)
-        least = damping * own.mean() if self.exponent > 2 else 0.0
-        return DiagonalPlusLowRank(weights * np.maximum(own, least))
+        """Above p = 2 it is flat at zero. There it has that share of the mean curvature.
+
+        Below, a Newton step overshoots zero, and that of reweighted least squares does not. It is
+        taken by the entries that cost less than that share of the mean.
+        """
+        own, p = self.curvature(z), self.exponent
+        if p >= 2:
+            return DiagonalPlusLowRank(weights * np.maximum(own, (p > 2) * damping * own.mean()))
+        costs = weights * self._base(z) ** p
+        return DiagonalPlusLowRank(
+            weights * own / np.where(costs < damping * costs.mean(), p - 1, 1)
+        )
 
     def typical_curvature(self, z: Array) -> Array:
         p, size = self.exponent, np.maximum(np.abs(z), 1e-3 * np.abs(z).mean())

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -21,6 +22,7 @@ from .unfolded import Unfolded, is_thin
 
 # Shares of ``scales``. They define a factor where x or y is not unique; refinement undoes them.
 REGULARISATION, PENALTY_REGULARISATION = 1e-12, 1e-9
+CURVED_SHARE = 1e-6  # of the former, where a column has a curvature of its own, perhaps a small one
 # A penalty's weight cancels when the sparse columns of its row go. If that leaves only rounding,
 # those columns are soft, and such a share is still small beside them.
 SOFTER_PENALTIES = 1e-6, 1e-3
@@ -32,6 +34,13 @@ FEW_COLUMNS = 1000  # whose dense factor is not costly
 MOST_REFINEMENTS = 4
 SOFTEST = 1e-150  # the weight of a row that has none
 Analysis = Saddle | BlockAngular | Unfolded
+
+
+class Scales(NamedTuple):
+    """The usual sizes of the diagonal's entries, and the mask of the columns that f curves."""
+
+    sizes: Array
+    curved: Array
 
 
 def _by_copies(M: LinearMap, free: Array, equalities: Array) -> Saddle | None:
@@ -97,8 +106,8 @@ class AugmentedKKT:
             Unfolded(*structure, analyse) if any(map(is_thin, M.products)) else analyse(*structure)
         )
 
-    def factor(self, scalings: Scalings, scales: Array | None = None) -> Solve:
-        """``scales`` are the usual sizes of the diagonal's entries. Without them, none is added."""
+    def factor(self, scalings: Scalings, scales: Scales | None = None) -> Solve:
+        """Without ``scales``, no regularisation is added."""
         *shares, last = PENALTY_REGULARISATION, *SOFTER_PENALTIES
         for share in shares:
             try:
@@ -108,7 +117,7 @@ class AugmentedKKT:
                     raise
         return self._factor(scalings, scales, last)
 
-    def _factor(self, scalings: Scalings, scales: Array | None, penalty_share: float) -> Solve:
+    def _factor(self, scalings: Scalings, scales: Scales | None, penalty_share: float) -> Solve:
         weights, (height, width) = scalings.weights, self._fixed.shape
         rows = list(scalings.rows)
         if weights.vectors is not None and weights.weights is not None:
@@ -135,9 +144,11 @@ class AugmentedKKT:
 
         d, e, saddle = self._d, self._e, self.used
         if scales is not None:
-            scales = np.append(scales[:width], scales[width:][self._order]) if rows else scales
-            extra = self._regularisation * scales
-            extra[saddle.penalised] = penalty_share * scales[saddle.penalised]
+            sizes = scales.sizes
+            sizes = np.append(sizes[:width], sizes[width:][self._order]) if rows else sizes
+            extra = self._regularisation * sizes
+            extra[:width][scales.curved] *= CURVED_SHARE
+            extra[saddle.penalised] = penalty_share * sizes[saddle.penalised]
             d, e = d + extra[:width], e + extra[width:]
         if condensed:
             (array, columns), own = condensed, 1 / e[height:cut]

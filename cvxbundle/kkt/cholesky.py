@@ -67,7 +67,7 @@ def lu(matrix: Array) -> Inverse:
     sizes = np.sqrt(np.abs(matrix.diagonal()))
     sizes = 1 / np.where(sizes > 0, sizes, 1)
     balanced = matrix * sizes * sizes[:, None]
-    balanced[np.diag_indices(len(sizes))] *= 1 + JITTERS[1]
+    balanced[np.diag_indices(len(sizes))] *= 1 + LEAST_JITTER
     factor, pivots, failed = dgetrf(balanced, overwrite_a=True)
     if failed:
         raise LinAlgError("the matrix is singular")

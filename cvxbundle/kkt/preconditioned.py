@@ -14,7 +14,7 @@ from scipy.linalg import LinAlgError
 from ..interrupts import check_time
 from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.flat import covered
-from .augmented import AugmentedKKT
+from .augmented import AugmentedKKT, Scales
 from .data_split import USUAL_ITERATIONS, DataSplit, iteration_flops
 from .interface import Scalings, Solve
 from .iterative import ROUGH
@@ -67,7 +67,7 @@ class PreconditionedKKT(AugmentedKKT):
         """Whether the last solves failed, where the whole factor is too large."""
         return self._worth == np.inf and self._last >= FAILED_SOLVES * MOST_ITERATIONS
 
-    def factor(self, scalings: Scalings, scales: Array | None = None) -> Solve:
+    def factor(self, scalings: Scalings, scales: Scales | None = None) -> Solve:
         if self.has_stalled:
             raise LinAlgError("conjugate gradients stalled")
         primal, weights = scalings.primal.diagonal, scalings.weights

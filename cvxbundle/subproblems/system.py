@@ -18,7 +18,7 @@ from ..functions.composite import Composite
 from ..functions.nonlinear import Linearisation
 from ..functions.smooth import Point
 from ..functions.terms import Term
-from ..kkt.augmented import FEW_ROWS
+from ..kkt.augmented import FEW_ROWS, Scales
 from ..kkt.interface import Scalings
 from ..kkt.plan import PlacedForm
 from ..kkt.preconditioned import PreconditionedKKT
@@ -37,8 +37,6 @@ from ..linalg.equilibration import Equilibration
 from ..linalg.linear import LinearMap
 from .analysis import cheapest, factored, structure
 
-# Of the regularisation, where f has a curvature of its own, perhaps a small one.
-CURVED_SHARE = 1e-6
 # The last argument is the residual to refine to, once equilibrated.
 NewtonSolve = Callable[[Array, Array, float], tuple[Array, Array]]
 
@@ -143,9 +141,7 @@ class NewtonSystem:
         # The remaining rows are combinations of the constraints, which these matrices give.
         first, mixings = len(W.diagonal) + sum(len(own) for _, own in rows), list[Sparse]()
         row_scales = scales.rows**2 / scales.objective
-        sizes = [
-            scales.objective / scales.columns**2 * np.where(composite.f.curved, CURVED_SHARE, 1)
-        ]
+        sizes = [scales.objective / scales.columns**2]
         # A cone's rows cancel against its vectors, which regularising only the former would upset.
         row_scales[composite.slack_rows[composite.prox.grouped[composite.slacks]]] = 0
         sizes += [row_scales, np.zeros(first - height)]
@@ -163,7 +159,9 @@ class NewtonSystem:
             )
             mixings.append(selector(some, height))
             sizes.append(row_scales[some])
-        self.kkt.factor(Scalings(metric, W, forms, rows), np.concatenate(sizes))
+        self.kkt.factor(
+            Scalings(metric, W, forms, rows), Scales(np.concatenate(sizes), composite.f.curved)
+        )
         ends = np.cumsum([first, *(mixing.shape[0] for mixing in mixings)])
 
         def solve(p: Array, q: Array, accuracy: float) -> tuple[Array, Array]:

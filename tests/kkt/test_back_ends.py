@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from cvxbundle.accelerators.active_set import diagonal_blocks
 from cvxbundle.kkt import augmented, cholesky, normal, sparse, supernodes
-from cvxbundle.kkt.augmented import AugmentedKKT
+from cvxbundle.kkt.augmented import AugmentedKKT, Scales
 from cvxbundle.kkt.cholesky import screened_cholesky
 from cvxbundle.kkt.dense import DenseKKT
 from cvxbundle.kkt.interface import Scalings
@@ -63,7 +63,8 @@ def test_refinement_undoes_the_regularisation():
     rng = np.random.default_rng(0)
     M, d, weights = rng.standard_normal((4, 9)), rng.lognormal(size=9), np.full(4, np.inf)
     kkt = AugmentedKKT(in_place(M), [], np.zeros(9, bool), np.ones(4, bool))
-    kkt.factor(Scalings(DiagonalPlusLowRank(d), DiagonalPlusLowRank(weights)), np.full(13, 1e8))
+    scales = Scales(np.full(13, 1e8), np.zeros(9, bool))
+    kkt.factor(Scalings(DiagonalPlusLowRank(d), DiagonalPlusLowRank(weights)), scales)
     p, q = rng.standard_normal(9), rng.standard_normal(4)
     assert np.abs(M @ kkt.solve(p, q)[0] - q).max() > 1e-6
     refined = kkt.solve(p, q, lambda *residuals: np.abs(np.concatenate(residuals)).max() / 1e-10)

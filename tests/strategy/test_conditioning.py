@@ -10,6 +10,7 @@ import cvxbundle as cb
 from cvxbundle.accelerators.equilibration import equilibrate
 from cvxbundle.decomposition import detection
 from cvxbundle.methods.conditioning import is_stiff
+from cvxbundle.strategy.attempt import Policy
 
 DIFFERENCES = sp.csr_array(np.diff(np.eye(300), 2, axis=0))
 PENALTIES = {
@@ -138,3 +139,36 @@ def test_short_steps_that_only_lower_the_dual_residual_are_progress():
     shortfall = cp.sum(cp.pos(margin - np.c_[stumps, -stumps] @ votes))
     problem = cp.Problem(cp.Maximize(margin - shortfall / 30), [cp.sum(votes) == 1])
     assert cb.solve(problem).value == pytest.approx(problem.solve(solver="HIGHS"), rel=1e-5)
+
+
+def boosting():
+    """Wide data, so the free variables are eliminated before the rows."""
+    rng, w = np.random.default_rng(0), cp.Variable(400)
+    scores = rng.normal(size=(150, 5)) @ rng.normal(size=(5, 400)) + rng.normal(size=(150, 400))
+    votes = np.sign(scores + 0.5)
+    return cp.Problem(cp.Minimize(cp.log_sum_exp(-votes @ w)), [cp.norm1(w) <= 20])
+
+
+def smoothest_curve():
+    grid, x = np.linspace(0, 1, 4000), cp.Variable(4000)
+    kernel = np.exp(-((np.linspace(0, 1, 80)[:, None] - grid) ** 2) / 1e-4)
+    roughness = cp.sum_squares(cp.diff(x, 2))
+    return cp.Problem(cp.Minimize(roughness), [kernel @ x == kernel @ np.sin(20 * grid)])
+
+
+def low_power_flow():
+    """Some flows are nearly zero, which a Newton step on their cost would only mirror."""
+    rng, line = np.random.default_rng(0), sp.csr_array(np.diff(np.eye(50), axis=0))
+    arcs = sp.vstack([sp.kron(line, sp.eye_array(50)), sp.kron(sp.eye_array(50), line)])
+    flow, supply = cp.Variable(arcs.shape[0]), rng.lognormal(size=2500) * (rng.random(2500) < 0.02)
+    supply[0] -= supply.sum()
+    cost = rng.lognormal(size=flow.size) @ cp.abs(flow) ** 1.5
+    return cp.Problem(cp.Minimize(cost), [arcs.T @ flow == supply])
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("build", [boosting, smoothest_curve, low_power_flow])
+def test_newton_steps_stay_accurate(build, monkeypatch):
+    monkeypatch.setattr(Policy, "of", lambda options: Policy(cones=True, split=False))
+    result = assert_matches_direct(build, solution=False, duals=False)
+    assert result.interior_point_steps <= 20 and result.iterations <= 2
