@@ -31,7 +31,7 @@ NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
 PATIENT = 3  # times as many among blocks, whose first stage makes the early path wind
 BOLDER = 30  # the start after a blocked path lies so many times further from the boundary
-CRAWLING = 0.08  # a few steps this short, far from feasibility, call for a phase one
+CRAWLING = 0.08  # a few steps this short suggest that there is no solution
 NOISY_STEPS = 3
 STEPS_PER_CROSSOVER = 4
 NEAR_THE_END = 1.6  # times the limit on its steps, once the error is small
@@ -271,16 +271,20 @@ class InteriorPoint(Accelerator):
             [largest(x / scales.columns), largest(y * scales.rows) / scales.objective], 1
         )
 
-    def _hints(self) -> Hints:
-        path, (x_grew, y_grew) = self.path, self._sizes() > RUNAWAY * self._first_sizes
-        dx, dy = path.last
-        multipliers, rays = [path.y, dy] * int(y_grew), [path.point.x, dx] * int(x_grew)
-        return Hints(multipliers, rays, self._is_held_from_feasibility())
+    def _runaways(self) -> Array:
+        """Whether x has grown far past its first size, and whether y has."""
+        return self._sizes() > RUNAWAY * self._first_sizes
 
-    def _is_held_from_feasibility(self) -> bool:
+    def _hints(self) -> Hints:
+        path, (x_grew, y_grew) = self.path, self._runaways()
+        dx, dy = path.last
         recent = self._log[-BLOCKED_STEPS:]
-        short = len(recent) == BLOCKED_STEPS and max(entry.length for entry in recent) < CRAWLING
-        return short and recent[-1].violation > NEARLY_FEASIBLE and not self._on_old_path
+        crawls = len(recent) == BLOCKED_STEPS and max(entry.length for entry in recent) < CRAWLING
+        crawls &= not self._on_old_path
+        rays = [path.point.x] * int(x_grew) + [dx] * int(x_grew or crawls)
+        return Hints(
+            [path.y, dy] * int(y_grew), rays, crawls and recent[-1].violation > NEARLY_FEASIBLE
+        )
 
     def _record(self) -> None:
         path, gap, kept = self.path, self.path.gap, self._warm.points
@@ -337,7 +341,7 @@ class InteriorPoint(Accelerator):
             self._start()
             return
         far = self._error > KEPT_GAPS[0] or self._log[-1].violation > NEARLY_FEASIBLE
-        if blocked and far and self._boldness == 1 and not any(self._hints()[:2]):
+        if blocked and far and self._boldness == 1 and not self._runaways().any():
             self._check_steps(needed=INTERIOR_STEPS)
             self._boldness = BOLDER
             start_cold(self.path, BOLDER)

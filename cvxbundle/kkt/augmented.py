@@ -185,10 +185,24 @@ class AugmentedKKT:
         assert not isinstance(self.used, BlockAngular)
         return self._solve.inverse_on(columns, self.used.inverse_on(columns))
 
+    def _still_by_copies(self, M: LinearMap, e: Array, key: tuple[int, bool]) -> Analysis | None:
+        """With the new rows in the blocks or in their border, if that beats one dense factor."""
+        known = self._extended.get(key)
+        if known and (known.M.copies == 1 or known.load(M)):
+            return known if known.M.copies > 1 else None
+        self._extended.pop(key, None)
+        blocks, order = _by_copies(M, self._free, e == 0), float((M.column_counts > 1).sum())
+        if blocks and blocks.flops < order**3 / 3:
+            self._extended[key] = blocks
+        return self._extended.get(key)
+
     def _with_rows(self, many: list[LinearMap], e: Array) -> Analysis:
         """The analysis of M with these rows is kept, for as long as their pattern does not grow."""
-        M = flattened(LinearMap.stack([self.saddle.M, *many], self._fixed.shape[1]))
+        M = LinearMap.stack([self.saddle.M, *many], self._fixed.shape[1])
         key = len(e), bool((e < 0).any() or (self._d < 0).any())
+        if self.saddle.M.copies > 1 and (blocks := self._still_by_copies(M, e, key)):
+            return blocks
+        M = flattened(M)
         if known := self._extended.get(key):
             if known.load(M):
                 return known

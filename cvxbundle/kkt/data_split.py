@@ -5,6 +5,7 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..linalg.arrays import Array, Sparse, csr, entry_rows, pruned, taken_rows
 from ..linalg.cores import DenseCore
@@ -13,7 +14,7 @@ from ..linalg.graphs import HUB, components, spreads_quickly
 from ..linalg.linear import LinearMap, Product
 from .copies import NARROW
 from .fill import OVERESTIMATE, envelope_flops, fills_in
-from .plan import MOST_DENSE, PER_PAIR
+from .plan import MOST_DENSE, PER_PAIR, PlacedForm
 from .supernodes import MOST_STORED
 
 STENCIL, CANCELLED = 9, 1e-12  # a row with so few entries, whose sum cancels, is a difference
@@ -30,7 +31,8 @@ MOST_PAIRS = 10**7  # of entries in a row, over all rows, for the pattern of a f
 class DataRows(NamedTuple):
     """Masks of the rows that may be data, and of those that must be if any are.
 
-    An equality may be, if ``slacks`` has its column and not -1. That is in no other row.
+    An equality may be, if ``slacks`` has a column for it and not -1. Each other row of that column
+    must have no other entry, and be no equality.
     """
 
     allowed: Array
@@ -39,10 +41,14 @@ class DataRows(NamedTuple):
 
 
 class DataSplit(NamedTuple):
-    """M is ``data + rest``. ``flops`` are about those of a factor of M, or inf if too large."""
+    """M is ``data + rest``, and ``forms`` marks the forms that are data too.
+
+    ``flops`` are about those of a factor of it all, or inf if that is too large.
+    """
 
     data: LinearMap
     rest: LinearMap
+    forms: list[bool]
     flops: float
 
 
@@ -83,10 +89,11 @@ def _dense_flops(product: Product) -> float:
     core = product.core
     if not isinstance(core, DenseCore) or (core.copies > 1 and core.matrix.shape[1] <= NARROW):
         return 0.0  # a band, or small blocks
-    order = np.count_nonzero(product.right.column_counts)
-    if core.copies == 1:
-        order = min(order, np.count_nonzero(np.diff(product.left.indptr)))
-    return inf if order > MOST_DENSE else float(order) ** 3 / 3 + float(order) * core.entries
+    height = float(np.count_nonzero(np.diff(product.left.indptr)))
+    width = float(np.count_nonzero(product.right.column_counts))
+    order = width if core.copies > 1 else min(height, width)
+    entries = height * width if product.right.products else core.entries  # a chain is written out
+    return inf if order > MOST_DENSE else order**3 / 3 + order * entries
 
 
 def _sparse_flops(matrix: Sparse, least: float, *, only_expanders: bool = False) -> float:
@@ -109,17 +116,27 @@ def _sparse_flops(matrix: Sparse, least: float, *, only_expanders: bool = False)
         return inf if orders @ orders > 2 * MOST_STORED else flops
     if only_expanders or pairs.max() > MOST_PAIRS:
         return 0.0
-    fills = fills_in(pattern := (own.T @ own).tocsr(), share * least)
-    return min(flops, envelope_flops(pattern) / OVERESTIMATE / share) if fills else 0.0
+    fills = fills_in(pattern := (own.T @ own).tocsr(), share * least / OVERESTIMATE)
+    return min(flops, envelope_flops(pattern) / share) if fills else 0.0
 
 
-def split_data(M: LinearMap, rows: DataRows) -> DataSplit | None:
+def _form_flops(form: PlacedForm, least: float) -> float:
+    """Of a factor of a sparse one that fills in; zero if they are fewer than ``least``."""
+    matrix, order = form.matrix, float(form.matrix.shape[0])
+    if not (
+        sp.issparse(matrix) and order**3 / 3 >= least and spreads_quickly(sp.csr_array(matrix))
+    ):
+        return 0.0
+    return inf if order**2 > 2 * MOST_STORED else order**3 / 3
+
+
+def split_data(M: LinearMap, rows: DataRows, forms: Sequence[PlacedForm]) -> DataSplit | None:
     """None unless a factor would cost as much as many conjugate gradients.
 
     Rows with one entry stay in the rest. So do differences along a chain or a grid, as no diagonal
     is like their Gram matrix.
     """
-    if not rows.allowed.any():
+    if not (rows.allowed.any() or forms):
         return None
     sparse, own, least = M.sparse, entry_rows(M.sparse), least_flops([M])
     dense_rows = covered(M, object)[0] & rows.allowed
@@ -132,7 +149,10 @@ def split_data(M: LinearMap, rows: DataRows) -> DataSplit | None:
     differences = (count <= STENCIL) & (np.abs(total) <= CANCELLED * size) & ~taken
     data = _part(M, chosen := entries & ~differences[own], rows.allowed)
     flops = max([_sparse_flops(data.sparse, least), *map(_dense_flops, data.products)])
-    if flops < least and differences[own][entries].any():
+    graph = flops < least and differences[own][entries].any()
+    if graph and (flops := _sparse_flops(_only(sparse, entries), least, only_expanders=True)):
         data = _part(M, chosen := entries, rows.allowed)
-        flops = _sparse_flops(data.sparse, least, only_expanders=True)
-    return DataSplit(data, _part(M, ~chosen, ~rows.allowed), flops) if flops >= least else None
+    in_forms = [_form_flops(form, least) for form in forms]
+    if (flops := max([flops, *in_forms])) < least:
+        return None
+    return DataSplit(data, _part(M, ~chosen, ~rows.allowed), [*map(bool, in_forms)], flops)

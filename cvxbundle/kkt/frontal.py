@@ -20,6 +20,7 @@ from .ordering import SPARSE_DEGREE, independent
 from .supernodes import Supernodes
 
 PANEL = 96  # rows of an update that are added at a time, so that little lies below the diagonal
+KEPT_ORDER = 500
 
 
 class _Front(NamedTuple):
@@ -67,7 +68,7 @@ class Frontal:
     """
 
     def __init__(self, rows: Array, columns: Array, cliques: Sequence[Array]) -> None:
-        off = rows != columns
+        off, self._storage = rows != columns, dict[int, Array]()
         self._diagonal, self._cliques = np.flatnonzero(~off)[np.argsort(rows[~off])], cliques
         size, ends = len(self._diagonal), (rows[off], columns[off])
         tails, heads = np.concatenate(ends), np.concatenate(ends[::-1])
@@ -118,7 +119,7 @@ class Frontal:
         return fronts
 
     def factor(self, entries: Array, matrices: Sequence[Array]) -> Inverse:
-        """``matrices`` are those of the cliques."""
+        """``matrices`` are those of the cliques. This overwrites the previous factor."""
         if self.cost == np.inf:
             raise LinAlgError("the factor would be too large")
         diagonal = entries[self._diagonal]
@@ -131,6 +132,15 @@ class Frontal:
                 return self._factor(raised, matrices)
         raise LinAlgError("the matrix is not positive definite")
 
+    def _zeros(self, front: int, pivots: int, later: int) -> Array:
+        """A large one that the factor holds anyway is kept, as fresh pages take as long as that."""
+        if later or pivots < KEPT_ORDER:
+            return np.zeros((pivots + later,) * 2)
+        if front not in self._storage:
+            self._storage[front] = np.empty((pivots, pivots))
+        self._storage[front].fill(0)
+        return self._storage[front]
+
     def _factor(self, entries: Array, matrices: Sequence[Array]) -> Inverse:
         pivots, couplings = entries[self._diagonal[self._apart]], entries[self._couplings]
         ratios, (first, second) = couplings / pivots[self._owners], self._pairs
@@ -140,7 +150,7 @@ class Frontal:
         for k, front in enumerate(self._fronts):
             check_time()
             n = front.pivots.stop - front.pivots.start
-            matrix = np.zeros((n + len(front.later),) * 2)
+            matrix = self._zeros(k, n, len(front.later))
             np.add.at(matrix.ravel(), front.places, values[front.entries])
             for clique, places in front.cliques:
                 _extend_add(matrix, places, matrices[clique])

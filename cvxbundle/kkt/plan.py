@@ -25,6 +25,7 @@ PER_PAIR, PER_COLUMN, PER_SOLVE, PENALTY_REFINEMENT = 300, 3000, 300, 3
 PER_LIKE_PAIR = 10  # in rows of one pattern
 # From so many flops other plans are made. They must save that factor, as fill is not foreseen.
 COSTLY_FLOPS, LEAST_SAVING = 5e8, 1.5
+UNSEEN_FILL, MOST_ROW_PAIRS = 4, 6 * 10**7  # the same for a plan with long sparse rows; their pairs
 WIDEST_CLIQUE, MOST_CLIQUE_PAIRS = 1000, 2 * 10**7
 # In a chain of cliques: the flops of a front and of a solve, over its order cubed and squared.
 FRONT_FLOPS, FRONT_SOLVE, PER_FRONT_ENTRY = 4, 8, 100
@@ -167,7 +168,13 @@ class Plan:
         rows, columns = covered(M)
         if 0 < WIDE * rows.sum() < columns.sum() and columns.sum() > ALL_CORE:
             plans.append(Plan(M, equalities, forms, wide=True))
-        return min(plans, key=lambda plan: plan.flops)
+        best = min(plans, key=lambda plan: plan.flops)
+        lengths = np.diff(M.sparse.indptr).astype(float)
+        if best.flops > COSTLY_FLOPS and not M.products and lengths @ lengths <= MOST_ROW_PAIRS:
+            # Where most rows and columns are long, as a wide blur's are, they may still be local.
+            local = Plan(M, equalities, forms, VERY_LONG, longest_row=VERY_LONG)
+            best = local if UNSEEN_FILL * local.flops < best.flops else best
+        return best
 
     @staticmethod
     def by_cliques(

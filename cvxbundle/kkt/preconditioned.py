@@ -7,6 +7,8 @@ data is conditioned, and not on the barriers, whose weights have no bound.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -15,7 +17,7 @@ from ..interrupts import check_time
 from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.flat import covered
 from .augmented import AugmentedKKT, Scales
-from .data_split import USUAL_ITERATIONS, DataSplit, iteration_flops
+from .data_split import PER_ENTRY, USUAL_ITERATIONS, DataSplit, iteration_flops
 from .interface import Scalings, Solve
 from .iterative import ROUGH
 from .plan import PlacedForm
@@ -23,6 +25,7 @@ from .plan import PlacedForm
 MARGIN = 0.2  # of the residual that is allowed, which a refinement aims at
 MOST_ITERATIONS, FAILED_SOLVES = 1000, 3  # in one solve; and such solves with one factor
 CHEAP_SHARE = 0.1  # of the whole factor's flops, that the preconditioner may take
+Item = TypeVar("Item")
 
 
 class PreconditionedKKT(AugmentedKKT):
@@ -39,14 +42,24 @@ class PreconditionedKKT(AugmentedKKT):
         free: Array,
         equalities: Array,
     ) -> None:
-        data, rest, self._whole_flops = split
-        super().__init__(rest, forms, free & (data.column_counts == 0), equalities)
+        data, rest, self._is_data, self._whole_flops = split
+        self._data_forms = [*compress(forms, self._is_data)]
+        unread = data.column_counts == 0
+        for _, right in self._data_forms:
+            unread[right.indices] = False
+        super().__init__(rest, self._others(forms), free & unread, equalities)
         self.data_rows = (np.diff(data.sparse.indptr) > 0) | covered(data, object)[0]
         self._data, self._lifted = data, np.flatnonzero(self.data_rows & (slacks >= 0))
-        self._slacks = slacks[self._lifted]
-        self._iteration_flops = each = iteration_flops([data, rest])
+        self._slacks, self._soft = slacks[self._lifted], ~equalities
+        self._gains = rest.row_squares(np.ones(len(free)))[self._lifted]  # of the slacks, squared
+        self._iteration_flops = each = iteration_flops([data, rest]) + PER_ENTRY * sum(
+            matrix.nnz for matrix, _ in self._data_forms
+        )
         self._worth = self._whole_flops / each  # in iterations
         self._last = 0  # iterations with the last factor
+
+    def _others(self, forms: Sequence[Item]) -> list[Item]:
+        return [form for form, is_data in zip(forms, self._is_data, strict=True) if not is_data]
 
     @property
     def flops(self) -> float:
@@ -72,13 +85,24 @@ class PreconditionedKKT(AugmentedKKT):
             raise LinAlgError("conjugate gradients stalled")
         primal, weights = scalings.primal.diagonal, scalings.weights
         self._weights = np.where(self.data_rows, weights.diagonal, 0)
-        self._weights[self._lifted] = primal[self._slacks]
+        if len(self._lifted):
+            held = primal + self._fixed.column_squares(np.where(self._soft, weights.diagonal, 0))
+            self._weights[self._lifted] = held[self._slacks] / self._gains
         self._inner, own = replace(weights, diagonal=self._weights), self._weights
         if weights.vectors is not None and weights.weights is not None:
             own = np.maximum(own + weights.weights @ weights.vectors.power(2), 0)
         self._diagonal, self._last = self._data.column_squares(own), 0
+        self._curved = [
+            *zip(
+                compress(scalings.forms, self._is_data),
+                (right for _, right in self._data_forms),
+                strict=True,
+            )
+        ]
+        for form, right in self._curved:
+            self._diagonal += form.factor * form.matrix.diagonal() @ right.power(2)
         P, W = map(DiagonalPlusLowRank, (primal + self._diagonal, weights.diagonal))
-        super().factor(Scalings(P, W, scalings.forms, scalings.rows), scales)
+        super().factor(Scalings(P, W, self._others(scalings.forms), scalings.rows), scales)
         self._precondition, self._solve = self._solve, self._iterated  # type: ignore[assignment]
         return self.solve
 
@@ -86,7 +110,7 @@ class PreconditionedKKT(AugmentedKKT):
         (p, q), image = super()._residuals(x, y, p, q), self._data @ x
         q[: len(image)] -= image
         pulls = y[: len(image)] + self._inner @ image - self._weights * image
-        return p + self._diagonal * x - self._data.adjoint(pulls), q
+        return p - self._forms_less_diagonal(x) - self._data.adjoint(pulls), q
 
     def _correction(self, p: Array, q: Array, excess: float) -> tuple[Array, Array]:
         return self._iterated(p, q, max(ROUGH, MARGIN / excess))
@@ -96,18 +120,22 @@ class PreconditionedKKT(AugmentedKKT):
         if p.ndim > 1:
             pairs = [self._iterated(*sides) for sides in zip(p.T, q.T, strict=True)]
             return np.array([x for x, _ in pairs]).T, np.array([y for _, y in pairs]).T
-        pulls = self._weights * q[: len(self._weights)]
-        pulls[self._lifted] += p[self._slacks]
-        x, y = precondition(p + self._data.adjoint(pulls), q)
+        # Without their data, those rows and their slacks stand apart from the other unknowns.
+        height, image = self._data.shape[0], np.zeros(len(q))
+        x, y = precondition(p - self._data.adjoint(precondition(p, q)[1][:height]), q)
         self._conjugate_gradients(x, y, tolerance)
-        image = self._data @ x
-        x[self._slacks] += image[self._lifted]
-        y[: len(image)] += self._weights * image
-        return x, y
+        image[:height] = self._data @ x
+        dx, dy = precondition(0 * p, -image)
+        return x + dx, y + dy
 
     def _neglected(self, x: Array) -> Array:
         """The product with the Gram matrix, less that with its diagonal."""
-        return self._data.adjoint(self._inner @ (self._data @ x)) - self._diagonal * x
+        return self._data.adjoint(self._inner @ (self._data @ x)) + self._forms_less_diagonal(x)
+
+    def _forms_less_diagonal(self, x: Array) -> Array:
+        return sum(
+            ((form @ (right @ x)) @ right for form, right in self._curved), -self._diagonal * x
+        )
 
     def _conjugate_gradients(self, x: Array, y: Array, tolerance: float) -> None:
         """In place. Every direction keeps the rows satisfied, so only x's residual is left."""

@@ -74,10 +74,10 @@ class SparseCholesky:
         self._first, self._second = first, second = row_pairs(entry_rows(B))
         every = np.arange(size)
         pieces = [(entry_rows(B)[first], B.indices[first], B.indices[second], np.zeros(0))]
-        pieces.append((height + len(forms) + every, every, every, np.ones(size)))
         for k, form in enumerate(forms):
             upper = sp.triu(form).tocoo()
             pieces.append((np.full(upper.nnz, height + k), upper.row, upper.col, upper.data))
+        pieces.append((height + len(forms) + every, every, every, np.ones(size)))
         sources, i, j, self._constants = map(np.concatenate, zip(*pieces, strict=True))
         self.size, self.band = size, int(np.abs(i - j).max(initial=least_band))
         self.band = size if cliques else self.band
@@ -103,7 +103,9 @@ class SparseCholesky:
             keys, slots = np.unique(high * size + low, return_inverse=True)
             starts, length = np.searchsorted(keys, size * np.arange(size + 1)), len(keys)
             self._triangle = sp.csc_matrix((np.ones(length), keys % size, starts), (size, size))
-        self._pattern, self._shape = (slots, sources), (length, height + len(forms) + size)
+        self._shape = length, height + len(forms) + size
+        starts = np.searchsorted(sources, np.arange(self._shape[1] + 1))  # they are in order
+        self._pattern = slots.astype(np.int32), starts.astype(np.int32)
         self._solver: Any = None
         self.flops = 0.0  # of a general factor, once one has been made
 
@@ -147,7 +149,7 @@ class SparseCholesky:
     def load(self, B: Sparse) -> None:
         """Take the values of a B with the pattern that was analysed."""
         values = np.append(B.data[self._first] * B.data[self._second], self._constants)
-        self._entries = sp.csc_array((values, self._pattern), shape=self._shape)
+        self._entries = sp.csc_array((values, *self._pattern), shape=self._shape)
 
     def entries(self, d: Array, weights: Array, factors: Sequence[float]) -> Array:
         return self._entries @ np.concatenate([weights, factors, d])

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .arrays import Array, Sparse, csr, selector
 
-HOPS = 3
+HOPS, LEAST_GROWTH = 3, 3  # the reach of a grid grows by less than that from then on
 # A hub is a row or a column with entries for that share of the columns, or with so many times the
 # entries of a short one, as a tying row or a first-stage variable has.
 HUB, HUB_FACTOR = 0.01, 10
@@ -67,11 +67,13 @@ def _are_no_hubs(degrees: Array, width: int) -> Array:
 
 
 def spreads_quickly(matrix: Sparse) -> bool:
-    """Whether a typical column reaches half the others through ``HOPS`` rows, and not by hubs."""
+    """Whether a typical column reaches half the others through a few rows, and not by hubs."""
     pattern = csr(np.ones(matrix.nnz), matrix.indices, matrix.indptr, matrix.shape)
     degrees = np.bincount(matrix.indices, minlength=matrix.shape[1])
     rows, columns = (_are_no_hubs(d, matrix.shape[1]) for d in (np.diff(matrix.indptr), degrees))
     reached = np.arange(len(degrees)) == np.argsort(degrees)[len(degrees) // 2]
-    for _ in range(HOPS):
+    counts = [1]
+    while len(counts) <= HOPS or counts[-1] > LEAST_GROWTH * counts[-2]:
         reached = columns & ((rows & (pattern @ reached > 0)) @ pattern > 0)
-    return 2 * int(reached.sum()) > len(reached)
+        counts.append(int(reached.sum()))
+    return 2 * counts[-1] > len(reached)

@@ -39,6 +39,7 @@ THREADED_SECONDS = 2e-3  # of algebra in a step, below which a second BLAS threa
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
 FEW_FLAT = 0.01  # of the variables, as intercepts are
 LARGE_EXPANDER = 3000  # variables, below which even a factor that fills in is cheap
+FILLS_IN = 1000  # the same, below which that is no matter even to Clarabel
 FEW_SUMMANDS = 4  # entries in the row of a lifted variable, its own among them
 MANY_ROWS = 2  # for each entry of the matrix terms
 # Newton steps on those in an interior-point step, and Python's overhead in one for each term.
@@ -175,8 +176,8 @@ def conic_seconds(
     seconds = (
         seconds * (1 + seconds / FILL_SECONDS) ** 0.5 + SECONDS_PER_COMPILATION * size.compilations
     )
-    fill = size.semidefinite_entries
-    by_clarabel = seconds + INTERIOR_STEPS * fill**1.5 / CLARABEL_FLOPS
+    fill, order = size.semidefinite_entries, _filled_order(composite, FILLS_IN, with_f=not cuts)
+    by_clarabel = seconds + INTERIOR_STEPS * (fill**1.5 + order**3 / 3) / CLARABEL_FLOPS
     if fill < LARGE_SEMIDEFINITE:
         return by_clarabel
     projections = SCS_SECONDS * fill**0.75 + SCS_SECONDS_PER_CONE * size.unsymmetric_cones
@@ -192,13 +193,25 @@ def semidefinite_seconds(composite: Composite) -> float:
     )
 
 
+def _filled_order(composite: Composite, fewest: int, *, with_f: bool = True) -> float:
+    """Of a dense factor, if a few rows lead from one variable to most others, as in text data.
+
+    Zero if they do not, or if there are not that many variables.
+    """
+    if composite.size < fewest:
+        return 0.0
+    terms = composite.smooth_terms if with_f else composite.nonlinear.terms
+    maps = [composite.A, *(term.argument.linear for term in terms)]
+    own = np.flatnonzero((composite.row_of < 0) & (composite.readers > 1))
+    if len(own) < fewest or any(linear.products for linear in maps):
+        return 0.0
+    data = LinearMap.stack(maps, composite.size).columns(own).sparse
+    rows = int(np.count_nonzero(np.diff(data.indptr) > 1))
+    return float(min(rows, len(own))) if spreads_quickly(data) else 0.0
+
+
 def _is_expander(composite: Composite) -> bool:
-    """Whether a few rows of the data lead from one variable to most others, as in text data."""
-    maps = [composite.A, *(term.argument.linear for term in composite.f.terms)]
-    own = np.flatnonzero(composite.row_of < 0)
-    if len(own) < LARGE_EXPANDER or any(linear.products for linear in maps):
-        return False
-    return spreads_quickly(LinearMap.stack(maps, composite.size).columns(own).sparse)
+    return _filled_order(composite, LARGE_EXPANDER) > 0
 
 
 def _is_curved_entrywise(composite: Composite, group: Groups) -> bool:
@@ -261,7 +274,9 @@ def slow_for_cuts(composite: Composite, *, filled: bool, last: bool = False) -> 
     flat = ~f.curved & own & (prox.lower < prox.upper)
     if not dense_entries(composite):
         chained = not (f.separable or filled) and f.entries < SPARSE_SHARE * composite.size**2
-        curved = not height or flat.sum() <= FEW_FLAT * own.sum()
+        # A slack is no flatter than the kink that it spells, and a ball acts as a ridge does.
+        shared = flat & ~prox.grouped & (composite.A.column_counts != 1)
+        curved = not height or shared.sum() <= FEW_FLAT * own.sum()
         if (chained or height) and curved and ((filled and not lifted) or _is_expander(composite)):
             return False
         coupled = lifted or chained or height > DENSE_ROWS

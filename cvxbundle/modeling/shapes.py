@@ -5,8 +5,11 @@ import numpy as np
 from ..functions.groups import EuclideanNorms
 from ..kkt.copies import FEWEST_COPIES
 from ..kkt.fill import fills_in
+from ..linalg.affine import Affine
 from ..linalg.arrays import concatenate, selector, transposed
+from ..linalg.graphs import spreads_quickly
 from ..linalg.linear import LinearMap
+from ..methods.costs import LARGE_EXPANDER
 from .parts import Grouped, Losses, Part
 
 WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
@@ -40,6 +43,18 @@ def is_wide(part: Losses | Grouped, *, by_copies: bool = False) -> bool:
         and linear.shape[0] <= min(WIDE_ROWS * copies, np.count_nonzero(linear.column_counts) / 2)
         and linear.entries >= WIDE_ENTRIES
     )
+
+
+def rows_fill_in(arguments: list[Affine]) -> bool:
+    """Whether they are many, and so scattered that a factor of them would be nearly dense."""
+    maps = [argument.linear for argument in arguments]
+    width = max(linear.shape[1] for linear in maps)
+    large = min(width, sum(linear.shape[0] for linear in maps)) >= LARGE_EXPANDER
+    if not large or any(linear.products for linear in maps):
+        return False
+    matrix = LinearMap.stack(maps, width).sparse
+    shared = np.flatnonzero(np.bincount(matrix.indices) > 1)
+    return len(shared) >= LARGE_EXPANDER and spreads_quickly(matrix[:, shared])
 
 
 def would_fill_in(groups: list[Grouped], width: int) -> bool:

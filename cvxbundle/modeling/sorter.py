@@ -49,7 +49,7 @@ from .parts import (
 )
 from .placement import Placement
 from .rewrites import Rewriter
-from .shapes import is_smooth_norm, is_wide, would_fill_in
+from .shapes import is_smooth_norm, is_wide, rows_fill_in, would_fill_in
 from .smooth_cones import smooth_cone
 from .substitutions import Substitution
 from .trees import walk
@@ -305,14 +305,12 @@ class Sorter:
             or (part.kind is not SecondOrderCones and is_wide(part, by_copies=True))
             for part in groups
         )
-        rewrite = self.policy.rewrite and (
-            self.policy.cones
-            or len(self.placement.slacks) > 0
-            or not (
-                (all(keeps_prox) and not self.placement.overlap(groups))
-                or would_fill_in(groups, self.placement.width)
-            )
-        )
+        for_cuts = all(keeps_prox) and not self.placement.overlap(groups)
+        if self.placement.slacks:
+            for_cuts = for_cuts and bool(groups) and rows_fill_in(self.placement.lifted)
+        else:
+            for_cuts = for_cuts or would_fill_in(groups, self.placement.width)
+        rewrite = self.policy.rewrite and (self.policy.cones or not for_cuts)
         # Cones are for the interior-point method, which takes no oracle and no large matrix.
         entries = sum(part.argument.size for part in waiting if isinstance(part, Spectra))
         rows = len(self.placement.slacks) + sum(part.argument.size for part in groups)
@@ -402,13 +400,6 @@ class Sorter:
             for part in self.losses[loss]
         )
 
-    def _lifts(self, part: Losses) -> bool:
-        """Cones tie the columns of ``X @ W``. Conjugate gradients then need it to stay in f."""
-        kinds = {group.kind for _, group in self.placement.groups if not isinstance(group, Spectra)}
-        if SecondOrderCones in kinds and part.argument.linear.copies > 1:
-            return False
-        return is_wide(part, by_copies=bool(kinds))
-
     def merged_terms(self, cache: Cache) -> list[Term]:
         """One term for each loss, however many atoms used it."""
         terms = list(self.terms)
@@ -422,8 +413,10 @@ class Sorter:
             and not self.rewriter.nonlinear
             and all(term.explicit for term in terms)
         )
+        kinds = {part.kind for _, part in self.placement.groups if not isinstance(part, Spectra)}
+        grouped = bool(kinds - {SecondOrderCones})  # so cuts run, and not the interior-point method
         for loss, parts in self.losses.items():
-            wide = [may_lift and self._lifts(part) for part in parts]
+            wide = [may_lift and is_wide(part, by_copies=grouped) for part in parts]
             arguments = [part.argument for part in parts]
             for i in np.flatnonzero(wide):
                 columns = self.placement.lift(arguments[i])

@@ -60,7 +60,8 @@ def _most_flops(composite: Composite) -> float:
         return FILLED_FLOPS
     lengths = [np.diff(term.argument.linear.sparse.indptr) for term in composite.smooth_terms]
     rows = concatenate(lengths, float)
-    wide = len(rows) < composite.size - len(composite.slacks) and rows @ rows > LONG * rows.sum()
+    reads = sum((term.argument.linear.column_counts for term in composite.smooth_terms), 0)
+    wide = len(rows) < np.count_nonzero(reads) and rows @ rows > LONG * rows.sum()
     return FILLED_FLOPS if wide else MOST_FLOPS
 
 

@@ -1,13 +1,14 @@
 """Write the KKT matrix of a Newton step, and choose between a factor and conjugate gradients."""
 
 from collections.abc import Sequence
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from ..functions.composite import Composite
 from ..kkt.augmented import FEW_ROWS, AugmentedKKT
-from ..kkt.copies import FEWEST_COPIES, SHARED, Blocks, blocks_of
+from ..kkt.copies import FEWEST_COPIES, Blocks, blocks_of
 from ..kkt.data_split import DataRows, least_flops, may_pay, split_data
 from ..kkt.plan import ALL_CORE, LONG, VERY_LONG, PlacedForm
 from ..kkt.preconditioned import PreconditionedKKT
@@ -15,6 +16,7 @@ from ..linalg.arrays import Array, entry_rows, selector, taken_rows, transposed
 from ..linalg.flat import as_one_array, covered, flattened
 from ..linalg.linear import MOST_PARTS, LinearMap
 
+MOST_CURVED_ROWS = 500  # nonlinear constraints, whose gradients must all be in a factor
 SHORT_ROWS = 2  # entries in the mean, as a divergence or a norm of differences has
 
 
@@ -81,20 +83,35 @@ def blocks_by_copies(composite: Composite) -> Blocks | None:
     return _blocks_without_slacks(M, M.column_counts)
 
 
-def _ties_copies(composite: Composite, M: LinearMap) -> bool:
-    """Whether many rows that change, and so are not in M, meet several columns of W."""
-    cones, terms = composite.prox.second_order, composite.nonlinear.terms
-    vectors = sum(len(t.weights) for t in terms if t.matrix is None and not t.elementwise)
-    if len(composite.nonlinear.rows) + vectors + _hessian_vectors(composite) > FEW_ROWS:
-        return True
-    if not cones or _changing_rows(composite) <= FEW_ROWS:
-        return False
+def _flops_with_cones(composite: Composite, M: LinearMap) -> float:
+    """Of a factor with a block for each column of W, which the cones may border; else inf."""
+    cones = composite.prox.second_order
+    assert cones
     count = len(cones.lengths)
     sums = transposed(selector(cones.spread(np.arange(count)), count))
     reads = sums @ abs(taken_rows(composite.A.sparse, composite.row_of[cones.columns]))
     whole = LinearMap.stack([M, LinearMap(reads)], composite.size)
     blocks = _blocks_without_slacks(whole, M.column_counts)
-    return not blocks or int(np.count_nonzero(blocks.rows == SHARED)) > FEW_ROWS
+    return blocks.flops if blocks else inf
+
+
+def _couples_copies(composite: Composite) -> bool:
+    """Whether smooth terms add many rows to each factor, as a softmax loss does."""
+    terms = (term for term in composite.nonlinear.terms if term.matrix is None)
+    vectors = sum(len(term.weights) for term in terms if not term.elementwise)
+    return len(composite.nonlinear.rows) + vectors + _hessian_vectors(composite) > FEW_ROWS
+
+
+def _residual_variables(composite: Composite) -> tuple[Array, Array]:
+    """The rows such as ``r == X @ w - y``, and their r, where only a sum of losses reads that."""
+    A, counts = composite.A.sparse, composite.A.column_counts
+    in_losses = np.zeros(composite.size, int)
+    for linear in (t.argument.linear for t in composite.f.closed_forms if t.elementwise):
+        in_losses += linear.rows(np.flatnonzero(linear.single_entry_rows)).column_counts
+    plain = (counts == 1) & (in_losses > 0) & (composite.readers == 1 + in_losses)
+    places = (plain & ~composite.prox.reads(composite.size))[A.indices] & (A.data != 0)
+    places &= (composite.nonlinear.signs == 0)[entry_rows(A)]
+    return entry_rows(A)[places], A.indices[places]
 
 
 def _data_rows(composite: Composite, height: int) -> DataRows:
@@ -106,9 +123,14 @@ def _data_rows(composite: Composite, height: int) -> DataRows:
         tails[cones.starts] = False
         rows = composite.row_of[cones.columns[tails]]
         allowed[rows], slacks[rows] = True, cones.columns[tails]
+    rows, columns = _residual_variables(composite)
+    allowed[rows], slacks[rows] = True, columns
+    curved_rows = len(composite.nonlinear.rows) > MOST_CURVED_ROWS
     for term in (term for term in composite.smooth_terms if term.matrix is None):
         size, entries = term.argument.size, term.argument.linear.entries
         own = slice(start, start := start + size)
+        if curved_rows and term not in composite.f.terms:
+            continue
         coupled[own] = not term.elementwise and entries > SHORT_ROWS * size
         allowed[own] = coupled[own] | term.elementwise
     return DataRows(allowed, coupled, slacks)
@@ -137,15 +159,21 @@ def cheapest(composite: Composite, forms: Sequence[PlacedForm]) -> Analysis:
     if composite.prox.implicit or not may_pay(maps):
         return factored(composite, forms)
     M, free, equalities = _matrix(composite, composite.A)
-    if not (split := split_data(M, rows := _data_rows(composite, M.shape[0]))):
+    if not (split := split_data(M, rows := _data_rows(composite, M.shape[0]), forms)):
         return factored(composite, forms)
-    exact = None
+    exact, data, least = None, split.data, least_flops([M])
     # The plan of a dense factor is quick to make, and may find blocks.
-    if split.data.products and not (M.copies > 1 and _ties_copies(composite, M)):
+    if data.products and not (data.is_chain or (M.copies > 1 and _couples_copies(composite))):
         exact = factored(composite, forms)
-        if exact.kkt.saddle.is_within(least_flops([M])):
+        saddle = exact.kkt.saddle
+        if M.copies > 1 and _changing_rows(composite) > FEW_ROWS:  # which that plan lacks
+            flops = _flops_with_cones(composite, M) if saddle.M.copies > 1 else inf
+            split = split._replace(flops=min(split.flops, flops))
+            if flops < least:
+                return exact
+        elif saddle.is_within(least):
             return exact
     kkt = PreconditionedKKT(split, rows.slacks, forms, free, equalities)
-    return (
-        Analysis(kkt, composite.A, False) if kkt.is_cheap else exact or factored(composite, forms)
-    )
+    if not kkt.is_cheap:
+        return exact or factored(composite, forms)
+    return Analysis(kkt, composite.A, _one_vector_serves(composite, composite.A))

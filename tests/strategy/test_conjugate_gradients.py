@@ -4,11 +4,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import assert_matches_direct, composite_of
+from helpers import assert_matches_direct, composite_of, solve_unfinished
 
 import cvxbundle as cb
 from cvxbundle.accelerators.interior_point import FACTORED
-from cvxbundle.kkt import data_split, normal, preconditioned
+from cvxbundle.kkt import data_split, normal, preconditioned, saddle
 from cvxbundle.subproblems.system import NewtonSystem
 
 ITERATIVE = "interior point with conjugate gradients"
@@ -19,6 +19,7 @@ def costly_factors(monkeypatch):
     """As if the test's data were far larger."""
     monkeypatch.setattr(data_split, "FEWEST_ITERATIONS", 0)
     monkeypatch.setattr(data_split, "_sparse_flops", lambda *args, **options: 1e12)
+    monkeypatch.setattr(data_split, "_form_flops", lambda *args: 1e12)
 
 
 def sparse_data(height=600, width=150, per_row=6):
@@ -50,6 +51,17 @@ def smooth_and_fused():
     return cp.Problem(cp.Minimize(fit + cp.tv(w[70:])))
 
 
+def named_residuals():
+    (X, y, w), r = sparse_data(), cp.Variable(600)
+    cost = cp.sum(cp.huber(3 * r, 5)) + cp.sum_squares(r) + cp.norm1(w)
+    return cp.Problem(cp.Minimize(cost), [2 * r == X @ w - y, cp.norm(w) <= 3])
+
+
+def sparse_form():
+    X, y, w = sparse_data()
+    return cp.Problem(cp.Minimize(y @ X @ w), [cp.quad_form(w, X.T @ X, True) <= 9, w >= -0.1])
+
+
 def sparse_group_softmax():
     rng, W = np.random.default_rng(0), cp.Variable((35, 3))
     X = rng.normal(size=(200, 35)) + rng.normal(size=(200, 1))
@@ -58,7 +70,8 @@ def sparse_group_softmax():
     return cp.Problem(cp.Minimize(loss + cp.sum(cp.abs(W)) + cp.sum(cp.norm(W, axis=1))))
 
 
-MODELS = in_a_ball, denoising, limited_loss, smooth_and_fused, sparse_group_softmax
+MODELS = [in_a_ball, denoising, limited_loss, smooth_and_fused]
+MODELS += [named_residuals, sparse_form, sparse_group_softmax]
 
 
 @pytest.mark.usefixtures("costly_factors", "no_fallbacks", "as_if_large")
@@ -98,9 +111,55 @@ def test_only_a_factor_that_fills_in_is_avoided():
 
 @pytest.mark.parametrize("axis", [0, 1])
 def test_cones_across_the_columns_of_a_product_make_its_factor_costly(axis):
-    X, W = np.random.default_rng(0).normal(size=(300, 100)), cp.Variable((100, 60), nonneg=True)
+    X, W = np.random.default_rng(0).normal(size=(400, 300)), cp.Variable((300, 20), nonneg=True)
     cost = cp.sum_squares(X @ W - 1) + cp.sum(cp.norm(W, axis=axis))
     assert is_iterative(cp.Problem(cp.Minimize(cost))) == (axis == 1)
+
+
+def margins(X, y, w):
+    return cp.multiply(np.sign(y), X @ w)
+
+
+def svm_with_slacks():
+    (X, y, w), slack = sparse_data(4000, 3500), cp.Variable(4000, nonneg=True)
+    cost = cp.sum(slack) + cp.sum_squares(w)
+    return cp.Problem(cp.Minimize(cost), [margins(X, y, w) >= 1 - slack])
+
+
+def svm_in_a_ball():
+    X, y, w = sparse_data(4000, 3500, 20)
+    return cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - margins(X, y, w)))), [cp.norm(w) <= 5])
+
+
+def graph_total_variation():
+    rng, x = np.random.default_rng(0), cp.Variable(4000)
+    (first, second), seen = rng.integers(4000, size=(2, 16000)), rng.normal(size=4000)
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - seen) + cp.norm1(x[first] - x[second]) / 5))
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("build", [svm_with_slacks, svm_in_a_ball, graph_total_variation])
+def test_scattered_rows_with_kinks_go_to_cuts_however_they_are_spelt(build):
+    assert solve_unfinished(build(), max_iter=1).algorithm == "cutting planes"
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_many_rows_that_share_few_variables_are_not_scattered(intercept):
+    x, shift = cp.Variable((4000, 2)), cp.Variable() * intercept
+    rules = [cp.sum(x, axis=1) + shift <= 1, cp.norm(x, "fro") <= 5]
+    assert composite_of(cp.Problem(cp.Maximize(cp.sum(x) + shift), rules)).prox.second_order
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+def test_cones_across_a_few_columns_border_their_blocks(monkeypatch):
+    def build():
+        rng, W = np.random.default_rng(0), cp.Variable((40, 8))
+        X = rng.normal(size=(100, 40))
+        loss = cp.sum(cp.abs(X @ W - X[:, :8] - rng.normal(size=(100, 8))))
+        return cp.Problem(cp.Minimize(loss + 20 * cp.sum(cp.norm(W, axis=1))))
+
+    monkeypatch.delattr(saddle, "Elimination")
+    assert_matches_direct(build, tolerance=1e-3)
 
 
 FITS = {

@@ -39,6 +39,17 @@ def test_a_limit_near_the_least_risk(risk, share):
     assert share > 0.5 or result.interior_point_steps <= 15
 
 
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large", "without_clarabel")
+def test_a_blocked_step_may_be_a_ray():
+    rng, w = np.random.default_rng(0), cp.Variable(600)
+    X = rng.normal(size=(300, 8)) @ rng.normal(size=(8, 600)) / 3
+    X += 0.5 * rng.normal(size=X.shape)
+    ray = np.linalg.lstsq(X, -np.ones(300))[0]
+    assert np.abs(ray).sum() / 1000 < 1
+    result = cb.solve(cp.Problem(cp.Minimize(cp.log_sum_exp(X @ w) + cp.norm1(w) / 1000)))
+    assert result.status == "unbounded"
+
+
 @pytest.mark.usefixtures("without_clarabel")
 def test_a_ray_from_scs():
     costs, X = np.random.default_rng(0).normal(size=(30, 30)), cp.Variable((30, 30), PSD=True)
