@@ -11,7 +11,7 @@ from ..accelerators.pivoting import FEWEST_ENTRIES
 from ..functions.composite import Composite
 from ..kkt.plan import LONG
 from ..methods import costs
-from ..subproblems.highs import step_seconds
+from ..subproblems.highs import MANY_ENTRIES, step_seconds
 from .context import Context
 
 SPARSE_SHARE = 0.1  # of nonzeros, up to which HiGHS's simplex method beats our dense one
@@ -20,6 +20,7 @@ SHARE_OF_FACTORS = 0.4  # of the time in factors that fill in
 # A basis then fills in too. Steps slow down by this power of the entries in a row or a column, less
 # one, or two if most are +-1, as those cancel; but by no more than that factor.
 SLOWING, MOST_SLOWING = 3, 15
+DENSE_SLOWING = 3  # of a long run, if most entries are dense data, as under a limit on a tail
 LEAST_FILLED = 1e9  # dense flops of a factor that counts as one
 FEWEST_ROWS = 700  # below which even a dense factor is cheap
 STEPS_PER_ROW = 2  # from cold
@@ -64,7 +65,8 @@ def simplex_trial(context: Context, interior_seconds: Callable[[], float]) -> tu
         return 0.0, ""
     allowed = ALLOWANCE * interior_seconds()
     if context.prepared.solved and context.options.warm:
-        own, reason = allowed, "it is a sparse LP that is solved again"
+        dense = 2 * costs.dense_entries(composite) > max(composite.A.entries, MANY_ENTRIES)
+        own, reason = allowed / DENSE_SLOWING**dense, "it is a sparse LP that is solved again"
     elif _is_easy_network(composite, allowed):
         own, reason = allowed, "it is an LP on a network"
     else:

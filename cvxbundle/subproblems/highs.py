@@ -22,11 +22,15 @@ SETTINGS = {
     "small_matrix_value": 1e-12,
 }
 STATUS = highspy.HighsModelStatus
+UNSETTLED = STATUS.kUnknown, STATUS.kObjectiveBound
 QUIET_HIGHS: Any = highspy.Highs.__base__  # the class itself prints a banner, whatever the options
 PRIMAL_OR_DUAL, DUAL = 0, 1  # HiGHS's codes; the first takes whichever the basis is feasible for
 # In a step: at least; for each entry of the matrix; and for each of a typical row.
 STEP_SECONDS, SECONDS_PER_ENTRY, SECONDS_PER_CANDIDATE = 3e-5, 5e-10, 1.2e-6
 AT_LOWER, BASIC, AT_UPPER = range(3)  # HiGHS's codes
+# With so many entries, and so many in a row, steps slow down a hundredfold as the dual objective of
+# an infeasible LP grows. HiGHS stops once that is this multiple of the equilibrated costs' sum.
+MANY_ENTRIES, LONG_ROWS, SOARING = 100_000, 20, 10
 FEW_STEPS = 30  # which take no longer than starting again does
 
 
@@ -171,10 +175,12 @@ class LinearProgram:
         highs.changeRowsBounds(len(rows), np.arange(len(rows), dtype=np.int32), lower, upper)
         if active is not None:
             self._take_basis(highs, bounds.statuses(active), active[rows])
+        dense = seconds < inf and matrix.nnz > max(MANY_ENTRIES, LONG_ROWS * len(rows))
+        highs.setOptionValue("objective_bound", SOARING * np.abs(form.cost).sum() if dense else inf)
         status = self._run(highs, seconds / step_seconds(matrix))
         self._kept = highs, matrix
         check_time()
-        if status == STATUS.kIterationLimit:
+        if status == STATUS.kIterationLimit or (status in UNSETTLED and seconds < inf):
             raise TooManySteps("HiGHS's simplex method took too many steps.")
         z, nothing = np.zeros(len(form.offset)), 0 * form.cost
         if solved := status == STATUS.kOptimal:

@@ -32,7 +32,7 @@ from .rays import LEAST_FALL, cleaned, is_ray
 from .residuals import FEASIBLE, ROUNDING, Measurement
 from .status import FailedVerification, Verdict
 
-SETTLED_CONFLICT = 1e-8  # a phase one's relative gap, at which it should have given a certificate
+SETTLED_CONFLICT = 1e-10  # a phase one's relative gap, at which it should have given a certificate
 INFEASIBLE = "A certificate shows that the constraints conflict."
 UNBOUNDED = "The objective improves without limit along a feasible ray."
 

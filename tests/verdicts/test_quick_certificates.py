@@ -39,6 +39,17 @@ def test_a_limit_near_the_least_risk(risk, share):
     assert share > 0.5 or result.interior_point_steps <= 15
 
 
+def test_a_frontier_that_runs_past_the_least_risk():
+    rng, w, limit = np.random.default_rng(2), cp.Variable(60, nonneg=True), cp.Parameter()
+    R = 0.01 * (rng.normal(size=(2000, 60)) + rng.standard_t(4, (2000, 1))) + 5e-4
+    risk = cp.sum_largest(-R @ w, 100) / 100
+    problem = cp.Problem(cp.Maximize(R.mean(axis=0) @ w), [cp.sum(w) == 1, risk <= limit])
+    even = np.sort(-R.mean(axis=1))[-100:].mean()
+    for share, status in (1.2, "optimal"), (1.1, "optimal"), (0.3, "infeasible"), (1, "optimal"):
+        limit.value = share * even
+        assert cb.solve(problem).status == status
+
+
 @pytest.mark.usefixtures("no_fallbacks", "as_if_large", "without_clarabel")
 def test_a_blocked_step_may_be_a_ray():
     rng, w = np.random.default_rng(0), cp.Variable(600)
