@@ -100,6 +100,18 @@ def colour_inpainting(rng):
     return minimize(cp.tv(*channels), *rules)
 
 
+def fewest_words(rng):
+    (X, y), w = documents(rng, 5000, 4000), cp.Variable(4000)
+    return minimize(cp.norm1(w), cp.mean(cp.logistic(-cp.multiply(y, X @ w))) <= 0.5)
+
+
+def shared_sources(rng):
+    X, W = measurements(rng, 150, 500), cp.Variable((500, 12))
+    noise = 0.1 * rng.standard_normal((150, 12))
+    misfit = cp.norm(X @ W - X[:, :10] @ rng.standard_normal((10, 12)) - noise, "fro")
+    return minimize(cp.sum(cp.norm(W, axis=1)), misfit <= np.linalg.norm(noise))
+
+
 MIXED = {
     build.__name__: build
     for build in (
@@ -117,5 +129,7 @@ MIXED = {
         smooth_inversion,
         dominance,
         colour_inpainting,
+        fewest_words,
+        shared_sources,
     )
 }

@@ -34,7 +34,7 @@ SUITE = {
     "kinks": ["median_on_dummies", "pixel_classes", "hinge", "dose_limits"],
     "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk", "tail_limit", "dominance"],
     "linear": ["matrix_game", "packing", "dantzig_selector"],
-    "norms": ["robust_fit", "many_outputs", "group_lasso", "unmixing"],
+    "norms": ["robust_fit", "many_outputs", "group_lasso", "unmixing", "shared_sources"],
     "cones": ["entropic_risk", "fourth_power_fit", "ellipsoids", "fastest_averaging"],
     "limits": ["tracking_error", "stress_weights", "risk_parity"],
     "smooth": [
@@ -57,6 +57,7 @@ SUITE = {
         "reservoir",
         "sparse_lp",
         "word_counts",
+        "fewest_words",
         "image_denoising",
         "colour_inpainting",
         "convex_clustering",

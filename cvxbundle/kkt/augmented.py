@@ -226,8 +226,8 @@ class AugmentedKKT:
             images.append(self._few @ x)
         return p, q - np.concatenate(images) + self._e * y
 
-    def _correction(self, p: Array, q: Array, excess: float) -> tuple[Array, Array]:
-        """For residuals that are so many times too large."""
+    def _unrefined(self, p: Array, q: Array, excess: float) -> tuple[Array, Array]:
+        """For sides that are so many times the residuals that are allowed."""
         return self._solve(p, q)
 
     def solve(
@@ -235,12 +235,12 @@ class AugmentedKKT:
     ) -> tuple[Array, Array]:
         """With the last factor. It refines until ``excess`` of the residuals is at most one."""
         q, error = q[self._order], np.inf
-        x, y = self._solve(p, q)
+        x, y = self._unrefined(p, q, error)
         for _ in range(MOST_REFINEMENTS if excess else 0):
             residuals = self._residuals(x, y, p, q)
             previous, error = error, excess(*residuals) if excess else 0
             if not 1 < error < previous / 2:
                 break
-            dx, dy = self._correction(*residuals, error)
+            dx, dy = self._unrefined(*residuals, error)
             x, y = x + dx, y + dy
         return x, y[self._back]

@@ -76,7 +76,7 @@ class NormalKKT:
 
         diagonal = self._A.row_squares(W.diagonal) + d
         blocks = None if W.blocks else self._row_blocks
-        inverse = blocks.factor(W.diagonal, diagonal) if blocks else jacobi(diagonal)
+        inverse = blocks.factor(W, diagonal) if blocks else jacobi(diagonal)
         solution, converged = conjugate_gradients(multiply, inverse, sides, limit, tolerance)
         self.stalled |= not converged
         return solution, converged

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from ..interrupts import check_time
-from ..linalg.arrays import Array, DiagonalPlusLowRank
+from ..linalg.arrays import Array, DiagonalPlusLowRank, concatenate
 from ..linalg.flat import covered
 from .augmented import AugmentedKKT, Scales
 from .data_split import PER_ENTRY, USUAL_ITERATIONS, DataSplit, iteration_flops
@@ -43,19 +43,17 @@ class PreconditionedKKT(AugmentedKKT):
         equalities: Array,
     ) -> None:
         data, rest, self._is_data, self._whole_flops = split
-        self._data_forms = [*compress(forms, self._is_data)]
-        unread = data.column_counts == 0
-        for _, right in self._data_forms:
-            unread[right.indices] = False
+        data_forms, unread = [*compress(forms, self._is_data)], data.column_counts == 0
+        self._rights = [right for _, right in data_forms]
+        unread[concatenate([right.indices for right in self._rights], int)] = False
         super().__init__(rest, self._others(forms), free & unread, equalities)
         self.data_rows = (np.diff(data.sparse.indptr) > 0) | covered(data, object)[0]
         self._data, self._lifted = data, np.flatnonzero(self.data_rows & (slacks >= 0))
-        self._slacks, self._soft = slacks[self._lifted], ~equalities
+        self._slacks = slacks[self._lifted]
         self._gains = rest.row_squares(np.ones(len(free)))[self._lifted]  # of the slacks, squared
-        self._iteration_flops = each = iteration_flops([data, rest]) + PER_ENTRY * sum(
-            matrix.nnz for matrix, _ in self._data_forms
-        )
-        self._worth = self._whole_flops / each  # in iterations
+        in_forms = PER_ENTRY * sum(matrix.nnz for matrix, _ in data_forms)
+        self._iteration_flops = iteration_flops([data, rest]) + in_forms
+        self._worth = self._whole_flops / self._iteration_flops  # in iterations
         self._last = 0  # iterations with the last factor
 
     def _others(self, forms: Sequence[Item]) -> list[Item]:
@@ -83,59 +81,49 @@ class PreconditionedKKT(AugmentedKKT):
     def factor(self, scalings: Scalings, scales: Scales | None = None) -> Solve:
         if self.has_stalled:
             raise LinAlgError("conjugate gradients stalled")
-        primal, weights = scalings.primal.diagonal, scalings.weights
-        self._weights = np.where(self.data_rows, weights.diagonal, 0)
+        primal, weights = scalings.primal.diagonal, scalings.weights.diagonal
+        own = np.where(self.data_rows, weights, 0)
         if len(self._lifted):
-            held = primal + self._fixed.column_squares(np.where(self._soft, weights.diagonal, 0))
-            self._weights[self._lifted] = held[self._slacks] / self._gains
-        self._inner, own = replace(weights, diagonal=self._weights), self._weights
-        if weights.vectors is not None and weights.weights is not None:
-            own = np.maximum(own + weights.weights @ weights.vectors.power(2), 0)
+            held = primal + self._fixed.column_squares(np.where(self._equalities, 0, weights))
+            own[self._lifted] = held[self._slacks] / self._gains
+        self._inner = inner = replace(scalings.weights, diagonal=own)
+        if inner.vectors is not None and inner.weights is not None:
+            own = np.maximum(own + inner.weights @ inner.vectors.power(2), 0)
         self._diagonal, self._last = self._data.column_squares(own), 0
-        self._curved = [
-            *zip(
-                compress(scalings.forms, self._is_data),
-                (right for _, right in self._data_forms),
-                strict=True,
-            )
-        ]
-        for form, right in self._curved:
+        self._data_forms = [*compress(scalings.forms, self._is_data)]
+        for form, right in zip(self._data_forms, self._rights, strict=True):
             self._diagonal += form.factor * form.matrix.diagonal() @ right.power(2)
-        P, W = map(DiagonalPlusLowRank, (primal + self._diagonal, weights.diagonal))
-        super().factor(Scalings(P, W, self._others(scalings.forms), scalings.rows), scales)
-        self._precondition, self._solve = self._solve, self._iterated  # type: ignore[assignment]
-        return self.solve
+        P, W = map(DiagonalPlusLowRank, (primal + self._diagonal, weights))
+        return super().factor(Scalings(P, W, self._others(scalings.forms), scalings.rows), scales)
 
     def _residuals(self, x: Array, y: Array, p: Array, q: Array) -> tuple[Array, Array]:
         (p, q), image = super()._residuals(x, y, p, q), self._data @ x
         q[: len(image)] -= image
-        pulls = y[: len(image)] + self._inner @ image - self._weights * image
-        return p - self._forms_less_diagonal(x) - self._data.adjoint(pulls), q
+        pulls = y[: len(image)] + self._inner @ image - self._inner.diagonal * image
+        return p - self._neglected(x, pulls), q
 
-    def _correction(self, p: Array, q: Array, excess: float) -> tuple[Array, Array]:
-        return self._iterated(p, q, max(ROUGH, MARGIN / excess))
+    def _neglected(self, x: Array, pulls: Array | None = None) -> Array:
+        """The product with the data's Gram matrix, less that with its diagonal.
 
-    def _iterated(self, p: Array, q: Array, tolerance: float = ROUGH) -> tuple[Array, Array]:
-        precondition = self._precondition
+        ``pulls`` are the multipliers of the data's rows, if they are not those that x gives.
+        """
+        pulls = self._inner @ (self._data @ x) if pulls is None else pulls
+        result = self._data.adjoint(pulls) - self._diagonal * x
+        for form, right in zip(self._data_forms, self._rights, strict=True):
+            result += (form @ (right @ x)) @ right
+        return result
+
+    def _unrefined(self, p: Array, q: Array, excess: float) -> tuple[Array, Array]:
         if p.ndim > 1:
-            pairs = [self._iterated(*sides) for sides in zip(p.T, q.T, strict=True)]
+            pairs = [self._unrefined(a, b, excess) for a, b in zip(p.T, q.T, strict=True)]
             return np.array([x for x, _ in pairs]).T, np.array([y for _, y in pairs]).T
         # Without their data, those rows and their slacks stand apart from the other unknowns.
         height, image = self._data.shape[0], np.zeros(len(q))
-        x, y = precondition(p - self._data.adjoint(precondition(p, q)[1][:height]), q)
-        self._conjugate_gradients(x, y, tolerance)
+        x, y = self._solve(p - self._data.adjoint(self._solve(p, q)[1][:height]), q)
+        self._conjugate_gradients(x, y, max(ROUGH, MARGIN / excess))
         image[:height] = self._data @ x
-        dx, dy = precondition(0 * p, -image)
+        dx, dy = self._solve(0 * p, -image)
         return x + dx, y + dy
-
-    def _neglected(self, x: Array) -> Array:
-        """The product with the Gram matrix, less that with its diagonal."""
-        return self._data.adjoint(self._inner @ (self._data @ x)) + self._forms_less_diagonal(x)
-
-    def _forms_less_diagonal(self, x: Array) -> Array:
-        return sum(
-            ((form @ (right @ x)) @ right for form, right in self._curved), -self._diagonal * x
-        )
 
     def _conjugate_gradients(self, x: Array, y: Array, tolerance: float) -> None:
         """In place. Every direction keeps the rows satisfied, so only x's residual is left."""
@@ -143,7 +131,7 @@ class PreconditionedKKT(AugmentedKKT):
         dx, dy, image, size, first = 0 * x, none, 0 * x, 1.0, 0.0
         for _ in range(int(min(self._worth, MOST_ITERATIONS))):
             check_time()
-            zx, zy = self._precondition(residual, none)
+            zx, zy = self._solve(residual, none)
             previous, size = size, float(residual @ zx)
             if not abs(size) > tolerance**2 * (first := first or abs(size)):
                 break

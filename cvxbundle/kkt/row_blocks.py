@@ -5,7 +5,7 @@ It is block Jacobi, with a block for the rows of each column of that product.
 
 import numpy as np
 
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.cores import DenseCore
 from ..linalg.gram import PROPORTIONAL, grams
 from ..linalg.linear import LinearMap, Product
@@ -13,6 +13,7 @@ from .cholesky import Inverse, cholesky
 from .copies import FEWEST_COPIES, MOST_ENTRIES
 
 FEWEST_ROWS = 400  # below which one dense factor of them all is as fast
+MOST_VECTORS = 1500  # past which their factor takes longer than the iterations that it saves
 
 
 def _are_alike(rows: Array) -> bool:
@@ -50,9 +51,35 @@ class RowBlocks:
         result.reshape(-1)[self._places] = values
         return result
 
-    def factor(self, weights: Array, diagonal: Array) -> Inverse:
-        """Given the diagonals of W and of the whole matrix."""
-        inner = self._right.row_squares(weights).reshape(self._shape[0], -1)
+    def _with_vectors(self, inverse: Inverse, W: DiagonalPlusLowRank) -> Inverse:
+        """Woodbury's identity, on blocks that are all alike, for the vectors that lie in one row.
+
+        A norm of each row has those. In it ``inverse`` takes a column for each block.
+        """
+        if W.vectors is None or W.weights is None or self._right.products:
+            return inverse
+        vectors = (W.vectors @ self._right.sparse.T).tocoo()
+        copies, features = np.divmod(vectors.col, self._array.shape[1])
+        feature, entries = np.full(len(W.weights), -1), np.zeros((len(W.weights), self._shape[0]))
+        feature[vectors.row], entries[vectors.row, copies] = features, vectors.data
+        feature[vectors.row[feature[vectors.row] != features]] = -1
+        if not 0 < len(used := np.flatnonzero((feature >= 0) & (W.weights > 0))) <= MOST_VECTORS:
+            return inverse
+        columns, entries = self._array[:, feature[used]], entries[used]
+        solved = inverse(columns)
+        small = cholesky(
+            (columns.T @ solved) * (entries @ entries.T) + np.diag(1 / W.weights[used])
+        )
+
+        def solve(parts: Array) -> Array:
+            shares = small((solved.T @ parts * entries).sum(axis=1))
+            return inverse(parts) - solved @ (shares[:, None] * entries)
+
+        return solve
+
+    def factor(self, W: DiagonalPlusLowRank, diagonal: Array) -> Inverse:
+        """Given the diagonal of the whole matrix, without the vectors of W."""
+        inner = self._right.row_squares(W.diagonal).reshape(self._shape[0], -1)
         own = self._spread(diagonal[self._rows] / self._gains**2)
         alike = _are_alike(inner) and _are_alike(own)  # as under a norm of each row of W
         same = alike or _are_alike(inner)
@@ -62,10 +89,12 @@ class RowBlocks:
             np.fill_diagonal(block, np.where(entries > 0, np.maximum(entries, block.diagonal()), 1))
             inverses.append(cholesky(block))
 
+        together = self._with_vectors(inverses[0], W) if alike and own.all() else None
+
         def solve(side: Array) -> Array:
             result, parts = side / diagonal, self._spread(side[self._rows] / self._gains)
             if alike:
-                parts = inverses[0](parts.T).T
+                parts = (together or inverses[0])(parts.T).T
             else:
                 parts = np.array([each(part) for each, part in zip(inverses, parts, strict=True)])
             result[self._rows] = parts.ravel()[self._places] / self._gains
