@@ -282,9 +282,8 @@ class InteriorPoint(Accelerator):
         crawls = len(recent) == BLOCKED_STEPS and max(entry.length for entry in recent) < CRAWLING
         crawls &= not self._on_old_path
         rays = [path.point.x] * int(x_grew) + [dx] * int(x_grew or crawls)
-        return Hints(
-            [path.y, dy] * int(y_grew), rays, crawls and recent[-1].violation > NEARLY_FEASIBLE
-        )
+        blocked = crawls and recent[-1].violation > NEARLY_FEASIBLE
+        return Hints([path.y, dy] * int(y_grew), rays, blocked)
 
     def _record(self) -> None:
         path, gap, kept = self.path, self.path.gap, self._warm.points

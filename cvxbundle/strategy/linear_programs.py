@@ -66,7 +66,8 @@ def simplex_trial(context: Context, interior_seconds: Callable[[], float]) -> tu
     allowed = ALLOWANCE * interior_seconds()
     if context.prepared.solved and context.options.warm:
         dense = 2 * costs.dense_entries(composite) > max(composite.A.entries, MANY_ENTRIES)
-        own, reason = allowed / DENSE_SLOWING**dense, "it is a sparse LP that is solved again"
+        own = allowed / (DENSE_SLOWING if dense else 1)
+        reason = "it is a sparse LP that is solved again"
     elif _is_easy_network(composite, allowed):
         own, reason = allowed, "it is an LP on a network"
     else:
