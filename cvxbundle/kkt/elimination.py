@@ -251,9 +251,10 @@ class Elimination:
     def _core_factor(
         self, matrix: Array, d: Array, forms: Sequence[Form], semidefinite: bool
     ) -> Inverse:
-        """A cone gives negative weights or a negative d, and only their sum is definite."""
+        """A cone or a log_sum_exp gives negative weights, forms or d. Only the sum is definite."""
         for k, placer in self._placers.items():
             placer.add(matrix, forms[k].matrix, forms[k].factor)
+            semidefinite &= forms[k].matrix.diagonal().min(initial=0) >= 0
         for k, (form, *_) in self._sparse_forms.items():
             matrix += forms[k].factor * form
         places = np.diag_indices(len(matrix))
