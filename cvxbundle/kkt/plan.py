@@ -12,6 +12,7 @@ from ..linalg.flat import bands_of, covered
 from ..linalg.graphs import Sorted, components
 from ..linalg.like_rows import DENSE_SHARE, like_rows
 from ..linalg.linear import LinearMap
+from .sparse import SMALL_BLOCK
 
 ALL_CORE = 120  # columns, up to which a dense factor is the fastest whatever the pattern
 LONG = 40  # nonzeros, past which a column joins the core, and a row the border
@@ -75,6 +76,19 @@ def _clique_costs(cliques: list[tuple[Array, Array]], orders: list[int]) -> tupl
         return np.inf, 0.0
     each = heights + PER_FRONT_ENTRY + FRONT_FLOPS * widths
     return float(each @ widths**2), float(FRONT_SOLVE * widths @ widths)
+
+
+def _coupling_by_blocks(sparse: Sparse, inner: Array, in_core: Array) -> float:
+    """The flops of eliminating the entries in that mask, if they fall into small blocks.
+
+    Their inverse is then sparse. Each block ties the entries that its rows have ``in_core``.
+    """
+    (height, width), columns = sparse.shape, sparse.indices[inner]
+    labels = components(entry_rows(sparse)[inner], height + columns, height + width)
+    if np.bincount(labels[height:]).max() > SMALL_BLOCK:
+        return np.inf
+    tied = np.bincount(labels[:height], in_core)[np.unique(labels[height + columns])]
+    return PER_PAIR * float(tied @ tied)
 
 
 def only_in_border(M: LinearMap, border: Array, forms: Sequence[PlacedForm]) -> Array:
@@ -146,7 +160,13 @@ class Plan:
         else:  # the border stays sparse
             self.flops += PER_PAIR * in_border @ in_border
         self._coupled, self._long = coupled and k > 0, long.any()
-        self.flops += n * k * (2 * k + per_solve) * coupled
+        coupling = n * k * (2 * k + per_solve) * coupled
+        if coupling > CHEAP_SHARE * COSTLY_FLOPS and not (
+            in_cliques or bands or len(read) < len(forms)
+        ):
+            inner = ~(core[sparse.indices] | border[rows])
+            coupling = min(coupling, _coupling_by_blocks(sparse, inner, in_core))
+        self.flops += coupling
         self.flops *= PENALTY_REFINEMENT if (equalities & ~border).any() else 1
         for left, kernel, columns in bands:
             self.flops += BAND_PASSES * n * len(kernel.kernel) ** 2

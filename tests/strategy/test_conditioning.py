@@ -11,6 +11,7 @@ from cvxbundle.accelerators.equilibration import equilibrate
 from cvxbundle.decomposition import detection
 from cvxbundle.methods.conditioning import is_stiff
 from cvxbundle.strategy.attempt import Policy
+from cvxbundle.subproblems.system import NewtonSystem
 
 DIFFERENCES = sp.csr_array(np.diff(np.eye(300), 2, axis=0))
 PENALTIES = {
@@ -172,3 +173,13 @@ def test_newton_steps_stay_accurate(build, monkeypatch):
     monkeypatch.setattr(Policy, "of", lambda options: Policy(cones=True, split=False))
     result = assert_matches_direct(build, solution=False, duals=False)
     assert result.interior_point_steps <= 20 and result.iterations <= 2
+
+
+def test_two_levels_of_epigraphs_on_many_pairs_are_eliminated_pair_by_pair():
+    rng, w = np.random.default_rng(0), cp.Variable(150)
+    first, second = np.triu_indices(150, 1)
+    pairs = cp.sum(cp.maximum(cp.abs(w[first]), cp.abs(w[second])))
+    fit = cp.sum_squares(rng.normal(size=(300, 150)) @ w - 1)
+    system = NewtonSystem(composite_of(cp.Problem(cp.Minimize(fit + pairs))))
+    plan = system.kkt.saddle._plan
+    assert plan.core.sum() == 150 and not (plan.in_cliques or plan.border.any())
