@@ -38,6 +38,7 @@ SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor 
 THREADED_SECONDS = 2e-3  # of algebra in a step, below which a second BLAS thread only spins
 FEW_LIFTED = 0.1  # kinks and inequalities for each variable, that cuts cope with
 FEW_FLAT = 0.01  # of the variables, as intercepts are
+MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
 LARGE_EXPANDER = 3000  # variables, below which even a factor that fills in is cheap
 FILLS_IN = 1000  # the same, below which that is no matter even to Clarabel
 FEW_SUMMANDS = 4  # entries in the row of a lifted variable, its own among them

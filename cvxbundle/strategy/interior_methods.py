@@ -39,7 +39,6 @@ AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are le
 MANY_ENTRIES = 20_000  # of x, from which crossover among blocks seldom succeeds at the first gap
 MODERATE_SCALES = 1e4  # or their inverse: the most that SCS's own scaling makes up for
 TOO_FAR = 1e-3  # an error from which Newton steps on a cone program seldom converge
-MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
 
 
 def blocks_to_factor(
@@ -257,7 +256,7 @@ class InteriorPointMethod(Method):
         composite, whole = self.composite, OneSubproblem(self.context)
         if not whole.is_possible():
             return Limits()
-        sparse = costs.dense_entries(composite) < MUCH_DENSE
+        sparse = costs.dense_entries(composite) < costs.MUCH_DENSE
         flops = _most_flops(composite) if sparse else inf
         if whole.cost() >= AFFORDABLE_SECONDS:
             return Limits(flops)

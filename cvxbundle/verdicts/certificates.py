@@ -11,11 +11,13 @@ from ..accelerators.base import Hints
 from ..accelerators.path_starts import feasibility_path
 from ..conic.program import ConeProgram, Solution
 from ..conic.refinement import purifications
+from ..functions.blocks import Ability
 from ..functions.composite import Composite, Multipliers
 from ..functions.groups import SelfDualCones
 from ..interrupts import check_time
 from ..linalg.arrays import Array, concatenate, largest
 from ..linalg.equilibration import Equilibration
+from ..methods.costs import MUCH_DENSE
 from ..subproblems.backend import Backend, SubproblemFailure
 from ..subproblems.full import Workspace, plain_rows
 from ..subproblems.memory import fits
@@ -73,6 +75,16 @@ class Certificates:
         composite = self.composite
         plain = not (composite.nonlinear or composite.prox.second_order or composite.prox.implicit)
         return plain and composite.A.explicit and fits(composite.conic_size(composite.h))
+
+    @property
+    def _suits_phase_one(self) -> bool:
+        """With much dense data, our own interior-point steps are far faster than Clarabel's."""
+        composite = self.composite
+        barriers = all(
+            block.abilities & (Ability.HESSIAN | Ability.BARRIER) for block in composite.h
+        )
+        arrays = composite.A.entries - composite.A.sparse.nnz
+        return barriers and composite.A.explicit and arrays >= MUCH_DENSE
 
     def see(self, measured: Measurement) -> None:
         self.known_feasible |= measured.residuals.feasibility <= FEASIBLE
@@ -226,7 +238,11 @@ class Certificates:
             return
         plain = not (self.composite.constraints or self.composite.nonlinear)
         proofs = (self.farkas(hint, np.zeros(0)) for hint in hints if plain)
-        if proof := next(filter(None, proofs), None) or self._feasibility[1]:
+        if proof := next(filter(None, proofs), None):
+            raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
+        if self._suits_phase_one:
+            self._phase_one()
+        if not self.known_feasible and (proof := self._feasibility[1]):
             raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
 
     def stop_if_proven(self, x: Array, hints: Hints) -> None:
