@@ -17,6 +17,7 @@ from ..linalg.equilibration import Equilibration
 from ..methods.steps import RISE_ROUNDING
 from ..subproblems.system import NewtonSolve, NewtonSystem
 from .clipping import FEWEST_PAIRS, Clipping, past_the_boundary
+from .damping import Damping
 from .matrix_terms import MatrixTerms
 
 TO_EDGE_OF_DOMAIN = 0.95
@@ -32,7 +33,6 @@ SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.
 CLIPPED_WORTH = 0.5  # of the gap: the most that the residual from clipping may be worth
 BACKTRACK, MOST_BACKTRACKS = 0.5, 30
 LEAST_DUAL_ERROR = 1e-9  # in equilibrated units; below it, a fall is no progress
-EASING = 4  # of the damping, after a step that was not cut back
 MODEL_ERROR = 0.8  # the share of a step's predicted gain that the curvature of f may undo
 RESIDUAL_SHARE = 1e-3  # of mu: the error that a linear solve may leave, in equilibrated units
 # It is asked of the worst entry, which among more pairs than this lies far above the usual one.
@@ -78,7 +78,7 @@ class Path:
         self.y, self.length, self.remaining = np.zeros(len(composite.b)), 1.0, inf
         self._expected: tuple[Array, Array] | None = None
         self._careful, self._clipped = not self.quadratic, False
-        self._damping = self._least_damping = self.dual_error = 0.0
+        self.damping, self.dual_error = Damping(), 0.0
         self.since_backtrack = inf  # steps
         self.move_to(point)
 
@@ -117,21 +117,21 @@ class Path:
         self.y, self.length, self.remaining = y, source.length, source.remaining
         self.last, self._expected = (0 * point.x, 0 * y), None
         self.dual_error = source.dual_error
+        self.damping.restart(central=False)
         self.move_to(point)
 
     def factor(self, metric: DiagonalPlusLowRank, lengths: Array | None = None) -> NewtonSolve:
         metric.diagonal[self.pairs.fixed] = PINNED * self.natural[self.pairs.fixed]
         # Far from the optimum, a Huber loss is fitted by reweighted least squares.
         if not self.quadratic:
-            share = (self.gap + self.remaining) / (self.point.magnitude or 1.0)
-            self._damping = min(1.0, max(share, self._least_damping))
+            self.damping.follow((self.gap + self.remaining) / (self.point.magnitude or 1.0))
         state = self.point, self.at, self.y
         if matrices := self.matrices:
             metric.diagonal[matrices.columns] = matrices.metric(
                 self.point.x, self.shortfall, self.gap
             )
         solve = self.system.factor(
-            self.composite, self.scales, state, metric, lengths, self._damping
+            self.composite, self.scales, state, metric, lengths, self.damping.hessian
         )
         if matrices:
             matrices.factor(self.system.kkt.inverse_on(matrices.read))
@@ -270,15 +270,18 @@ class Path:
         (primal, dual), _ = self._short_of(direction.lengths)
         if not self.linear:
             primal = dual = min(primal, TO_EDGE_OF_DOMAIN * self.room(dx))
-        longest = primal
+        longest, curvature = primal, 0.0 if self.quadratic else self._curvature(direction, metric)
         for _ in range(MOST_BACKTRACKS):
             found = self.evaluate(iadd(primal * dx, self.point.x))
-            if found and (self.quadratic or self._modelled_well(found, primal, direction, metric)):
+            if found and (
+                self.quadratic or self._modelled_well(found, primal, direction, curvature)
+            ):
                 break
             primal, dual = BACKTRACK * primal, BACKTRACK * dual
         else:
             raise LinAlgError("no step stays inside the domain of f")
-        self._adapt_damping(primal, longest)
+        self.damping.adapt(longest / primal if primal < longest else 1)
+        self.since_backtrack = 0 if primal < longest else self.since_backtrack + 1
         self.length, self.y = min(primal, dual), self.y + dual * dy
         closed = self.length if self.quadratic and self.count else 0
         self.remaining = abs(float(dual_residual @ dx)) * (1 - closed)
@@ -294,24 +297,22 @@ class Path:
                 for barrier in self.barriers:
                     barrier.centre(self.point.x, NEW_GAP * self.remaining / max(self.count, 1))
 
-    def _adapt_damping(self, length: float, longest: float) -> None:
-        """Levenberg and Marquardt: a step that was cut back raises it, and any other eases it."""
-        if length < longest:
-            self._least_damping = self._damping * BACKTRACK * longest / length
-            self.since_backtrack = 0
-        else:
-            self._least_damping /= EASING
-            self.since_backtrack += 1
+    def _curvature(self, direction: Direction, metric: DiagonalPlusLowRank) -> float:
+        """Of the model along a Newton step. The damping notes the slopes that it predicts."""
+        dx, length = direction.x, min(1.0, *direction.lengths)
+        total = float(dx @ (metric @ dx))
+        for term, z, weights in self.composite.weighted_terms(self.point, self.at, self.y):
+            change = term.argument.linear @ dx
+            total += float(change @ (self.damping.hessian(term, z, weights) @ change))
+            self.damping.predict(term, z, change, length)
+        return total
 
     def _modelled_well(
-        self, found: Found, length: float, direction: Direction, metric: DiagonalPlusLowRank
+        self, found: Found, length: float, direction: Direction, curvature: float
     ) -> bool:
         """Armijo's rule for a Newton step, which needs no merit function."""
         (point, at), old, dx, nonlinear = found, self.point, direction.x, self.composite.nonlinear
         excess, noise = old.rise_to(point) - length * float(old.gradient @ dx), old.magnitude
-        terms = self.composite.weighted_terms(old, self.at, self.y)
-        curvature = dx @ (metric @ dx)
-        curvature += sum(t.second_derivative(z, dx, w, self._damping) for t, z, w in terms)
         if nonlinear:
             signs, ends = nonlinear.signs, (self.y, self.y + length * direction.y)
             y = signs * np.maximum(signs * ends[0], signs * ends[1])

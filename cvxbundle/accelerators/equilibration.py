@@ -59,7 +59,7 @@ class _Equations:
     def add(
         self,
         data: Array,
-        first: tuple[Array | int, float],
+        first: tuple[Array | int, Array | float],
         second: tuple[Array | int, Array | float] = (0, 0.0),
         weight: Array | float = 1.0,
     ) -> None:
@@ -146,20 +146,29 @@ def _add_tableau(
     fit: _Equations,
     matrices: list[tuple[Sparse, Array, Array]],
     slopes: Array,
+    hessians: dict[int, Array],
     columns: Array,
     objective: int,
 ) -> None:
-    """The matrices, with their offsets as one more column and the slopes as one more row."""
+    """The matrices, with their offsets as one more column and the slopes as one more row.
+
+    The root of each Hessian's diagonal is a row too, in the root of the units of its unknown.
+    """
     size = len(columns)
     tableau = [(m.data, unknowns[entry_rows(m)], columns[m.indices]) for m, _, unknowns in matrices]
     tableau += [(offset, unknowns, np.full(len(offset), size)) for _, offset, unknowns in matrices]
     tableau.append((np.nan_to_num(slopes, posinf=0), np.full(size, objective), columns))
+    for label, hessian in enumerate(hessians.values(), objective + 1):
+        curved = np.flatnonzero((hessian > 0) & (hessian < np.inf))
+        tableau.append((np.sqrt(hessian[curved]), np.full(len(curved), label), columns[curved]))
     entries, in_row, in_column = map(np.concatenate, zip(*tableau, strict=True))
     del tableau
     offsets = in_column == size
     weights = _significance(entries, in_row, in_column, (offsets, in_row == objective))
     weights[offsets & (np.abs(entries) < DUST)] = LEAST_WEIGHT
-    fit.add(entries, (in_row, -1), (in_column, ~offsets), weights)
+    roots = in_row > objective
+    in_row[roots] = np.array([*hessians])[in_row[roots] - objective - 1]
+    fit.add(entries, (in_row, roots / np.float32(2) - 1), (in_column, ~offsets), weights)
 
 
 def _curvatures(composite: Composite, x: Array) -> dict[int, Array]:
@@ -280,10 +289,8 @@ def equilibrate(
     for block, place in composite.constraints:
         matrices.append((block.matrix, block.offset, cone_rows[place]))
         slopes, curvature = slopes + np.abs(block.cost), curvature + block.hessian.diagonal()
-    _add_tableau(fit, matrices, slopes, columns, objective)
-    for row, hessian in hessians.items():
-        fit.add(np.sqrt(hessian), (columns, 1), (rows[row], -0.5))
-    fit.add(np.sqrt(curvature), (columns, 1), (objective, -0.5))
+    curved = {size + row: hessian for row, hessian in hessians.items()} | {objective: curvature}
+    _add_tableau(fit, matrices, slopes, curved, columns, objective)
     for limits in (prox.lower, prox.upper, prox.kink):
         fit.add(
             limits,

@@ -108,6 +108,7 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     f, slacks, x = composite.f, composite.slacks, start.x
     if path.matrices:
         path.matrices, path.remaining = MatrixTerms(composite, scales), np.inf
+    path.damping.restart(central=True)
     goal, drawn = x.copy(), np.zeros(len(x), bool)
     for barrier in path.barriers:
         barrier.attract(x, scales.columns, goal, drawn)
@@ -142,6 +143,8 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     mu = max(mu, *(barrier.least_mu(distances, slopes) for barrier in path.barriers))
     if f.terms and path.count:  # a light penalty beside a heavy loss says little of the gap
         decrement = abs(float((start.gradient - slope) @ step))
+        if not path.quadratic:  # and leaving the boundary may have cost far more
+            decrement = max(decrement, float(np.abs(found[0].gradient - slope) @ np.abs(trial - x)))
         mu = max(mu, SHARE_OF_DECREMENT * decrement / path.count)
     for barrier in path.barriers:
         barrier.centre(trial, AMPLE_MU * boldness * (mu or scales.objective))

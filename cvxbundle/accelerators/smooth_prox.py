@@ -11,6 +11,7 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.equilibration import Equilibration
 from ..methods.costs import is_tame
 from ..subproblems.system import NewtonSystem
+from .damping import Damping
 
 ACCURACY = 0.3  # a Newton step of that share of the distance from x is the last
 SLOW_RATE = 0.4  # a ratio of two Newton steps, from which the Hessian is formed again
@@ -50,7 +51,11 @@ class SmoothProx:
         composite, self._metric = self._composite, metric
         state = self._point, composite.nonlinear.at(self._point.x), self.y
         self._solve = self._system.factor(
-            composite, self._scales, state, DiagonalPlusLowRank(metric), damping=1.0
+            composite,
+            self._scales,
+            state,
+            DiagonalPlusLowRank(metric),
+            hessian=Damping(1.0).hessian,
         )
 
     def step(self, at: Point, g: Array) -> Array:

@@ -60,10 +60,13 @@ class Loss(ABC):
     def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
         return DiagonalPlusLowRank(weights * self.curvature(z))
 
-    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+    def damped_hessian(
+        self, z: Array, weights: Array, damping: float, curvature: Array
+    ) -> DiagonalPlusLowRank:
         """Along a slope with no curvature, a Newton step has no end.
 
         There it has that share of the curvature of reweighted least squares, which lies above it.
+        The ``curvature`` is its own, or else the secants of ``secants.py``.
         """
         return self.hessian(z, weights)
 
@@ -153,13 +156,15 @@ class HighPower(Loss):
         base, p = self._base(z), self.exponent
         return p * (p - 1) * np.power(base, p - 2, out=np.zeros(len(z)), where=base > 0)
 
-    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+    def damped_hessian(
+        self, z: Array, weights: Array, damping: float, curvature: Array
+    ) -> DiagonalPlusLowRank:
         """Above p = 2 it is flat at zero. There it has that share of the mean curvature.
 
         Below, a Newton step overshoots zero, and that of reweighted least squares does not. It is
         taken by the entries that cost less than that share of the mean.
         """
-        own, p = self.curvature(z), self.exponent
+        own, p = curvature, self.exponent
         if p >= 2:
             return DiagonalPlusLowRank(weights * np.maximum(own, (p > 2) * damping * own.mean()))
         costs = weights * self._base(z) ** p
@@ -231,9 +236,11 @@ class Huber(Loss):
     def typical_curvature(self, z: Array) -> Array:
         return 2 * self.threshold / np.maximum(np.abs(z), self.threshold)
 
-    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+    def damped_hessian(
+        self, z: Array, weights: Array, damping: float, curvature: Array
+    ) -> DiagonalPlusLowRank:
         floor = damping * self.typical_curvature(z)
-        return DiagonalPlusLowRank(weights * np.maximum(self.curvature(z), floor))
+        return DiagonalPlusLowRank(weights * np.maximum(curvature, floor))
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         inner = program.new(z.size)
@@ -265,10 +272,12 @@ class Logistic(Loss):
     def typical_curvature(self, z: Array) -> Array:
         return np.maximum(self.curvature(z), 1e-2 / (1 + np.abs(z)) ** 2)
 
-    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+    def damped_hessian(
+        self, z: Array, weights: Array, damping: float, curvature: Array
+    ) -> DiagonalPlusLowRank:
         # About tanh(z / 2) / (2 z), on the side where the loss becomes linear.
         floor = damping * (z > 0) / (2 * np.maximum(z, 0) + 4)
-        return DiagonalPlusLowRank(weights * np.maximum(self.curvature(z), floor))
+        return DiagonalPlusLowRank(weights * np.maximum(curvature, floor))
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         top = program.new(z.size)
@@ -446,10 +455,12 @@ class LogSumExp(Loss):
         diagonal = np.repeat(weights, self.width) * shares
         return DiagonalPlusLowRank(diagonal, self._row_vectors(shares), -weights)
 
-    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+    def damped_hessian(
+        self, z: Array, weights: Array, damping: float, curvature: Array
+    ) -> DiagonalPlusLowRank:
         groups = z.reshape(-1, self.width)
         floor = damping * peak_curvature(groups.max(axis=1, keepdims=True) - groups + PEAK_WIDTH)
-        shares = np.maximum(self.curvature(z), floor.ravel())
+        shares = np.maximum(curvature, floor.ravel())
         sums = shares.reshape(-1, self.width).sum(axis=1)
         diagonal = np.repeat(weights, self.width) * shares
         return DiagonalPlusLowRank(diagonal, self._row_vectors(shares), -weights / sums)

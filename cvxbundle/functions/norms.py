@@ -17,11 +17,6 @@ class _Norm(Loss):
 
     homogeneous = True
 
-    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
-        whole = self.hessian(z, weights)
-        assert whole.weights is not None
-        return replace(whole, weights=(1 - damping) * whole.weights)
-
 
 @dataclass(frozen=True)
 class EuclideanNorm(_Norm):
@@ -54,6 +49,13 @@ class EuclideanNorm(_Norm):
         radial = weights * curvature.reshape(-1, self.width).max(axis=1)
         diagonal = np.repeat(weights, self.width) * curvature
         return DiagonalPlusLowRank(diagonal, self._row_vectors(z * curvature), -radial)
+
+    def damped_hessian(
+        self, z: Array, weights: Array, damping: float, curvature: Array
+    ) -> DiagonalPlusLowRank:
+        whole = self.hessian(z, weights)
+        assert whole.weights is not None
+        return replace(whole, weights=(1 - damping) * whole.weights)
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         norms = self.norms(sizes)
@@ -103,13 +105,19 @@ class PNorm(_Norm):
         radial = weights * self._factors(norms)
         return DiagonalPlusLowRank(diagonal, self._row_vectors(slopes), -radial)
 
-    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
+    def damped_hessian(
+        self, z: Array, weights: Array, damping: float, curvature: Array
+    ) -> DiagonalPlusLowRank:
         """For a large p it is nearly a maximum, with hardly any curvature below the peak."""
-        whole, (norms, shares) = super().damped_hessian(z, weights, damping), self._split(z)
-        distances = 1 - shares.reshape(-1, self.width) + PEAK_WIDTH / self.exponent
-        scales = weights * self._factors(norms) / (self.exponent - 1)
-        floor = damping * scales[:, None] * peak_curvature(distances)
-        return replace(whole, diagonal=np.maximum(whole.diagonal, floor.ravel()))
+        (norms, shares), p = self._split(z), self.exponent
+        distances = 1 - shares.reshape(-1, self.width) + PEAK_WIDTH / p
+        floor = damping / (p - 1) * self._factors(norms)[:, None] * peak_curvature(distances)
+        diagonal = np.maximum(curvature, floor.ravel())
+        # Along z it keeps that share of the curvature of a Euclidean norm's majorant.
+        along = (diagonal * z * z).reshape(-1, self.width).sum(axis=1)
+        radial = weights * (1 - damping / max(p - 1, 1)) / np.where(along > 0, along, np.inf)
+        vectors = self._row_vectors(diagonal * z)
+        return DiagonalPlusLowRank(np.repeat(weights, self.width) * diagonal, vectors, -radial)
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         """With |z|^p <= r t^(p - 1) for each entry, and the r of a norm summing to its t."""

@@ -120,17 +120,6 @@ class ClosedFormTerm(Term):
     def inner_hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank | Form:
         """The Hessian of ``weights @ summands`` in z."""
 
-    def damped_hessian(
-        self, z: Array, weights: Array, damping: float
-    ) -> DiagonalPlusLowRank | Form:
-        """The same, with that share of the typical curvature where it has none."""
-        return self.inner_hessian(z, weights)
-
-    def second_derivative(self, z: Array, step: Array, weights: Array, damping: float = 0) -> float:
-        """Of the same, along a step in x."""
-        change = self.argument.linear @ step
-        return float(change @ (self.damped_hessian(z, weights, damping) @ change))
-
     @abstractmethod
     def hessian(self, z: Array, columns: Array) -> Array:
         """The dense Hessian in x, on ``columns``."""
@@ -204,10 +193,6 @@ class LossTerm(ClosedFormTerm):
 
     def inner_hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
         return self.loss.hessian(z, weights)
-
-    def damped_hessian(self, z: Array, weights: Array, damping: float) -> DiagonalPlusLowRank:
-        loss = self.loss
-        return loss.damped_hessian(z, weights, damping) if damping else loss.hessian(z, weights)
 
     def hessian(self, z: Array, columns: Array) -> Array:
         inner, whole = self.loss.hessian(z, self.weights), self.argument.linear

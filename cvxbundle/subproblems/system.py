@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from ..functions.composite import Composite
 from ..functions.nonlinear import Linearisation
 from ..functions.smooth import Point
-from ..functions.terms import Term
+from ..functions.terms import ClosedFormTerm, Term
 from ..kkt.augmented import FEW_ROWS, Scales
 from ..kkt.interface import Scalings
 from ..kkt.plan import PlacedForm
@@ -39,6 +39,8 @@ from .analysis import cheapest, factored, structure
 
 # The last argument is the residual to refine to, once equilibrated.
 NewtonSolve = Callable[[Array, Array, float], tuple[Array, Array]]
+# A term's Hessian in its argument, given that and the weights of its summands.
+InnerHessian = Callable[[ClosedFormTerm, Array, Array], DiagonalPlusLowRank | Form]
 
 
 def _placed(term: Term) -> PlacedForm:
@@ -91,13 +93,13 @@ class NewtonSystem:
         return same and all(a.same_as(b) for a, b in zip(maps, self._maps, strict=True))
 
     def _hessian(
-        self, composite: Composite, state: tuple[Point, Linearisation, Array], damping: float
+        self, composite: Composite, state: tuple[Point, Linearisation, Array], inner: InnerHessian
     ) -> tuple[DiagonalPlusLowRank, list[Form], list[tuple[LinearMap, Array]]]:
         """The weights of the rows, the forms, and the rows that its low-rank parts add."""
         weights, forms, rows, applied = [self._row_weights], list[Form](), [], []
         kkt, start = self.kkt, len(self._row_weights)
         for term, z, own in composite.weighted_terms(*state):
-            hessian = term.damped_hessian(z, own, damping)
+            hessian = inner(term, z, own)
             if isinstance(hessian, Form):
                 matrix = self._forms[len(forms)].matrix if term.quadratic else hessian.matrix
                 forms.append(Form(matrix, hessian.factor))
@@ -126,7 +128,7 @@ class NewtonSystem:
         state: tuple[Point, Linearisation, Array],
         metric: DiagonalPlusLowRank,
         lengths: Array | None = None,
-        damping: float = 0.0,
+        hessian: InnerHessian = lambda term, z, weights: term.inner_hessian(z, weights),
     ) -> NewtonSolve:
         """At a point with its multipliers. The metric's vectors must lie on lifted entries.
 
@@ -137,7 +139,7 @@ class NewtonSystem:
         if isinstance(self.kkt, PreconditionedKKT) and self.kkt.is_outdone:
             self.kkt, self._A, _ = factored(composite, self._forms)
             vars(self).pop("_definitions", None)
-        W, forms, rows = self._hessian(composite, state, damping)
+        W, forms, rows = self._hessian(composite, state, hessian)
         # The remaining rows are combinations of the constraints, which these matrices give.
         first, mixings = len(W.diagonal) + sum(len(own) for _, own in rows), list[Sparse]()
         row_scales = scales.rows**2 / scales.objective

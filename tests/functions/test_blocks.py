@@ -129,7 +129,8 @@ def test_the_derivatives_of_a_term(name):
     assert point.gradient @ DIRECTION == pytest.approx(difference(term.value, x), rel=1e-6)
     image = difference(lambda x: f.evaluate(x).gradient, x)
     np.testing.assert_allclose(term.hessian(z, EVERY) @ DIRECTION, image, atol=1e-7)
-    assert term.second_derivative(z, DIRECTION, term.weights) == pytest.approx(DIRECTION @ image)
+    change, inner = term.argument.linear @ DIRECTION, term.inner_hessian(z, term.weights)
+    assert change @ (inner @ change) == pytest.approx(DIRECTION @ image)
     assert term.shifted(x).value(DIRECTION / 9) == pytest.approx(term.value(x + DIRECTION / 9))
 
 

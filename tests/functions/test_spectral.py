@@ -67,6 +67,5 @@ def test_smooth_matrix_terms(outer, sides):
     assert term.evaluate(z)[2] @ direction == pytest.approx((ahead[0] - behind[0]) / 2e-6)
     np.testing.assert_allclose(hessian @ direction, (ahead[2] - behind[2]) / 2e-6, rtol=1e-5)
     np.testing.assert_allclose(term.typical_curvature(z), hessian.diagonal())
-    assert term.second_derivative(z, direction, term.weights) == pytest.approx(
-        direction @ hessian @ direction
-    )
+    change, inner = term.argument.linear @ direction, term.inner_hessian(z, term.weights)
+    assert change @ (inner @ change) == pytest.approx(direction @ hessian @ direction)

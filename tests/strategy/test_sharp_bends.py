@@ -1,0 +1,89 @@
+"""Smooth losses that are nearly kinks at the size of their data."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import assert_matches_direct, composite_of
+
+import cvxbundle as cb
+from cvxbundle.accelerators.equilibration import equilibrate
+from cvxbundle.functions.losses import HighPower, Huber, Logistic, LogSumExp
+from cvxbundle.functions.norms import PNorm
+from cvxbundle.functions.secants import Secants, slopes_of
+from cvxbundle.strategy.attempt import Policy
+
+LOSSES = [Logistic(), LogSumExp(3), Huber(1.0), HighPower(4.0, False), PNorm(5.0, 3)]
+Z = np.array([0.3, -0.6, 0.9, 0.2, 0.5, -0.4])
+
+
+@pytest.fixture
+def interior_point(monkeypatch, no_fallbacks, as_if_large):
+    monkeypatch.setattr(Policy, "of", lambda options: Policy(cones=True, split=False))
+
+
+@pytest.mark.parametrize("loss", LOSSES, ids=repr)
+def test_secants_tend_to_the_curvature(loss):
+    secants = Secants(loss, slopes_of(loss), Z + 1e-4 * np.arange(6), central=False)
+    np.testing.assert_allclose(secants.at(Z), loss.curvature(Z), rtol=1e-2)
+
+
+def test_a_secant_sees_a_bend_from_afar():
+    z = np.array([-1e6, 1e6])
+    secants = Secants(Logistic(), slopes_of(Logistic()), z, central=True)
+    np.testing.assert_allclose(secants.at(z), 0.5e-6)
+    secants.advance(np.array([-3.0, 4.0]), 1.0)  # so the slopes stop short, at 0.05 and 0.95
+    np.testing.assert_allclose(secants.at(z), 0.05e-6, rtol=1e-4)
+
+
+def test_a_damped_p_norm_keeps_little_curvature_along_its_argument():
+    loss = PNorm(200.0, 6)
+    hessian = loss.damped_hessian(Z, np.ones(1), 1.0, loss.curvature(Z))
+    assert np.linalg.eigvalsh(np.diag(hessian.diagonal) + hessian.low_rank()).min() > 0
+    assert Z @ (hessian @ Z) == pytest.approx(loss.evaluate(Z)[0][0], rel=0.05)
+
+
+def residuals(size):
+    rng, w = np.random.default_rng(0), cp.Variable(20)
+    X = rng.normal(size=(600, 20)) + rng.normal(size=(600, 1))
+    return X @ w - size * (X @ rng.normal(size=20) + rng.normal(size=600))
+
+
+# A smooth loss, the kink that it nearly is, the size of the data, and how far the two can differ.
+NEARLY_KINKS = {
+    "softplus": (lambda r: cp.sum(cp.logistic(r) + cp.logistic(-r)), cp.norm1, 1e6, 1e-5),
+    "soft maximum": (lambda r: cp.log_sum_exp(cp.hstack([r, -r])), cp.norm_inf, 1e6, 1e-5),
+    "p-norm": (lambda r: cp.pnorm(r, 200, approx=False), cp.norm_inf, 1, 600 ** (1 / 200) - 1),
+}
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("name", NEARLY_KINKS)
+def test_a_loss_that_is_nearly_a_kink(name):
+    smooth, kink, size, excess = NEARLY_KINKS[name]
+    result = cb.solve(cp.Problem(cp.Minimize(smooth(residuals(size)))))
+    least = size * cp.Problem(cp.Minimize(kink(residuals(1)))).solve(solver="HIGHS")
+    assert result.status == "optimal" and result.algorithm.startswith("interior point")
+    assert result.interior_point_steps <= 70
+    assert least * (1 - 1e-6) <= result.value <= least * (1 + excess)
+
+
+@pytest.mark.usefixtures("interior_point")
+def test_choice_constants_whose_soft_maxima_read_one_entry_a_row():
+    """The Hessian's diagonal part is then eliminated apart from the part that is taken off it."""
+
+    def build():
+        rng, constants = np.random.default_rng(0), cp.Variable(12)
+        utilities, shares = 3 * rng.normal(size=(150, 12)), rng.dirichlet(np.ones(12))
+        surplus = cp.mean(cp.log_sum_exp(utilities + constants[None], axis=1))
+        return cp.Problem(cp.Minimize(surplus - shares @ constants), [cp.sum(constants) == 0])
+
+    assert assert_matches_direct(build, tolerance=1e-3).interior_point_steps <= 12
+
+
+def test_entries_that_are_negligible_beside_a_curvature_do_not_set_a_scale():
+    x, A = cp.Variable(30), np.random.default_rng(0).uniform(1, 2, (8, 30))
+    A[:, -3:] *= 1e-12
+    composite = composite_of(cp.Problem(cp.Minimize(cp.sum_squares(x)), [A @ x == 1]))
+    point = composite.f.evaluate(np.zeros(composite.size))
+    columns = equilibrate(composite, point, composite.f.typical_curvature(point)).columns
+    assert columns.max() < 100 * columns.min()
