@@ -23,6 +23,7 @@ EASE_IF_UNSOLVED, EASE_AT_EDGE = 30, 10
 LEAST_FLATNESS, MOST_FLATNESS, FLATNESS_RISE, FLATNESS_PACE = 1e-7, 1e4, 10, 0.6
 LEAST_CURVATURE = 1e-6  # in equilibrated units; less counts as flat
 # c_p rises faster than it falls, as a null step wastes an evaluation.
+TINY_RATIO = 1e-100  # of rho to c_p, which must not underflow however many steps leave the domain
 C_P_RANGE, RISE_RANGE, RISE_AT_EDGE, RISE_IF_UNSOLVED = (1e-8, 1e30), (1.5, 10), 4, 2
 SLOW_FALL, FAST_FALL, NEWTON_FALL, AMPLE_MARGIN = 1.3, 4, 3, 20
 C_D_MEMORY = 0.9  # one step sees only part of |A|^2 / mu, so earlier ones still count
@@ -180,7 +181,7 @@ class AdaptiveSteps(Steps):
             self.c_p *= 1 if self.flatness < MOST_FLATNESS else RISE_IF_UNSOLVED
         elif trial.left_domain:
             self.c_p *= RISE_AT_EDGE
-            self.rho_ratio /= EASE_AT_EDGE
+            self.rho_ratio = max(self.rho_ratio / EASE_AT_EDGE, TINY_RATIO)
         elif needed > self.c_p * (1 + TEST_ROUNDING):
             self.c_p = float(np.clip(needed, *np.multiply(RISE_RANGE, self.c_p)))
         else:

@@ -54,10 +54,15 @@ class Source(Protocol):
     def objection(self, measured: Measurement, leeway: Leeway) -> tuple[float, str]: ...
 
 
+class CostTooLarge(SubproblemFailure):
+    remedy = "Scale down the arguments of its exponentials and powers, or take its logarithm."
+
+
 class Driver:
     context: Context
     _method: Method | None = None  # the last one that was planned
     _earlier: tuple[Context, Measurement] | None = None  # the best answer of past attempts
+    _finite_cost = False  # whether f was finite everywhere, before any of its terms moved to h
 
     def __init__(self, source: Source, options: Options, backend: Backend, monitor: Monitor):
         self.source, self.options, self.backend, self.monitor = source, options, backend, monitor
@@ -156,6 +161,8 @@ class Driver:
             reached = None if self.monitor.ran_away else self.source.unsplit(answer)
         composite = self.source.composite(attempt.policy, attempt.reread).shifted(attempt.origin)
         options, monitor, f, self._method = self.options, self.monitor, composite.f, None
+        if not attempt.policy.quadratic_only:
+            self._finite_cost = not any(term.positive_domain for term in f.terms)
         guess, v, memory = self._first_guess(attempt, composite)
         if warm_started := attempt.warm and guess is not None:
             monitor.note("Warm-started from the values in the variables.")
@@ -189,9 +196,9 @@ class Driver:
             with nullcontext() if gains_from_threads(composite) else one_thread("numpy"):
                 self._run_plan(guess, v)
         except Verdict as verdict:
-            if not (verdict.certificate and composite.smooth_cones):
+            failure = self._doubt(verdict)
+            if not failure:
                 raise
-            failure = OutOfSteps("A certificate needs the multipliers of the cones themselves.")
         except FailedVerification as raised:
             failed = raised
         except SolverError as raised:
@@ -218,6 +225,17 @@ class Driver:
         inexact_at = self.source.inexact_at(monitor.answer) if monitor.answer else None
         ending = self._method, failed, failure, error, gained, inexact_at
         return StageResult(attempt, composite, options, warm_started, *ending)
+
+    def _doubt(self, verdict: Verdict) -> SubproblemFailure | None:
+        """Why a certificate does not count, if so."""
+        if verdict.certificate and self.context.composite.smooth_cones:
+            return OutOfSteps("A certificate needs the multipliers of the cones themselves.")
+        # A cost that is finite everywhere is in no conflict, but a vast one looks so in h.
+        if verdict.certificate and self.context.attempt.policy.quadratic_only and self._finite_cost:
+            return CostTooLarge(
+                "The objective is too large to compute with wherever it is feasible."
+            )
+        return None
 
     def _run_plan(self, guess: Array | None, v: Array) -> None:
         context, composite, monitor = self.context, self.context.composite, self.monitor
