@@ -70,6 +70,7 @@ class _Entry(NamedTuple):
     violation: float  # relative to x
     primal: float
     dual: float
+    value: float
     length: float
 
 
@@ -287,7 +288,7 @@ class InteriorPoint(Accelerator):
 
     def _record(self) -> None:
         path, gap, kept = self.path, self.path.gap, self._warm.points
-        value = abs(self.composite.value(path.inner_point()))
+        value = abs(signed := self.composite.value(path.inner_point()))
         if path.matrices:
             self.view.steps["newton"] += path.matrices.newton_steps
             path.matrices.newton_steps = 0
@@ -304,7 +305,9 @@ class InteriorPoint(Accelerator):
         shortfall = gap + path.remaining + worth
         self._gap_error = shortfall / max(value, 1e-300)
         self._error = max(self._gap_error, violation * FIRST_GAP / NEARLY_FEASIBLE)
-        self._log.append(_Entry(shortfall, violation, residual, path.dual_error, path.length))
+        self._log.append(
+            _Entry(shortfall, violation, residual, path.dual_error, signed, path.length)
+        )
         if gap < self._scalings[-1].gap / 10 and self._error < HINDSIGHT**2 * self._tolerance:
             self._scalings = [*self._scalings[-1 if self.alone else -2 :], self._scaling()]
         if len(kept) < len(KEPT_GAPS) * self._keeps_points and self._error < KEPT_GAPS[len(kept)]:
@@ -327,6 +330,9 @@ class InteriorPoint(Accelerator):
         blocked = len(log) >= BLOCKED_STEPS and log[-BLOCKED_STEPS:, -1].max() < BLOCKED
         gains = log[:, : 4 if self._error > CLOSE else 2]  # later the residuals are rounding
         gained = len(log) <= idle or (gains[1:].min(axis=0) < IDLE_GAIN * gains[0]).any()
+        if not (gained or self.path.count or self._runaways().any()):
+            # Without a gap, a strongly damped step says too little of what there is to gain.
+            gained = self._log[-idle - 1].value - self._log[-1].value > log[0, 0] + log[-1, 0]
         if self.path.matrices:
             gained = gained and log[-1, 0] <= DIVERGED * min(entry.shortfall for entry in self._log)
         too_late = len(log) == 1 and log[0, -1] < BLOCKED  # so an earlier point may serve
@@ -345,7 +351,7 @@ class InteriorPoint(Accelerator):
             self._boldness = BOLDER
             start_cold(self.path, BOLDER)
             self._log, self._scalings = (
-                [_Entry(inf, inf, inf, inf, self._log[-1].length)],
+                [_Entry(inf, inf, inf, inf, inf, self._log[-1].length)],
                 [self._scaling()],
             )
             self._first_sizes = np.maximum(self._first_sizes, self._sizes())

@@ -10,6 +10,7 @@ from scipy.linalg import LinAlgError
 
 from ..functions.prox import Prox
 from ..functions.smooth import Point
+from ..interrupts import check_time
 from ..linalg.arrays import Array, largest
 from .active_set import LEAST_COST, Face, NewtonStep
 from .base import Accelerator, Candidate, View
@@ -83,6 +84,7 @@ class Polishing(Accelerator):
         seen: list[bytes] = []
         lengths = [np.inf, np.inf]
         for _ in range(MAX_SECANT_STEPS if self.secant else MAX_STEPS):
+            check_time()
             face = self._newton.face(point, y, steps, piece)
             piece, steps = self._neighbourhood(face, 1 / metric)
             name = face.free.tobytes() + np.sign(face.subgradient).tobytes()
@@ -95,7 +97,7 @@ class Polishing(Accelerator):
             damping = float(np.sqrt(pull @ (pull / metric) / reach))
             if not np.array_equal(pinned := np.where(face.free, point.x, face.near), point.x):
                 point = f.evaluate(prox.project(pinned) if self.secant else pinned)
-            if not point.finite:
+            if not (point.finite and np.isfinite(damping)):
                 return
             slow = not (exact or self.secant) and lengths[-1] > SLOW_RATE * lengths[-2]
             try:

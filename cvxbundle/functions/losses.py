@@ -28,6 +28,7 @@ class Loss(ABC):
     smoothness = np.inf  # the largest second derivative
     quadratic = False
     piecewise_quadratic = False  # then it has ``squares``, and a cost needs no cone
+    has_flat_side = False  # on which it has no curvature at all
     homogeneous = False  # a norm: it has no gradient at zero, and no curvature along its argument
 
     @abstractmethod
@@ -68,7 +69,8 @@ class Loss(ABC):
         There it has that share of the curvature of reweighted least squares, which lies above it.
         The ``curvature`` is its own, or else the secants of ``secants.py``.
         """
-        return self.hessian(z, weights)
+        entrywise = self.width == 1
+        return DiagonalPlusLowRank(weights * curvature) if entrywise else self.hessian(z, weights)
 
     def typical_curvature(self, z: Array) -> Array:
         """A curvature to scale steps by, which should not vanish on flat stretches."""
@@ -143,6 +145,10 @@ class HighPower(Loss):
     @property
     def piecewise_quadratic(self) -> bool:  # type: ignore[override]
         return self.exponent == 2 and self.one_sided
+
+    @property
+    def has_flat_side(self) -> bool:  # type: ignore[override]
+        return self.one_sided
 
     def _base(self, z: Array) -> Array:
         return np.maximum(z, 0) if self.one_sided else np.abs(z)
@@ -223,7 +229,7 @@ class Huber(Loss):
     """z^2 for |z| <= M, and 2 M |z| - M^2 beyond."""
 
     threshold: float
-    piecewise_quadratic = True
+    piecewise_quadratic = has_flat_side = True
     smoothness = 2.0
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:

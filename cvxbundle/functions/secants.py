@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import logit
 
 from ..linalg.arrays import Array
-from .losses import HighPower, Huber, Logistic, LogSumExp, Loss
+from .losses import Exponential, HighPower, Huber, Logistic, LogSumExp, Loss
 from .norms import PNorm
 
 KEPT_DISTANCE = 0.1  # the least share that a step leaves of a slope's distance from its limits
@@ -41,6 +41,8 @@ def slopes_of(loss: Loss) -> Slopes | None:
     match loss:
         case Logistic():
             return Slopes(0, 1, logit, 0.5)
+        case Exponential():
+            return Slopes(0, inf, np.log, 1.0)
         case LogSumExp(width):
             return Slopes(0, inf, np.log, 1 / width)
         case Huber(threshold):

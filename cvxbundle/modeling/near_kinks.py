@@ -58,7 +58,7 @@ def needs_barriers(part: Losses, *, many_rows: bool, cuts_failed: bool, has_kink
         return cuts_failed or many_rows or loss.homogeneous or not linear.single_entry_rows.all()
     if _is_power_of_differences(part):
         return not (has_kinks or _fills_in(linear))
-    return loss == ONE_SIDED_SQUARE and (cuts_failed or many_rows)
+    return (loss.has_flat_side and cuts_failed) or (loss == ONE_SIDED_SQUARE and many_rows)
 
 
 def with_barriers(part: Losses, placement: Placement) -> Losses:

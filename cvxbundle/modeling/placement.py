@@ -82,6 +82,7 @@ class Placement:
         self.width, self.slacks = self.size, list[int]()
         self._kinks: list[tuple[Entries, Array, Array]] = []
         self._kinked: dict[int, tuple[Affine, Entries]] = {}  # by their arguments' patterns
+        self._domains: dict[int, tuple[Affine, Entries]] = {}  # the same for bounds of our own
         self._kink_at = np.zeros(0)  # it grows only if there are kinks
         self._taken = np.zeros(self.size, bool)
 
@@ -94,6 +95,7 @@ class Placement:
             "slacks",
             "_kinks",
             "_kinked",
+            "_domains",
             "_kink_at",
             "_taken",
         ):
@@ -176,6 +178,8 @@ class Placement:
         self._lift_others(argument, entries, direct)
         if owner:
             owner = replace(owner, entries=owner.entries[present], factors=owner.factors[present])
+        elif len(rows) == part.argument.size > 0:
+            self._domains[_pattern(argument)] = argument, entries
         self.bounds.append((entries, owner))
 
     def _place_kinks(self, part: Kinks) -> None:
@@ -203,6 +207,13 @@ class Placement:
         """Those that stand for this argument, if it has been given kinks."""
         known = self._kinked.get(_pattern(argument)) if self._kinked else None
         return known[1] if known and known[0].same_as(argument) else None
+
+    def lifted_for_domain(self, argument: Affine) -> Affine | None:
+        """The entries that stand for this argument, if they were lifted to keep it nonnegative."""
+        excess = argument.scaled(-1.0)
+        known = self._domains.get(_pattern(excess)) if self._domains else None
+        same = known and known[0].same_as(excess)
+        return known[1].affine(self.width).scaled(-1.0) if known and same else None
 
     def is_direct(self, part: Grouped) -> bool:
         """Whether the groups can have entries of x to themselves."""

@@ -5,8 +5,10 @@ import numpy as np
 from ..functions.groups import EuclideanNorms
 from ..kkt.copies import FEWEST_COPIES
 from ..kkt.fill import fills_in
+from ..kkt.unfolded import is_thin
 from ..linalg.affine import Affine
 from ..linalg.arrays import concatenate, selector, transposed
+from ..linalg.flat import flattened
 from ..linalg.graphs import spreads_quickly
 from ..linalg.linear import LinearMap
 from ..methods.costs import LARGE_EXPANDER
@@ -43,6 +45,13 @@ def is_wide(part: Losses | Grouped, *, by_copies: bool = False) -> bool:
         and linear.shape[0] <= min(WIDE_ROWS * copies, np.count_nonzero(linear.column_counts) / 2)
         and linear.entries >= WIDE_ENTRIES
     )
+
+
+def repeats_a_sum(part: Losses) -> bool:
+    """Whether each summand's Hessian would be dense, as those of ``rel_entr(x, sum(x))`` are."""
+    linear = part.argument.linear
+    coupled = part.loss.width == 2 and bool(linear.products)
+    return coupled and all(map(is_thin, flattened(linear).products))
 
 
 def rows_fill_in(arguments: list[Affine]) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -49,7 +50,7 @@ from .parts import (
 )
 from .placement import Placement
 from .rewrites import Rewriter
-from .shapes import is_smooth_norm, is_wide, rows_fill_in, would_fill_in
+from .shapes import is_smooth_norm, is_wide, repeats_a_sum, rows_fill_in, would_fill_in
 from .smooth_cones import smooth_cone
 from .substitutions import Substitution
 from .trees import walk
@@ -382,6 +383,22 @@ class Sorter:
         lifted = entries and (entries.columns >= self.placement.size).any()
         return entries.affine(self.placement.width) if entries and lifted else argument
 
+    def _on_own_entries(self, part: Losses) -> Losses:
+        """A loss on entries of x that equal its argument, where that serves."""
+        loss, argument, placement = part.loss, part.argument, self.placement
+        if not (self.policy.rewrite and argument.linear.explicit):
+            return part
+        if isinstance(loss, HighPower):  # or its rows would be in a factor twice
+            return replace(part, argument=placement.lifted_for_domain(argument) or argument)
+        if not (loss.positive_domain and (self.policy.outside_domains or repeats_a_sum(part))):
+            return part
+        # Unlike lifted entries, these need not equal the argument at the start.
+        own = placement.new(argument.size)
+        placement.place(Nonpositive(own.scaled(-1.0)))
+        self.rewriter.zeros.append(Affine.total([argument, own.scaled(-1.0)]))
+        self.for_barriers = True
+        return replace(part, argument=own)
+
     def _needs_barriers(self, loss: Loss) -> bool:
         """Whether Newton steps would crawl on it, and the interior-point method can run."""
         placement, policy = self.placement, self.policy
@@ -416,6 +433,7 @@ class Sorter:
         kinds = {part.kind for _, part in self.placement.groups if not isinstance(part, Spectra)}
         grouped = bool(kinds - {SecondOrderCones})  # so cuts run, and not the interior-point method
         for loss, parts in self.losses.items():
+            parts[:] = map(self._on_own_entries, parts)
             wide = [may_lift and is_wide(part, by_copies=grouped) for part in parts]
             arguments = [part.argument for part in parts]
             for i in np.flatnonzero(wide):

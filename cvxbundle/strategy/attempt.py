@@ -18,6 +18,7 @@ class Policy:
     rewrite: bool = True  # add epigraph variables and nonlinear rows, so that more methods apply
     nonsmooth: bool = False  # model every Python function as if it had kinks
     cones: bool = False  # make every norm and ball a cone, for the interior-point method
+    outside_domains: bool = False  # give each logarithm its own variable, so any x is a start
     # Into scenarios or blocks: None where that pays; or the ids of the first stage, or of the ties.
     split: bool | tuple[int, ...] | None = None
     exact_near: tuple[tuple[float, ...], ...] = ()  # points at which no kinks may be aggregated

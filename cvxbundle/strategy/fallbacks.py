@@ -14,6 +14,7 @@ from ..accelerators.interior_point import CLOSE, FillsIn
 from ..functions.blocks import Ability
 from ..functions.composite import Composite
 from ..functions.primal import CutsLost
+from ..functions.terms import LossTerm
 from ..linalg.arrays import Array
 from ..methods.costs import conic_seconds
 from ..options import Options
@@ -26,6 +27,7 @@ from .interior_methods import AFFORDABLE_SECONDS, InteriorPointMethod, OneSubpro
 from .matrix_methods import AlternatingDirections
 from .method import Method
 from .nonsmooth import allows_nonsmooth
+from .starts import NoStart
 
 TAKING_OVER = "That did not settle it, so one exact subproblem took over."
 TO_INTERIOR_POINT = "Cuts made too little progress, so the interior-point method took over."
@@ -151,6 +153,20 @@ def _stalled_at_a_tip(last: StageResult) -> bool:
     return bool(at_tip) and not (last.failed.excess or isinstance(last.failure, FillsIn))
 
 
+def _stalled_at_a_bend(last: StageResult) -> bool:
+    if not isinstance(last.method, InteriorPointMethod) or last.attempt.policy.cones:
+        return False
+    terms = (term for term in last.composite.f.terms if isinstance(term, LossTerm))
+    stalled = not (last.failed.excess or last.moves_origin or isinstance(last.failure, FillsIn))
+    return stalled and any(term.loss.has_flat_side for term in terms)
+
+
+def _may_start_outside(last: StageResult) -> bool:
+    f = last.composite.f
+    bounded = f.explicit and any(term.positive_domain for term in f.terms)
+    return isinstance(last.failure, NoStart) and last.attempt.policy.rewrite and bounded
+
+
 def _may_go_on_from_the_whole(last: StageResult) -> bool:
     if not (last.method and last.whole and last.error < CLOSE) or last.moves_origin:
         return False
@@ -231,6 +247,16 @@ FALLBACKS = (
         "HiGHS's simplex method took too many steps, so another method took over.",
         lambda last: isinstance(last.failure, TooManySteps),
         lambda last: replace(last.attempt, simplex=False),
+    ),
+    Fallback(
+        "No start was found inside the domain of f, so the solve began outside it.",
+        _may_start_outside,
+        lambda last: last.reading(outside_domains=True),
+    ),
+    Fallback(
+        "Newton steps stalled where a loss's curvature jumps, so it was given a barrier there.",
+        _stalled_at_a_bend,
+        lambda last: last.reading(cones=True),
     ),
     Fallback(
         "A norm may vanish at the solution, so it was read as a cone.",

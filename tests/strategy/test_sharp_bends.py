@@ -1,5 +1,7 @@
 """Smooth losses that are nearly kinks at the size of their data."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,12 +9,12 @@ from helpers import assert_matches_direct, composite_of
 
 import cvxbundle as cb
 from cvxbundle.accelerators.equilibration import equilibrate
-from cvxbundle.functions.losses import HighPower, Huber, Logistic, LogSumExp
+from cvxbundle.functions.losses import Exponential, HighPower, Huber, Logistic, LogSumExp
 from cvxbundle.functions.norms import PNorm
 from cvxbundle.functions.secants import Secants, slopes_of
 from cvxbundle.strategy.attempt import Policy
 
-LOSSES = [Logistic(), LogSumExp(3), Huber(1.0), HighPower(4.0, False), PNorm(5.0, 3)]
+LOSSES = [Exponential(), Logistic(), LogSumExp(3), Huber(1.0), HighPower(4.0, False), PNorm(5.0, 3)]
 Z = np.array([0.3, -0.6, 0.9, 0.2, 0.5, -0.4])
 
 
@@ -87,3 +89,32 @@ def test_entries_that_are_negligible_beside_a_curvature_do_not_set_a_scale():
     point = composite.f.evaluate(np.zeros(composite.size))
     columns = equilibrate(composite, point, composite.f.typical_curvature(point)).columns
     assert columns.max() < 100 * columns.min()
+
+
+PENALTIES = {
+    "exponential": lambda excess: cp.sum(cp.exp(1e3 * excess)) / 1e3,
+    "square": lambda excess: 1e6 * cp.sum_squares(cp.pos(excess)),
+    "cube": lambda excess: 1e9 * cp.sum(cp.pos(excess) ** 3),
+}
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_a_steep_penalty_in_place_of_inequalities(penalty):
+    rng, x = np.random.default_rng(0), cp.Variable(60)
+    excess, cost = rng.normal(size=(600, 60)) @ x - 1, rng.normal(size=60) @ x
+    result = cb.solve(cp.Problem(cp.Minimize(cost + PENALTIES[penalty](excess))))
+    assert result.status == "optimal" and result.iterations <= 100
+    least = cp.Problem(cp.Minimize(cost), [excess <= 0]).solve(solver="HIGHS")
+    assert result.value == pytest.approx(least, rel=1e-2)
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_a_cost_that_overflows_wherever_it_is_feasible_is_not_called_infeasible():
+    rng, w = np.random.default_rng(0), cp.Variable(5, nonneg=True)
+    cost = cp.sum(cp.exp(rng.normal(size=(200, 5)) @ w))
+    with (
+        pytest.raises(cp.SolverError, match="Scale down"),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        cb.solve(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1e5]))
