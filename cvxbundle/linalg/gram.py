@@ -27,6 +27,7 @@ from .arrays import (
 from .flat import LONG_LEFT, around, flattened
 from .like_rows import DENSE_SHARE, like_rows
 from .linear import LinearMap, Product
+from .scattered import ScatteredGram
 
 # Entries that are scaled at a time: to stay in cache, or at most.
 BLOCK, LARGEST_BLOCK = 2**16, 2**22
@@ -200,6 +201,7 @@ class Gram:
         self._plain = [np.diff(part.left.indptr).max() <= 1 for part in self._parts]
         self._masks = [np.diff(part.left.indptr) > 0 for part in self._parts]
         self._keys = [(id(part.array), used.tobytes()) for part, used in pairs]
+        self._scattered: ScatteredGram = earlier._scattered if earlier else ScatteredGram()
         known = [*zip(earlier._keys, earlier._grams, strict=True)] if earlier else []
         self._grams: list[UpdatedGram] = [
             known[k][1]
@@ -226,7 +228,7 @@ class Gram:
                 self._add_pair(total, p, q, weighed(p) @ self._parts[q].left)
         if self._sparse.nnz:
             weighed_sparse = cache(lambda: (inner() @ self._sparse).T.tocsr())
-            if correction is None and self._like_rows[0]:
+            if correction is None:
                 self._add_like_rows(total, weights)
             else:
                 total += dense(weighed_sparse() @ self._sparse)
@@ -264,7 +266,7 @@ class Gram:
         for rows, columns, array in arrays:
             total[columns[:, None], columns] += (array.T * weights[rows]) @ array
         if rest.nnz:
-            total += dense(transposed(scaled(rest, weights)) @ rest)
+            self._scattered.add(total, rest, weights)
 
     def _row_weights(self, inner: Sparse) -> Array | None:
         """For each two copies, the weights of the array's rows; None if different rows meet."""

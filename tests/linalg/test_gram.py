@@ -96,3 +96,14 @@ def test_an_array_is_not_read_again_when_only_the_other_rows_change(monkeypatch)
     (first := Gram(before))(weights := np.ones(HEIGHT + 200))
     monkeypatch.delattr(gram, "_syrk")
     assert np.allclose(Gram(after, first)(weights), X.T @ X + (rows[1].T @ rows[1]).toarray())
+
+
+def test_scattered_rows_give_the_same_gram_matrix_once_their_pairs_are_listed():
+    rng = np.random.default_rng(0)
+    rows = sp.random_array((3000, 300), density=0.04, rng=rng, format="csr")
+    gram, array = Gram(LinearMap(rows)), rows.toarray()
+    for weights in rng.normal(size=(4, 3000)):
+        np.testing.assert_allclose(gram(weights), (array.T * weights) @ array, atol=1e-10)
+    assert gram._scattered.products.nnz
+    doubled = Gram(LinearMap(2 * rows), gram)(weights)
+    np.testing.assert_allclose(doubled, 4 * gram(weights), atol=1e-10)
