@@ -17,6 +17,7 @@ from ..conic.vector import Vector
 from ..linalg.arrays import Array, DiagonalPlusLowRank
 
 Recession = tuple[cp.Expression | float, list[cp.Constraint]]
+FLAT_SHARE = 1e-3  # of the mean: the least size, and curvature, that counts as typical of a power
 
 
 class Loss(ABC):
@@ -28,6 +29,7 @@ class Loss(ABC):
     smoothness = np.inf  # the largest second derivative
     quadratic = False
     piecewise_quadratic = False  # then it has ``squares``, and a cost needs no cone
+    perspective = False  # of pairs (a, b): it has no gradient where both vanish
     has_flat_side = False  # on which it has no curvature at all
     homogeneous = False  # a norm: it has no gradient at zero, and no curvature along its argument
 
@@ -179,9 +181,9 @@ class HighPower(Loss):
         )
 
     def typical_curvature(self, z: Array) -> Array:
-        p, size = self.exponent, np.maximum(np.abs(z), 1e-3 * np.abs(z).mean())
+        p, size = self.exponent, np.maximum(np.abs(z), FLAT_SHARE * np.abs(z).mean())
         powers = np.power(size, p - 2, out=np.full(len(z), p == 2.0, float), where=size > 0)
-        return p * (p - 1) * powers
+        return p * (p - 1) * np.maximum(powers, (p > 3) * FLAT_SHARE * powers.mean())
 
     def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
         z, top = z.times(1 / sizes), program.new(z.size)
@@ -359,7 +361,7 @@ class _Perspective(Loss):
     """b g(a / b) for each pair (a, b). Its Hessian is the outer product of one vector."""
 
     width = 2
-    positive_domain = True
+    positive_domain = perspective = True
 
     @abstractmethod
     def _root(self, z: Array) -> Array:

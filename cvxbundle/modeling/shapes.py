@@ -50,7 +50,7 @@ def is_wide(part: Losses | Grouped, *, by_copies: bool = False) -> bool:
 def repeats_a_sum(part: Losses) -> bool:
     """Whether each summand's Hessian would be dense, as those of ``rel_entr(x, sum(x))`` are."""
     linear = part.argument.linear
-    coupled = part.loss.width == 2 and bool(linear.products)
+    coupled = part.loss.perspective and bool(linear.products)
     return coupled and all(map(is_thin, flattened(linear).products))
 
 

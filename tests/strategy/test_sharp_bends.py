@@ -118,3 +118,14 @@ def test_a_cost_that_overflows_wherever_it_is_feasible_is_not_called_infeasible(
         warnings.catch_warnings(action="ignore"),
     ):
         cb.solve(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1e5]))
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+def test_a_high_power_of_differences_that_are_mostly_zero_at_the_start():
+    """Along a line, any power of the differences is least if they are all equal."""
+    u, known = cp.Variable(901), np.arange(0, 901, 100)
+    heights = np.random.default_rng(0).uniform(100, 130, 10) * (-1) ** np.arange(10)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.abs(cp.diff(u)) ** 10)), [u[known] == heights])
+    result = cb.solve(problem)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(100 * np.sum((np.diff(heights) / 100) ** 10), rel=1e-5)
