@@ -37,6 +37,7 @@ HOPELESS = 2**18  # entries, among which so few exact ones settle nothing
 CROSSING = 1e-6  # of the distance or slope at which the ambiguous entries were left
 GRAZING = 1e-3  # of the same: where an entry ends that has no multiplier on either side
 SETTLED = 1e-4  # of that distance: after a pass this short, the next would change nothing
+EXACTNESS = 0.1  # of the gap: what moving the held entries onto their breakpoints may cost
 STEADY = 0.1  # a crossing that a pass changes by a smaller share will not be undone
 SIDES_AT_ONCE = 2**17  # entries in a block of right-hand sides
 
@@ -266,9 +267,9 @@ class _Subproblem:
             dx, dy = system.solve(side, -residual, CROSSING * self.estimate.mu)
             x, y = x + dx, y + dy
             self.form.steps["newton"] += 1
-            slopes = slopes + weights * np.where(held, x - self.model.nearest, 0)
+            slopes = slopes + weights * (off := np.where(held, x - self.model.nearest, 0))
             previous, length = length, largest(dx / self.length_scale)
-            if not SETTLED < length < previous:
+            if not (length < previous and (length > SETTLED or self._is_costly_to_round(off))):
                 break
             before, worst = worst, float(self._excess(x, slopes).max())
             if worst > GRAZING and abs(worst - before) < STEADY * worst:
@@ -279,6 +280,15 @@ class _Subproblem:
             turned, holding = self._aims(system, x, slopes, -pull)
             side = holding - pull - turned
         return x, y, slopes
+
+    def _is_costly_to_round(self, distances: Array) -> bool:
+        """Moving held entries onto their breakpoints moves the rows, which a steep kink charges."""
+        composite = self.composite
+        steepness = composite.prox.slopes()[composite.slacks]
+        if not steepness.any():
+            return False
+        changes = np.abs(composite.A @ distances)[composite.slack_rows]
+        return bool(steepness @ changes > EXACTNESS * self.estimate.mu * len(distances))
 
     def _excess(self, x: Array, slopes: Array) -> Array:
         """How far each entry is past its breakpoint, or its slope outside the subgradients."""
