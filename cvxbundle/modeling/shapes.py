@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..functions.groups import EuclideanNorms
+from ..functions.norms import PNorm
 from ..kkt.copies import FEWEST_COPIES
 from ..kkt.fill import fills_in
 from ..kkt.unfolded import is_thin
@@ -24,7 +25,15 @@ def is_smooth_norm(part: Part) -> bool:
     """Whether it is the norm of a residual with more rows than unknowns, so unlikely to vanish."""
     if not (isinstance(part, Grouped) and part.kind is EuclideanNorms):
         return False
-    argument, count = part.argument, len(part.sizes)
+    return _seldom_vanishes(part.argument, len(part.sizes))
+
+
+def needs_cones(part: Losses) -> bool:
+    """For a loss with a tip. A p-norm has so many cones that reaching its tip must be likely."""
+    return not (isinstance(part.loss, PNorm) and _seldom_vanishes(part.argument, len(part.weights)))
+
+
+def _seldom_vanishes(argument: Affine, count: int) -> bool:
     width, unknowns = argument.size // count, np.count_nonzero(argument.linear.column_counts)
     # Distances from many points vanish only at one of those, where a median seldom lies.
     long = width > unknowns or (width == unknowns > 1 and count >= MANY_POINTS)

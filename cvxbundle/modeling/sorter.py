@@ -50,7 +50,7 @@ from .parts import (
 )
 from .placement import Placement
 from .rewrites import Rewriter
-from .shapes import is_smooth_norm, is_wide, repeats_a_sum, rows_fill_in, would_fill_in
+from .shapes import is_smooth_norm, is_wide, needs_cones, repeats_a_sum, rows_fill_in, would_fill_in
 from .smooth_cones import smooth_cone
 from .substitutions import Substitution
 from .trees import walk
@@ -246,9 +246,9 @@ class Sorter:
         try:
             norm = shortfall_norm(atom, weights, self.read_affine) if smooth_norms else None
             parts: list[Part] = [norm] if norm else recognise(atom, weights, self.read)
-            if not smooth_norms and any(
-                isinstance(p, Losses) and p.loss.homogeneous for p in parts
-            ):
+            tipped = [p for p in parts if isinstance(p, Losses) and p.loss.homogeneous]
+            rewrites = self.policy.rewrite and not self.opaque
+            if not smooth_norms and any(needs_cones(p) or not rewrites for p in tipped):
                 raise Unrecognised("only the 1-, 2- and infinity-norms have a prox rule")
         except Unrecognised:
             if not self.policy.rewrite:

@@ -129,3 +129,23 @@ def test_a_high_power_of_differences_that_are_mostly_zero_at_the_start():
     result = cb.solve(problem)
     assert result.status == "optimal"
     assert result.value == pytest.approx(100 * np.sum((np.diff(heights) / 100) ** 10), rel=1e-5)
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_a_p_norm_stays_smooth_when_a_ball_becomes_a_cone():
+    residual = residuals(1)
+    ball = cp.norm1(residual.variables()[0]) <= 3
+    problem = cp.Problem(cp.Minimize(cp.pnorm(residual, 64)), [ball])
+    composite = composite_of(problem, cones=True)
+    assert [term.loss for term in composite.f.terms] == [PNorm(64.0, 600)]
+
+
+@pytest.mark.usefixtures("interior_point")
+@pytest.mark.parametrize("weight", [1e5, 1e7])
+def test_an_exact_penalty_with_a_vast_weight(weight):
+    rng, x = np.random.default_rng(0), cp.Variable(300, nonneg=True)
+    residual = rng.normal(size=(60, 300)) @ x - 20 * rng.normal(size=60)
+    cost = rng.uniform(size=300) @ x
+    least = cp.Problem(cp.Minimize(cost), [residual == 0]).solve(solver="HIGHS")
+    result = cb.solve(cp.Problem(cp.Minimize(cost + weight * cp.norm1(residual))), warm_start=False)
+    assert result.status == "optimal" and result.value == pytest.approx(least, rel=1e-5)
