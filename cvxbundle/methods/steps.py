@@ -22,8 +22,8 @@ EASE_IF_UNSOLVED, EASE_AT_EDGE = 30, 10
 # The proximal term where f is flat: it bounds a step there, and so the effort of a subproblem.
 LEAST_FLATNESS, MOST_FLATNESS, FLATNESS_RISE, FLATNESS_PACE = 1e-7, 1e4, 10, 0.6
 LEAST_CURVATURE = 1e-6  # in equilibrated units; less counts as flat
-# c_p rises faster than it falls, as a null step wastes an evaluation.
 TINY_RATIO = 1e-100  # of rho to c_p, which must not underflow however many steps leave the domain
+# c_p rises faster than it falls, as a null step wastes an evaluation.
 C_P_RANGE, RISE_RANGE, RISE_AT_EDGE, RISE_IF_UNSOLVED = (1e-8, 1e30), (1.5, 10), 4, 2
 SLOW_FALL, FAST_FALL, NEWTON_FALL, AMPLE_MARGIN = 1.3, 4, 3, 20
 C_D_MEMORY = 0.9  # one step sees only part of |A|^2 / mu, so earlier ones still count

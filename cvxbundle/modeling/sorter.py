@@ -242,12 +242,12 @@ class Sorter:
 
     def _parts(self, atom: Any, weights: Array) -> list[Part]:
         width = self.placement.width
-        smooth_norms = self.policy.rewrite and not (self.policy.cones or self.opaque)
+        rewrites = self.policy.rewrite and not self.opaque
+        smooth_norms = rewrites and not self.policy.cones
         try:
             norm = shortfall_norm(atom, weights, self.read_affine) if smooth_norms else None
             parts: list[Part] = [norm] if norm else recognise(atom, weights, self.read)
             tipped = [p for p in parts if isinstance(p, Losses) and p.loss.homogeneous]
-            rewrites = self.policy.rewrite and not self.opaque
             if not smooth_norms and any(needs_cones(p) or not rewrites for p in tipped):
                 raise Unrecognised("only the 1-, 2- and infinity-norms have a prox rule")
         except Unrecognised:
@@ -432,8 +432,8 @@ class Sorter:
         )
         kinds = {part.kind for _, part in self.placement.groups if not isinstance(part, Spectra)}
         grouped = bool(kinds - {SecondOrderCones})  # so cuts run, and not the interior-point method
-        for loss, parts in self.losses.items():
-            parts[:] = map(self._on_own_entries, parts)
+        for loss, written in self.losses.items():
+            parts = [*map(self._on_own_entries, written)]
             wide = [may_lift and is_wide(part, by_copies=grouped) for part in parts]
             arguments = [part.argument for part in parts]
             for i in np.flatnonzero(wide):

@@ -17,7 +17,7 @@ class Policy:
     quadratic_only: bool = False  # leave every other smooth term in h
     rewrite: bool = True  # add epigraph variables and nonlinear rows, so that more methods apply
     nonsmooth: bool = False  # model every Python function as if it had kinks
-    cones: bool = False  # make every norm and ball a cone, for the interior-point method
+    cones: bool = False  # make norms and balls cones, for the interior-point method
     outside_domains: bool = False  # give each logarithm its own variable, so any x is a start
     # Into scenarios or blocks: None where that pays; or the ids of the first stage, or of the ties.
     split: bool | tuple[int, ...] | None = None

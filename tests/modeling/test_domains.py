@@ -21,6 +21,16 @@ def test_a_power_reads_the_entries_that_were_lifted_for_its_domain():
     assert_matches_direct(traffic, solution=False, tolerance=1e-3)
 
 
+@pytest.mark.usefixtures("either_size")
+def test_such_a_power_follows_a_parameter_in_its_argument():
+    rng, x, load = np.random.default_rng(0), cp.Variable(12), cp.Parameter(30)
+    cost = cp.sum(cp.power(rng.normal(size=(30, 12)) @ x + load, 3)) + cp.sum_squares(x - 1)
+    problem = cp.Problem(cp.Minimize(cost))
+    for load.value in rng.uniform(0.1, 1, (3, 30)):
+        ours = cb.solve(problem).value
+        assert ours == pytest.approx(cp.Problem(problem.objective).solve("CLARABEL"), rel=1e-5)
+
+
 def equilibrium():
     rng, x = np.random.default_rng(0), cp.Variable(500, nonneg=True)
     atoms = rng.integers(1, 4, (4, 500))
