@@ -154,7 +154,10 @@ def _stalled_at_a_tip(last: StageResult) -> bool:
 
 
 def _stalled_at_a_bend(last: StageResult) -> bool:
+    """With matrix terms, or near the end, it stalls for other reasons."""
     if not isinstance(last.method, InteriorPointMethod) or last.attempt.policy.cones:
+        return False
+    if last.composite.prox.implicit or last.error < CLOSE:
         return False
     terms = (term for term in last.composite.f.terms if isinstance(term, LossTerm))
     stalled = not (last.failed.excess or last.moves_origin or isinstance(last.failure, FillsIn))
