@@ -35,6 +35,7 @@ from .residuals import FEASIBLE, ROUNDING, Measurement
 from .status import FailedVerification, Verdict
 
 SETTLED_CONFLICT = 1e-10  # a phase one's relative gap, at which it should have given a certificate
+NONLINEAR_MISS = 1e-6  # of a row's curved terms, in which a solver's error in a cone grows
 INFEASIBLE = "A certificate shows that the constraints conflict."
 UNBOUNDED = "The objective improves without limit along a feasible ray."
 
@@ -157,7 +158,7 @@ class Certificates:
         rays = chain([found.point], purifications(found.point))
         if found.point.status == cp.UNBOUNDED and any(map(is_conic_ray, rays)):
             last, proof = self._settle_domain()
-            if last and _is_feasible(last):
+            if last and _is_feasible(last) and self._meets_nonlinear_rows(last.x):
                 raise Verdict(cp.UNBOUNDED, UNBOUNDED)
         elif proof and not all(term.positive_domain for term in self.composite.f.terms):
             # A term that is finite everywhere is in no conflict, however vast its bound must be.
@@ -165,6 +166,17 @@ class Certificates:
             proof = plain or self._settle_domain()[1]
         if proof:
             raise Verdict(cp.INFEASIBLE, INFEASIBLE, proof)
+
+    def _meets_nonlinear_rows(self, x: Array) -> bool:
+        """In their own terms. Beside a large offset, their cones are too large to show a miss."""
+        composite, rows = self.composite, self.composite.nonlinear.rows
+        if not len(rows):
+            return True
+        at = composite.nonlinear.at(x := composite.with_consistent_slacks(x))
+        curved = np.abs(at.values[rows]) + np.minimum(self.scales.rows[rows], 1)
+        allowed = NONLINEAR_MISS * curved + LEAST_CONFLICT * composite.row_sizes(x)[rows]
+        # On the edge of a domain they have no value, and the cones' word stands.
+        return not (np.abs(composite.residual(x, at)[rows]) > allowed).any()
 
     def _settle_domain(self) -> tuple[Solution | None, Multipliers | None]:
         """The constraints, with the terms of f that are not finite everywhere."""

@@ -134,7 +134,7 @@ def test_a_ray_that_leaves_a_nonlinear_constraint_as_it_is():
 
 
 @pytest.mark.usefixtures("either_size")
-@pytest.mark.parametrize("level", [0, 1e4])
+@pytest.mark.parametrize("level", [0, 1e4, 1e5])
 def test_a_ray_does_not_hide_a_narrow_conflict(level):
     (x, residual), z = large_fit(1), cp.Variable()
     near = x[:12] - level
