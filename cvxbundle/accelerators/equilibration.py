@@ -202,7 +202,9 @@ def _left_out(composite: Composite, sketch: Sparse) -> tuple[Array, Array]:
         data |= np.diff(product.left.indptr) > 0
     rows = data & (np.random.default_rng(0).random(height) * data.sum() > SAMPLED_ROWS)
     # A matrix has one scale, on which all its slopes bear, so a sample of rows would be outweighed.
-    if data.sum() < 2 * SAMPLED_ROWS or composite.prox.implicit:
+    # Nor does it pay if they hold few entries, and they may be what ties a chain to the objective.
+    minor = 2 * np.diff(sketch.indptr)[data].sum() < sketch.nnz
+    if data.sum() < 2 * SAMPLED_ROWS or minor or composite.prox.implicit:
         return np.zeros(height, bool), np.zeros(width, bool)
     rows[_rows_of_missed_peaks(sketch, rows)] = False
     if composite.rows_with_constants.sum() < FEW_ANCHORS:  # as in a ratio made homogeneous

@@ -10,9 +10,12 @@ from ..functions.composite import Composite
 from ..functions.groups import Groups
 from ..functions.spectra import NegativeLogDeterminant
 from ..functions.spectral import Spectral
+from ..kkt.augmented import FEW_ROWS
 from ..kkt.copies import Blocks
+from ..kkt.fill import fills_in
 from ..kkt.normal import DENSE_ROWS
-from ..kkt.plan import MOST_DENSE
+from ..kkt.plan import LONG, MOST_DENSE
+from ..linalg.arrays import taken_rows
 from ..linalg.flat import covered
 from ..linalg.graphs import spreads_quickly
 from ..linalg.linear import LinearMap
@@ -41,6 +44,7 @@ FEW_FLAT = 0.01  # of the variables, as intercepts are
 MUCH_DENSE = 50_000  # entries of dense data, from which Clarabel is slow however a factor fills in
 LARGE_EXPANDER = 3000  # variables, below which even a factor that fills in is cheap
 FILLS_IN = 1000  # the same, below which that is no matter even to Clarabel
+FILLED_FLOPS = 4e9  # dense ones for a sparse factor, from which another method may be faster
 FEW_SUMMANDS = 4  # entries in the row of a lifted variable, its own among them
 MANY_ROWS = 2  # for each entry of the matrix terms
 # Newton steps on those in an interior-point step, and Python's overhead in one for each term.
@@ -53,6 +57,7 @@ MOST_DIRECTIONS = 2 * 10**7  # their entries, times the variables that they read
 ADMM_SECONDS, ADMM_READS, ADMM_READS_OF_X, ADMM_DECOMPOSITION_FLOPS = 3e-4, 3, 90, 50
 # Its steps for a fit, with a linear f, and with dense kinks or many rows; and its factors.
 FIT_STEPS, SEMIDEFINITE_STEPS, KINKED_STEPS, ADMM_FACTORS = 60, 150, 300, 8
+GROUP_STEPS = 30  # for a fit without matrix terms
 ADMM_NEWTON_STEPS = 2  # in each, where it needs any
 NEWTON_ROWS = 2  # for each row of the matrices, up to which Newton steps in a subproblem are easy
 
@@ -126,10 +131,15 @@ def admm_step_seconds(composite: Composite, copies: Blocks | None) -> float:
     return ADMM_SECONDS + reads / ENTRIES_PER_SECOND + ADMM_DECOMPOSITION_FLOPS * cubes / FLOPS
 
 
-def admm_seconds(composite: Composite, copies: Blocks | None) -> float:
-    steps = FIT_STEPS if composite.f.terms else SEMIDEFINITE_STEPS
+def admm_seconds(composite: Composite, copies: Blocks | None, flops: float | None = None) -> float:
+    """``flops`` are those of its factor, if that has been analysed."""
+    fit = FIT_STEPS if composite.prox.implicit else GROUP_STEPS
+    steps = fit if composite.f.terms else SEMIDEFINITE_STEPS
     steps = KINKED_STEPS if _has_dense_kinks(composite) or _has_many_rows(composite) else steps
     factor = factor_seconds(composite, copies, as_if_dense=composite.has_copies)
+    if flops is not None:  # in least squares, one block serves every column of W
+        alike = copies and composite.f.quadratic and not composite.prox.has_kink.any()
+        factor = flops / FLOPS / (copies.count if copies and alike else 1)
     seconds = steps * admm_step_seconds(composite, copies)
     seconds += ADMM_FACTORS * (OVERHEAD_SECONDS + factor)
     return seconds * (1 if is_tame(composite) else ADMM_NEWTON_STEPS)
@@ -162,7 +172,7 @@ def _has_dense_kinks(composite: Composite) -> bool:
 
 def _has_many_rows(composite: Composite) -> bool:
     entries = sum(len(group.columns) for group in composite.prox.implicit)
-    return len(composite.b) > MANY_ROWS * entries
+    return len(composite.b) > MANY_ROWS * entries > 0
 
 
 def conic_seconds(
@@ -241,6 +251,30 @@ def _slow_with_matrices(composite: Composite) -> bool:
     on_rows = ((prox.has_kink | prox.grouped) & lifted).any()
     kinks = _has_dense_kinks(composite) or (on_rows and not f.terms)
     return bool(many or affine or kinks) and fits(composite.conic_size(composite.blocks))
+
+
+def has_many_hard_rows(composite: Composite) -> bool:
+    """Whether many rows end in a kink or a group, or are equalities that each read little of x."""
+    count = int(np.count_nonzero(~composite.f.curved[composite.slacks]))
+    if composite.A.copies > 1 or not composite.A.products:
+        count += len(composite.b) - len(composite.slacks)
+    return count > DENSE_ROWS
+
+
+def _rows_fill_in(composite: Composite) -> bool:
+    """Whether the short rows of A make a factor costly. Long ones may border it."""
+    rows = abs(composite.A.columns(np.flatnonzero(composite.row_of < 0)).sparse)
+    rows = taken_rows(rows, np.flatnonzero(np.diff(rows.indptr) <= LONG))
+    return rows.shape[1] >= LARGE_EXPANDER and fills_in(rows.T @ rows, FILLED_FLOPS)
+
+
+def groups_suit_admm(composite: Composite) -> bool:
+    """Whether many groups would tie together what ADMM's factor keeps apart."""
+    if sum(len(group.lengths) for group in composite.prox.groups) <= FEW_ROWS:
+        return False
+    if composite.has_copies or composite.prox.second_order or not has_many_hard_rows(composite):
+        return composite.has_copies
+    return not _rows_fill_in(composite)
 
 
 def suits_semismooth_newton(composite: Composite) -> bool:

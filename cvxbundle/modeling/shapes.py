@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..functions.groups import EuclideanNorms
+from ..functions.groups import EuclideanNorms, SecondOrderCones
 from ..functions.norms import PNorm
+from ..kkt.augmented import FEW_ROWS
 from ..kkt.copies import FEWEST_COPIES
 from ..kkt.fill import fills_in
 from ..kkt.unfolded import is_thin
@@ -17,7 +18,10 @@ from .parts import Grouped, Losses, Part
 
 WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
 LONGEST_EDGE = 200  # variables in a norm, past which even the pattern of its factor is large
-FILLED_SHARE, LEAST_FILL = 0.02, 1e8  # of the order cubed, and flops: a grid's factor takes less
+FEWEST_TIED = 400  # variables, below which even a dense factor is cheap
+GRID_FLOPS = 5  # times the order squared: the most that the band of an image takes
+# Entries in a group. Along a chain or a grid, ADMM is slow and short cones are cheap.
+LONG_GROUP, LONG_BESIDE_DATA = 8, 3
 MANY_POINTS = 100  # among fewer, a median often lies on one of them
 
 
@@ -75,15 +79,21 @@ def rows_fill_in(arguments: list[Affine]) -> bool:
     return len(shared) >= LARGE_EXPANDER and spreads_quickly(matrix[:, shared])
 
 
-def would_fill_in(groups: list[Grouped], width: int) -> bool:
-    """Whether they are norms along a graph with a costly factor. Cuts need no factor."""
+def cones_would_be_costly(groups: list[Grouped], width: int, *, beside_dense_data: bool) -> bool:
+    """Whether they are many norms or balls, and long or along a graph with a costly factor.
+
+    As a cone, each ties all its entries together in a factor. With a prox, none does.
+    """
     maps = [part.argument.linear for part in groups]
-    norms = all(part.kind is EuclideanNorms for part in groups)
-    if not norms or width**3 < LEAST_FILL or any(linear.products for linear in maps):
+    lengths = concatenate([np.full(len(p.sizes), p.argument.size // len(p.sizes)) for p in groups])
+    cones = any(part.kind is SecondOrderCones for part in groups)
+    if cones or len(lengths) <= FEW_ROWS or width < FEWEST_TIED:
         return False
-    lengths = [np.full(len(p.sizes), p.argument.size // len(p.sizes)) for p in groups]
-    count = sum(map(len, lengths))
-    sums = transposed(selector(np.repeat(np.arange(count), concatenate(lengths, int)), count))
-    reads = sums @ abs(LinearMap.stack(maps, width).sparse)
-    flops = max(FILLED_SHARE * width**3, LEAST_FILL)
-    return np.diff(reads.indptr).max() <= LONGEST_EDGE and fills_in(reads.T @ reads, flops)
+    if lengths.mean() >= (LONG_BESIDE_DATA if beside_dense_data else LONG_GROUP):
+        return True
+    if any(linear.products for linear in maps):
+        return False
+    members = np.repeat(np.arange(len(lengths)), lengths.astype(int))
+    reads = transposed(selector(members, len(lengths))) @ abs(LinearMap.stack(maps, width).sparse)
+    short = np.diff(reads.indptr).max() <= LONGEST_EDGE
+    return bool(short and fills_in(reads.T @ reads, GRID_FLOPS * width**2))

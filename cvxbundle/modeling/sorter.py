@@ -50,7 +50,14 @@ from .parts import (
 )
 from .placement import Placement
 from .rewrites import Rewriter
-from .shapes import is_smooth_norm, is_wide, needs_cones, repeats_a_sum, rows_fill_in, would_fill_in
+from .shapes import (
+    cones_would_be_costly,
+    is_smooth_norm,
+    is_wide,
+    needs_cones,
+    repeats_a_sum,
+    rows_fill_in,
+)
 from .smooth_cones import smooth_cone
 from .substitutions import Substitution
 from .trees import walk
@@ -309,9 +316,14 @@ class Sorter:
         for_cuts = all(keeps_prox) and not self.placement.overlap(groups)
         if self.placement.slacks:
             for_cuts = for_cuts and bool(groups) and rows_fill_in(self.placement.lifted)
-        else:
-            for_cuts = for_cuts or would_fill_in(groups, self.placement.width)
-        rewrite = self.policy.rewrite and (self.policy.cones or not for_cuts)
+        rewrite = self.policy.rewrite
+        if rewrite and not self.policy.cones:
+            maps = [*self.placement.lifted, *(p.argument for p in groups)]
+            maps += [part.argument for parts in self.losses.values() for part in parts]
+            dense, width = any(each.linear.products for each in maps), self.placement.width
+            rewrite = not (
+                for_cuts or cones_would_be_costly(groups, width, beside_dense_data=dense)
+            )
         # Cones are for the interior-point method, which takes no oracle and no large matrix.
         entries = sum(part.argument.size for part in waiting if isinstance(part, Spectra))
         rows = len(self.placement.slacks) + sum(part.argument.size for part in groups)

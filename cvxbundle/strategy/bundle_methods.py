@@ -87,10 +87,10 @@ class _WithCuts(Method):
         composite, context = self.composite, self.context
         if not (self.options.chooses_all and context.attempt.policy.rewrite):
             return 0
+        if context.allows_admm and (composite.prox.implicit or costs.has_many_hard_rows(composite)):
+            return MATRIX_ITERATIONS
         if context.copies:  # polishing would factor all the columns of W as one
             return min(USUAL_ITERATIONS * context.condition**0.5, SLOW_ITERATIONS)
-        if context.allows_admm:
-            return MATRIX_ITERATIONS
         # In a loop it starts near the solution, and a constant Hessian is formed once.
         once = not (context.prepared.varies or composite.f.quadratic)
         barriers = once and composite.explicit and composite.can(Ability.HESSIAN | Ability.BARRIER)

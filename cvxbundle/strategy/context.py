@@ -16,7 +16,7 @@ from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
 from ..methods.bundle import Bundle
 from ..methods.conditioning import condition, is_correlated
-from ..methods.costs import has_many_kinks, slow_for_cuts, suits_semismooth_newton
+from ..methods.costs import groups_suit_admm, has_many_kinks, slow_for_cuts, suits_semismooth_newton
 from ..methods.theorems import Constants
 from ..options import Options
 from ..subproblems.analysis import blocks_by_copies
@@ -96,13 +96,15 @@ class Context:
     def allows_admm(self) -> bool:
         """With few rows, Newton steps are faster. On a small SDP, Clarabel is surer."""
         composite, attempt = self.composite, self.attempt
-        if not (attempt.admm and attempt.policy.rewrite and composite.prox.implicit):
+        if not (attempt.admm and attempt.policy.rewrite and composite.explicit):
             return False
+        if not composite.can(Ability.HESSIAN | Ability.PROX):
+            return False
+        if not composite.prox.implicit:
+            return groups_suit_admm(composite)
         small = composite.prox.conic_size().semidefinite_entries < LARGE_SEMIDEFINITE
         by_newton = suits_semismooth_newton(composite) and not self.slow_for_cuts
-        if by_newton or (small and not composite.f.terms):
-            return False
-        return composite.explicit and composite.can(Ability.HESSIAN | Ability.PROX)
+        return not (by_newton or (small and not composite.f.terms))
 
     @property
     def reads_as_written(self) -> bool:

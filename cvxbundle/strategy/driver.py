@@ -25,12 +25,12 @@ from ..verdicts.criteria import Audit
 from ..verdicts.offsets import better_origin
 from ..verdicts.residuals import Leeway, Measurement
 from ..verdicts.status import STOPPED_BY_CALLBACK, FailedVerification, Verdict, at_limit, on_stall
+from .alternating_directions import AlternatingDirections
 from .attempt import Attempt, Policy
 from .context import Context, Memory, Prepared
 from .fallbacks import FALLBACKS, StageResult
 from .interior_methods import OneSubproblem
 from .loop import Run
-from .matrix_methods import AlternatingDirections
 from .method import Method
 from .monitor import Monitor, is_better
 from .planner import plan

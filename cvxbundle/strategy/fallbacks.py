@@ -21,10 +21,10 @@ from ..options import Options
 from ..subproblems.highs import TooManySteps
 from ..subproblems.memory import fits
 from ..verdicts.status import FailedVerification
+from .alternating_directions import AlternatingDirections
 from .attempt import MOST_REFINEMENTS, Attempt
 from .bundle_methods import ReducedCuts
 from .interior_methods import AFFORDABLE_SECONDS, InteriorPointMethod, OneSubproblem
-from .matrix_methods import AlternatingDirections
 from .method import Method
 from .nonsmooth import allows_nonsmooth
 from .starts import NoStart
@@ -89,6 +89,8 @@ class StageResult:
 
     def without_admm(self) -> Attempt:
         """Only a cone program finds a certificate."""
+        if not self.composite.prox.implicit:
+            return self.reading(cones=True)
         if isinstance(self.failure, RanAway):
             return replace(self.attempt, admm=False, only_whole=not self.too_large)
         costly = conic_seconds(self.composite, self.composite.blocks) > WORTH_A_CHANCE
@@ -139,7 +141,7 @@ def _interior_point_is_affordable(last: StageResult) -> bool:
 
 def _interior_point_gave_up(last: StageResult) -> bool:
     stalled = isinstance(last.method, InteriorPointMethod) and not last.failed.excess
-    out_of_steps = isinstance(last.failure, OutOfSteps) and not last.too_large
+    out_of_steps = isinstance(last.failure, OutOfSteps) and not (last.too_large or last.by_admm)
     return out_of_steps or (stalled and _may_go_whole(last))
 
 
@@ -180,10 +182,13 @@ def _may_go_on_from_the_whole(last: StageResult) -> bool:
     return seconds < conic_seconds(last.composite, last.composite.blocks)
 
 
+def _is_near_with_matrices(last: StageResult) -> bool:
+    return bool(last.composite.prox.implicit) and last.error < CLOSE
+
+
 def _may_go_on_from_the_path(last: StageResult) -> bool:
     """Its slopes of matrix terms have half the digits of its gap."""
-    on_path = isinstance(last.method, InteriorPointMethod)
-    return on_path and bool(last.composite.prox.implicit) and last.error < CLOSE
+    return isinstance(last.method, InteriorPointMethod) and _is_near_with_matrices(last)
 
 
 def _newton_steps_after(method: str, applies: Callable[[StageResult], bool]) -> Fallback:
@@ -266,7 +271,7 @@ FALLBACKS = (
         _stalled_at_a_tip,
         lambda last: replace(last.reading(cones=True), admm=last.by_admm),
     ),
-    _newton_steps_after("ADMM", lambda last: _admm_gave_up(last) and last.error < CLOSE),
+    _newton_steps_after("ADMM", lambda last: _admm_gave_up(last) and _is_near_with_matrices(last)),
     Fallback(
         "ADMM made too little progress, so another method took over.",
         _admm_gave_up,

@@ -33,8 +33,7 @@ from .starts import Start, small_start
 CONES_SECONDS, NONLINEAR_SECONDS = 5e-3, 1.5e-3
 FEWEST_STEPS = 25  # that it is allowed; nineteen solves in twenty take fewer
 SECONDS_PER_CONE = 5e-6  # in a step: each brings two rows whose values change
-# Dense flops for a sparse factor: from which another method may be faster, and is the only hope.
-FILLED_FLOPS, MOST_FLOPS = 4e9, 1e13
+MOST_FLOPS = 1e13  # dense ones for a sparse factor, from which another method is the only hope
 AFFORDABLE_SECONDS = 2.0  # for one exact subproblem, while other methods are left
 MANY_ENTRIES = 20_000  # of x, from which crossover among blocks seldom succeeds at the first gap
 MODERATE_SCALES = 1e4  # or their inverse: the most that SCS's own scaling makes up for
@@ -56,12 +55,12 @@ def blocks_to_factor(
 def _most_flops(composite: Composite) -> float:
     """Cuts need no factor. A few long rows cost Clarabel's, of the whole KKT matrix, less."""
     if not costs.slow_for_cuts(composite, filled=True):
-        return FILLED_FLOPS
+        return costs.FILLED_FLOPS
     lengths = [np.diff(term.argument.linear.sparse.indptr) for term in composite.smooth_terms]
     rows = concatenate(lengths, float)
     reads = sum((term.argument.linear.column_counts for term in composite.smooth_terms), 0)
     wide = len(rows) < np.count_nonzero(reads) and rows @ rows > LONG * rows.sum()
-    return FILLED_FLOPS if wide else MOST_FLOPS
+    return costs.FILLED_FLOPS if wide else MOST_FLOPS
 
 
 class OneSubproblem(Method):

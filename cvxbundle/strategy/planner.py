@@ -2,10 +2,10 @@
 
 from copy import copy
 
+from .alternating_directions import AlternatingDirections
 from .bundle_methods import ExactF, FullCuts, ReducedCuts
 from .context import Context
 from .interior_methods import InteriorPointMethod, OneSubproblem
-from .matrix_methods import AlternatingDirections
 from .method import Method
 from .nonsmooth import ProximalBundle
 from .prices import DualBundle

@@ -11,7 +11,7 @@ from cvxbundle.accelerators import admm
 from cvxbundle.accelerators.anderson import Anderson
 from cvxbundle.linalg.outer import OuterCore
 from cvxbundle.strategy import driver
-from cvxbundle.strategy.matrix_methods import AlternatingDirections
+from cvxbundle.strategy.alternating_directions import AlternatingDirections
 
 FITS = {
     "weighted squares": lambda E, W: cp.sum_squares(cp.multiply(W, E)),

@@ -48,7 +48,7 @@ def test_a_large_semidefinite_cone_goes_to_scs():
 
 @pytest.fixture
 def little_fill_is_too_much(monkeypatch):
-    monkeypatch.setattr(interior_methods, "FILLED_FLOPS", 1e4)
+    monkeypatch.setattr(costs, "FILLED_FLOPS", 1e4)
     monkeypatch.setattr(interior_methods, "MOST_FLOPS", 1e4)
     monkeypatch.setattr(sparse, "BANDED_FLOPS", 0)
     monkeypatch.setattr(interior_methods.InteriorPointMethod, "_step_seconds", (1e-6, 0.0))
@@ -147,8 +147,9 @@ def test_a_column_whose_sampled_rows_are_all_negligible():
 
 
 @pytest.mark.usefixtures("as_if_large", "no_fallbacks")
-def test_norms_along_a_random_graph_go_to_cuts(monkeypatch):
-    monkeypatch.setattr(shapes, "LEAST_FILL", 0)
+def test_norms_along_a_graph_too_large_to_factor_go_to_cuts(monkeypatch):
+    monkeypatch.setattr(shapes, "FEWEST_TIED", 0)
+    monkeypatch.setattr(costs, "FILLED_FLOPS", 1e4)
     monkeypatch.setattr(costs, "LARGE_EXPANDER", 0)
     rng = np.random.default_rng(0)
     points, ends = rng.normal(size=(100, 3)), rng.integers(100, size=(2, 500))

@@ -74,7 +74,7 @@ MODELS = [in_a_ball, denoising, limited_loss, smooth_and_fused]
 MODELS += [named_residuals, sparse_form, sparse_group_softmax]
 
 
-@pytest.mark.usefixtures("costly_factors", "no_fallbacks", "as_if_large")
+@pytest.mark.usefixtures("costly_factors", "no_fallbacks", "as_if_large", "without_admm")
 @pytest.mark.parametrize("build", MODELS)
 def test_values_and_duals_are_those_of_a_direct_solve(build):
     result = assert_matches_direct(build, tolerance=1e-3)
@@ -82,7 +82,7 @@ def test_values_and_duals_are_those_of_a_direct_solve(build):
     assert result.interior_point_steps <= 30
 
 
-@pytest.mark.usefixtures("costly_factors", "no_fallbacks", "as_if_large")
+@pytest.mark.usefixtures("costly_factors", "no_fallbacks", "as_if_large", "without_admm")
 @pytest.mark.parametrize("build", MODELS)
 def test_a_factor_takes_over_from_slow_iterations(build, monkeypatch):
     outdone = property(lambda kkt: kkt._last > 0)
@@ -150,7 +150,7 @@ def test_many_rows_that_share_few_variables_are_not_scattered(intercept):
     assert composite_of(cp.Problem(cp.Maximize(cp.sum(x) + shift), rules)).prox.second_order
 
 
-@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large", "without_admm")
 def test_cones_across_a_few_columns_border_their_blocks(monkeypatch):
     def build():
         rng, W = np.random.default_rng(0), cp.Variable((40, 8))
@@ -169,7 +169,7 @@ FITS = {
 }
 
 
-@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large", "without_admm")
 @pytest.mark.parametrize("fit", FITS)
 def test_many_outputs_on_wide_data_need_no_factor_of_all_the_rows(fit, monkeypatch):
     monkeypatch.delattr(normal.NormalKKT, "_dense_inverse")

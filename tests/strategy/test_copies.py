@@ -110,6 +110,7 @@ def test_the_hessian_of_a_norm_of_a_chain():
     np.testing.assert_allclose(f.hessian(f.evaluate(x), columns), expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.usefixtures("without_admm")
 def test_cuts_do_not_give_way_to_blocks_that_groups_would_tie():
     rng, W = np.random.default_rng(0), cp.Variable((80, 30))
     X = rng.normal(size=(200, 80)) + rng.normal(size=(200, 1))

@@ -73,7 +73,7 @@ MODELS = {
 }
 
 
-@pytest.mark.usefixtures("no_fallbacks")
+@pytest.mark.usefixtures("no_fallbacks", "without_admm")
 @pytest.mark.parametrize("name", MODELS)
 def test_values_and_duals(name):
     result = assert_matches_direct(MODELS[name], tolerance=1e-3)

@@ -1,4 +1,4 @@
-"""Matrix terms by ADMM, whose steps are no more than their decompositions."""
+"""Matrix terms and many groups by ADMM, whose steps are a prox and a solve with an old factor."""
 
 from functools import cached_property
 
@@ -23,7 +23,9 @@ class AlternatingDirections(Method):
     cuts, hands_over, is_exact = 1, True, True
 
     def __str__(self) -> str:
-        return "ADMM does the work, with one decomposition of each matrix term in a step"
+        if self.composite.prox.implicit:
+            return "ADMM does the work, with one decomposition of each matrix term in a step"
+        return "ADMM does the work: there are many groups, which its factor keeps apart"
 
     def is_allowed(self) -> bool:
         return self.context.allows_admm
@@ -42,7 +44,8 @@ class AlternatingDirections(Method):
         return super().obstacle()
 
     def cost(self) -> float:
-        return costs.admm_seconds(self.composite, self._copies)
+        flops = None if self.composite.prox.implicit else self._system.kkt.flops
+        return costs.admm_seconds(self.composite, self._copies, flops)
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context
