@@ -4,7 +4,7 @@ import gc
 
 import pytest
 
-from cvxbundle.modeling import sorter
+from cvxbundle.modeling import group_forms
 from cvxbundle.strategy import driver
 from cvxbundle.strategy.context import Context
 from cvxbundle.strategy.fallbacks import REFINEMENTS
@@ -21,7 +21,7 @@ def as_if_large(monkeypatch):
 @pytest.fixture
 def without_admm(monkeypatch):
     """For tests of the other methods that take matrix terms or many groups."""
-    monkeypatch.setattr(sorter, "cones_would_be_costly", lambda *args, **options: False)
+    monkeypatch.setattr(group_forms, "_cones_would_be_costly", lambda *args, **options: False)
     monkeypatch.setattr(Context, "allows_admm", False)
 
 

@@ -35,7 +35,7 @@ WORTH_A_FACTOR = 2  # a change in the metric
 # Between measurements of its point: the range of the fall in its residual, or so many steps.
 MEASURED_FALL, MEASURE_EVERY = (0.01, 0.5), 5
 # Where there is no solution, the relative residual about halves as the steps double.
-FEWEST_STEPS, LEAST_GAIN = 240, 2.5
+FEWEST_STEPS, FEWEST_AMONG_GROUPS, LEAST_GAIN = 240, 120, 2.5
 AT_ROUNDING = 1e-2  # of the tolerance: a residual that stays there needs no more steps to judge
 NEAR_THE_END = 3  # times the limit on its steps, once it has half the digits
 MOST_MISSES = 8  # by Newton steps on f, as there are at the tip of a norm
@@ -108,7 +108,8 @@ class ADMM(Accelerator):
         idle = LEAST_GAIN * least[-1] >= least[count // 2]
         near = least[-1] < self._tolerance**0.5
         late = count >= max(self._most_steps, FEWEST_STEPS) * (NEAR_THE_END if near else 1)
-        judged = count >= FEWEST_STEPS or least[count // 2] < AT_ROUNDING * self._tolerance
+        fewest = FEWEST_STEPS if self.composite.prox.implicit else FEWEST_AMONG_GROUPS
+        judged = count >= fewest or least[count // 2] < AT_ROUNDING * self._tolerance
         return (judged and (idle or late)) or self._smooth.misses > MOST_MISSES
 
     def _steps(self) -> Iterator[_Step]:

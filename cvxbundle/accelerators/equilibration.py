@@ -30,7 +30,7 @@ from ..linalg.equilibration import Equilibration
 from ..linalg.graphs import components
 from ..linalg.linear import LinearMap
 from .implied_bounds import reach
-from .recursions import without_cancellation
+from .recursions import without_cancellation, without_drift
 
 BOUND_WEIGHT = 1e-3  # bounds are often loose, so they decide only when nothing else does
 OUTLIER = 5.0  # a misfit of this many e-folds halves the weight of a datum
@@ -204,7 +204,7 @@ def _left_out(composite: Composite, sketch: Sparse) -> tuple[Array, Array]:
     # A matrix has one scale, on which all its slopes bear, so a sample of rows would be outweighed.
     # Nor does it pay if they hold few entries, and they may be what ties a chain to the objective.
     minor = 2 * np.diff(sketch.indptr)[data].sum() < sketch.nnz
-    if data.sum() < 2 * SAMPLED_ROWS or minor or composite.prox.implicit:
+    if data.sum() < 2 * SAMPLED_ROWS or minor or A.is_recursion or composite.prox.implicit:
         return np.zeros(height, bool), np.zeros(width, bool)
     rows[_rows_of_missed_peaks(sketch, rows)] = False
     if composite.rows_with_constants.sum() < FEW_ANCHORS:  # as in a ratio made homogeneous
@@ -278,6 +278,7 @@ def equilibrate(
 
     own_rows = slice(height - len(composite.slacks))
     sketch = without_cancellation(composite.A.sketch(), composite.A.sparse, own_rows.stop)
+    sketch = without_drift(sketch, composite.A, own_rows.stop)
     for row, hessian in hessians.items():  # where such a row is flat, its slope is only rounding
         slopes = sp.csr_array((hessian * np.abs(point.x))[None])
         sketch = sketch + selector(np.array([row]), height).T @ slopes

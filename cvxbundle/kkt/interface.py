@@ -36,7 +36,7 @@ class KKT(Protocol):
 class Bordered:
     """A ``Solve`` with a few more dense rows, which have ``-e`` on their diagonal.
 
-    The ``inner`` system has ``height`` rows.
+    If they meet each other, e is their whole block. The ``inner`` system has ``height`` rows.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Bordered:
         self._inner, self._height, self._rows = inner, height, rows
         if len(rows):
             self._columns = inner(rows.T, np.zeros((height, len(rows))))
-            self._schur = invert(rows @ self._columns[0] + np.diag(e))
+            self._schur = invert(rows @ self._columns[0] + (e if e.ndim > 1 else np.diag(e)))
 
     def __call__(self, p: Array, q: Array) -> tuple[Array, Array]:
         if not len(self._rows):

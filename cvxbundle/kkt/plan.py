@@ -10,7 +10,7 @@ from ..linalg.arrays import Array, Matrix, Sparse, concatenate, entry_rows
 from ..linalg.cores import DenseCore
 from ..linalg.flat import bands_of, covered
 from ..linalg.graphs import Sorted, components
-from ..linalg.like_rows import DENSE_SHARE, like_rows
+from ..linalg.like_rows import DENSE_SHARE, labelled, like_rows
 from ..linalg.linear import LinearMap
 from .sparse import SMALL_BLOCK
 
@@ -49,23 +49,33 @@ def are_constant(forms: Sequence[PlacedForm], largest: float) -> bool:
 
 
 def _cliques(M: LinearMap, rows: Array, columns: Array) -> list[tuple[Array, Array]]:
-    """Among those masks, the sets of rows and columns that no entry joins."""
+    """Among those masks, the sets of rows that no column joins, each with the columns it reads.
+
+    Along a recursion that would be one wide set. Then only an array joins rows, and sets overlap.
+    """
     (height, width), own = M.shape, entry_rows(M.sparse)
     inner = rows[own] & columns[M.sparse.indices]
-    ends = [(own[inner], height + M.sparse.indices[inner])]
-    for hub, product in enumerate(M.products, height + width):
+    of_arrays, reads = list[tuple[Array, Array]](), [(own[inner], M.sparse.indices[inner])]
+    for product in M.products:
         given, read = (
             np.flatnonzero(np.diff(product.left.indptr) * rows),
             product.right.sparse.indices,
         )
-        nodes = np.append(given, height + read[columns[read]])[: None if len(given) else 0]
-        ends.append((nodes, np.full(len(nodes), hub)))
-    first, second = (concatenate(side, int) for side in zip(*ends, strict=True))
-    labels = components(first, second, height + width + len(M.products))
-    used = np.bincount(labels[:height][rows], minlength=labels.max() + 1) > 0
-    labels, count = np.where(used, np.cumsum(used) - 1, -1)[labels], int(used.sum())
-    sides = Sorted(labels[:height], count), Sorted(labels[height : height + width], count)
-    return [*zip(*(np.split(s.order, s.starts)[1:] for s in sides), strict=True)]
+        if len(given):
+            of_arrays.append((given, np.full(len(given), given[0])))
+            reads.append((np.full(columns[read].sum(), given[0]), read[columns[read]]))
+    readers, read = (concatenate(side, int) for side in zip(*reads, strict=True))
+    for ends in ([*of_arrays, (readers, height + read)], of_arrays):
+        first, second = (concatenate([pair[k] for pair in ends], int) for k in (0, 1))
+        labels = components(first, second, height + width)[:height]
+        used = np.bincount(labels[rows], minlength=labels.max() + 1) > 0
+        labels, count = np.where(used, np.cumsum(used) - 1, -1)[labels], int(used.sum())
+        table = sp.csr_array((np.ones(len(read)), (labels[readers], read)), (count, width))
+        if np.diff(table.indptr).max(initial=0) <= WIDEST_CLIQUE or not of_arrays:
+            break
+    by_set = Sorted(labels, count)
+    sides = np.split(by_set.order, by_set.starts), np.split(table.indices, table.indptr[:-1])
+    return [*zip(sides[0][1:], sides[1][1:], strict=True)]
 
 
 def _clique_costs(cliques: list[tuple[Array, Array]], orders: list[int]) -> tuple[float, float]:
@@ -121,8 +131,14 @@ class Plan:
         in_cliques: bool = False,
         wide: bool = False,
         longest_row: int = LONG,
+        alike: Array | None = None,
     ) -> None:
-        """A column with more entries than ``longest`` joins the core, and such a row the border."""
+        """A column with more entries than ``longest`` joins the core, and such a row the border.
+
+        ``alike`` masks the rows that are known to make up arrays.
+        """
+        alike = np.zeros(M.shape[0], bool) if alike is None else alike
+        self.in_arrays = bool(alike.any())
         (height, width), sparse, bands = M.shape, M.sparse, bands_of(M)
         dense_rows, dense_columns = covered(M)
         read = [np.unique(right.indices) for matrix, right in forms if not sp.issparse(matrix)]
@@ -153,7 +169,8 @@ class Plan:
             per_pair[concatenate(like_rows(sparse), int)] = PER_LIKE_PAIR
         local, pairs = local[~border].astype(float), (per_pair * in_core**2)[~border]
         self.flops += k**3 / 3 + np.minimum(pairs, k * k).sum()
-        self.flops += PER_PAIR * local @ local + PER_COLUMN * n
+        self.flops += (np.where(alike[~border], PER_LIKE_PAIR, PER_PAIR) * local) @ local
+        self.flops += PER_COLUMN * n
         self.flops += extra * (2 * k * k + 2 * extra * k + extra**2)
         if coupled or wide or DENSE_SHARE * extra * n < in_border.sum():
             self.flops += extra * n * (per_solve + 2 * extra)
@@ -190,11 +207,15 @@ class Plan:
             plans.append(Plan(M, equalities, forms, wide=True))
         best = min(plans, key=lambda plan: plan.flops)
         lengths = np.diff(M.sparse.indptr).astype(float)
-        if best.flops > COSTLY_FLOPS and not M.products and lengths @ lengths <= MOST_ROW_PAIRS:
-            # Where most rows and columns are long, as a wide blur's are, they may still be local.
-            local = Plan(M, equalities, forms, VERY_LONG, longest_row=VERY_LONG)
-            best = local if UNSEEN_FILL * local.flops < best.flops else best
-        return best
+        if best.flops <= COSTLY_FLOPS or M.products:
+            return best
+        # Where most rows and columns are long, as a wide blur's are, they may still be local.
+        alike = labelled(M.sparse)[0] >= 0
+        if lengths @ (lengths * ~alike) > MOST_ROW_PAIRS:
+            return best
+        longest = WIDEST_CLIQUE if 2 * lengths @ alike > M.sparse.nnz else VERY_LONG
+        local = Plan(M, equalities, forms, longest, longest_row=longest, alike=alike)
+        return local if UNSEEN_FILL * local.flops < best.flops else best
 
     @staticmethod
     def by_cliques(

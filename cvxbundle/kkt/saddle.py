@@ -17,6 +17,8 @@ from .elimination import Elimination
 from .interface import Solve
 from .plan import ALL_CORE, COSTLY_FLOPS, WIDEST_CLIQUE, PlacedForm, Plan, are_constant
 
+# Times the cost of a factor with penalties, whose rounding adds up along a dense recursion.
+PIVOTING_PREMIUM = 10
 SINGLETON_ROUNDS = 4  # a chain would otherwise be eliminated a link at a time
 Eliminator = Elimination | BandedSaddle | ByCopies
 
@@ -124,7 +126,8 @@ class Saddle:
         costly = self.flops > COSTLY_FLOPS and are_constant(forms, min(widest, WIDEST_CLIQUE))
         if (chained or costly) and not rest.products:
             banded = BandedSaddle(self._rest.sparse, forms)
-            if (chained and banded.band <= WIDEST_BAND) or (costly and banded.flops < self.flops):
+            worth = self.flops * (PIVOTING_PREMIUM if chained and self._plan.in_arrays else costly)
+            if (chained and banded.band <= WIDEST_BAND) or banded.flops < worth:
                 self._elimination, self.penalised, self.flops = banded, rows[:0], banded.flops
 
     def load(self, M: LinearMap) -> bool:

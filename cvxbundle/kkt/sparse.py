@@ -21,8 +21,10 @@ from ..linalg.arrays import (
     largest,
     row_pairs,
     selector,
+    without_rows,
 )
 from ..linalg.graphs import Sorted, components
+from ..linalg.like_rows import RowArrays
 from ..process import reraise_interruption
 from .band_solves import BandSolves
 from .cholesky import JITTERS, Inverse
@@ -32,6 +34,7 @@ from .frontal import Frontal
 # A banded factor runs at the speed of BLAS, which a general sparse one is far from.
 BANDED_FLOPS, NARROW_BAND = 1e9, 12
 CHEAP_SHARE = 0.1  # of those flops, past which it serves only if much of the band fills in anyway
+FULL_BAND = 0.25  # of its entries, in arrays: no other order could then save much
 # Flops from which fronts may beat QDLDL, in all and for each unknown; times more, if only guessed.
 FRONTAL_FLOPS, FRONTAL_FLOPS_EACH, FORESIGHT = 1.5e8, 1e4, 3
 ANALYSIS_FLOPS = 2e5  # dense ones for each unknown, that take half as long as finding the fronts
@@ -71,19 +74,23 @@ class SparseCholesky:
         Each of the ``cliques`` has the indices of a dense matrix that ``factor`` adds.
         """
         height, size = B.shape
+        self._arrays = arrays = RowArrays(B)
+        B = without_rows(B, arrays.taken)
         self._first, self._second = first, second = row_pairs(entry_rows(B))
-        every = np.arange(size)
         pieces = [(entry_rows(B)[first], B.indices[first], B.indices[second], np.zeros(0))]
         for k, form in enumerate(forms):
             upper = sp.triu(form).tocoo()
             pieces.append((np.full(upper.nnz, height + k), upper.row, upper.col, upper.data))
+        every = np.arange(size, dtype=np.int32)
         pieces.append((height + len(forms) + every, every, every, np.ones(size)))
+        pieces.append((every[:0], arrays.ends[0], arrays.ends[1], np.zeros(0)))
         sources, i, j, self._constants = map(np.concatenate, zip(*pieces, strict=True))
         self.size, self.band = size, int(np.abs(i - j).max(initial=least_band))
         self.band = size if cliques else self.band
         self._order: Array | slice = slice(None)
         given = i, j
-        if self.band > NARROW_BAND and not (least_band or cliques):
+        in_arrays = len(arrays.ends[0]) / max(size, 1)
+        if self.band > max(NARROW_BAND, in_arrays / FULL_BAND) and not (least_band or cliques):
             order = reverse_cuthill_mckee(_symmetric_pattern(i, j, size), symmetric_mode=True)
             place = np.argsort(order)
             if (band := int(np.abs(place[i] - place[j]).max())) < self.band:
@@ -93,7 +100,8 @@ class SparseCholesky:
         self._ends = given if self.band < INVERTED_BLOCK and not (least_band or cliques) else None
         in_forms = SPARSE_EFFORT * sum(np.diff(form.indptr).max(initial=0) ** 3.0 for form in forms)
         flops = size * self.band**2
-        cheap = narrow or flops <= max(CHEAP_SHARE * BANDED_FLOPS, in_forms)
+        full = in_arrays >= FULL_BAND * self.band
+        cheap = narrow or full or flops <= max(CHEAP_SHARE * BANDED_FLOPS, in_forms)
         if not (cheap or cliques) and flops <= BANDED_FLOPS:
             cheap = fills_in(_symmetric_pattern(i, j, size), flops / SPARSE_EFFORT)
         self.banded, self._cliques = cheap and not cliques, cliques
@@ -105,7 +113,8 @@ class SparseCholesky:
             self._triangle = sp.csc_matrix((np.ones(length), keys % size, starts), (size, size))
         self._shape = length, height + len(forms) + size
         starts = np.searchsorted(sources, np.arange(self._shape[1] + 1))  # they are in order
-        self._pattern = slots.astype(np.int32), starts.astype(np.int32)
+        self._pattern = slots[: len(sources)].astype(np.int32), starts.astype(np.int32)
+        self._array_slots = slots[len(sources) :]
         self._solver: Any = None
         self.flops = 0.0  # of a general factor, once one has been made
 
@@ -148,11 +157,24 @@ class SparseCholesky:
 
     def load(self, B: Sparse) -> None:
         """Take the values of a B with the pattern that was analysed."""
-        values = np.append(B.data[self._first] * B.data[self._second], self._constants)
+        self._arrays.load(B)
+        # Their weights, and their part of the entries.
+        self._from_arrays: tuple[Array, Array] = np.zeros(0), np.zeros(0)
+        data = without_rows(B, self._arrays.taken).data
+        values = np.append(data[self._first] * data[self._second], self._constants)
         self._entries = sp.csc_array((values, *self._pattern), shape=self._shape)
 
     def entries(self, d: Array, weights: Array, factors: Sequence[float]) -> Array:
-        return self._entries @ np.concatenate([weights, factors, d])
+        total, own = (
+            self._entries @ np.concatenate([weights, factors, d]),
+            weights[self._arrays.taken],
+        )
+        if not len(own):
+            return total
+        if not np.array_equal(own, self._from_arrays[0]):  # those of equalities never change
+            part = np.bincount(self._array_slots, self._arrays.gram_entries(weights), len(total))
+            self._from_arrays = own, part
+        return np.add(total, self._from_arrays[1], out=total)
 
     def factor(self, entries: Array, cliques: Sequence[Array] = ()) -> Inverse:
         """This overwrites the factor behind the previous solver."""

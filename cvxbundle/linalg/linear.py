@@ -289,6 +289,22 @@ class LinearMap:
         """Whether one array multiplies another's product, as in ``A @ X @ B``."""
         return any(product.right.products for product in self.products)
 
+    @cached_property
+    def is_recursion(self) -> bool:
+        """Whether rows tie an array's product to another copy, as ``x[t + 1] - A @ x[t]`` do."""
+        for product in self.products if self.sparse.nnz else ():
+            core, left, right = product.core, product.left, product.right.sparse
+            if not isinstance(core, DenseCore) or core.copies == 1:
+                continue
+            of_rows, of_columns = np.full(self.shape[0], -1), np.full(self.shape[1], -1)
+            of_rows[entry_rows(left)] = left.indices // len(product.array)
+            of_columns[right.indices] = entry_rows(right) // product.array.shape[1]
+            own, read = of_rows[entry_rows(self.sparse)], of_columns[self.sparse.indices]
+            steps = np.abs(own - read)[(own >= 0) & (read >= 0)]
+            if steps.max(initial=0) == 1 and 2 * steps.sum() > np.count_nonzero(of_rows >= 0):
+                return True
+        return False
+
     @property
     def is_cheaper_applied(self) -> bool:
         """Whether it is a chain, and far larger written out."""

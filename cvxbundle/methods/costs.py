@@ -261,7 +261,7 @@ def has_many_hard_rows(composite: Composite) -> bool:
     return count > DENSE_ROWS
 
 
-def _rows_fill_in(composite: Composite) -> bool:
+def _short_rows_fill_in(composite: Composite) -> bool:
     """Whether the short rows of A make a factor costly. Long ones may border it."""
     rows = abs(composite.A.columns(np.flatnonzero(composite.row_of < 0)).sparse)
     rows = taken_rows(rows, np.flatnonzero(np.diff(rows.indptr) <= LONG))
@@ -272,9 +272,11 @@ def groups_suit_admm(composite: Composite) -> bool:
     """Whether many groups would tie together what ADMM's factor keeps apart."""
     if sum(len(group.lengths) for group in composite.prox.groups) <= FEW_ROWS:
         return False
-    if composite.has_copies or composite.prox.second_order or not has_many_hard_rows(composite):
+    if composite.prox.second_order:
+        return composite.has_copies and not composite.A.is_recursion
+    if composite.has_copies or not has_many_hard_rows(composite):
         return composite.has_copies
-    return not _rows_fill_in(composite)
+    return not _short_rows_fill_in(composite)
 
 
 def suits_semismooth_newton(composite: Composite) -> bool:
@@ -304,6 +306,8 @@ def slow_for_cuts(composite: Composite, *, filled: bool, last: bool = False) -> 
         return False
     if prox.implicit:
         return _slow_with_matrices(composite)
+    if any(M.is_recursion for M in (composite.A, *(t.argument.linear for t in f.terms))):
+        return True
     groups = bool(prox.groups) and not last
     own, lifted = composite.row_of < 0, np.count_nonzero(~f.curved[composite.slacks])
     flat = ~f.curved & own & (prox.lower < prox.upper)

@@ -2,26 +2,15 @@
 
 import numpy as np
 
-from ..functions.groups import EuclideanNorms, SecondOrderCones
+from ..functions.groups import EuclideanNorms
 from ..functions.norms import PNorm
-from ..kkt.augmented import FEW_ROWS
 from ..kkt.copies import FEWEST_COPIES
-from ..kkt.fill import fills_in
 from ..kkt.unfolded import is_thin
 from ..linalg.affine import Affine
-from ..linalg.arrays import concatenate, selector, transposed
 from ..linalg.flat import flattened
-from ..linalg.graphs import spreads_quickly
-from ..linalg.linear import LinearMap
-from ..methods.costs import LARGE_EXPANDER
 from .parts import Grouped, Losses, Part
 
 WIDE_ROWS, WIDE_ENTRIES = 4000, 50_000  # a loss is lifted if that gives a cheap factor, and pays
-LONGEST_EDGE = 200  # variables in a norm, past which even the pattern of its factor is large
-FEWEST_TIED = 400  # variables, below which even a dense factor is cheap
-GRID_FLOPS = 5  # times the order squared: the most that the band of an image takes
-# Entries in a group. Along a chain or a grid, ADMM is slow and short cones are cheap.
-LONG_GROUP, LONG_BESIDE_DATA = 8, 3
 MANY_POINTS = 100  # among fewer, a median often lies on one of them
 
 
@@ -65,35 +54,3 @@ def repeats_a_sum(part: Losses) -> bool:
     linear = part.argument.linear
     coupled = part.loss.perspective and bool(linear.products)
     return coupled and all(map(is_thin, flattened(linear).products))
-
-
-def rows_fill_in(arguments: list[Affine]) -> bool:
-    """Whether they are many, and so scattered that a factor of them would be nearly dense."""
-    maps = [argument.linear for argument in arguments]
-    width = max(linear.shape[1] for linear in maps)
-    large = min(width, sum(linear.shape[0] for linear in maps)) >= LARGE_EXPANDER
-    if not large or any(linear.products for linear in maps):
-        return False
-    matrix = LinearMap.stack(maps, width).sparse
-    shared = np.flatnonzero(np.bincount(matrix.indices) > 1)
-    return len(shared) >= LARGE_EXPANDER and spreads_quickly(matrix[:, shared])
-
-
-def cones_would_be_costly(groups: list[Grouped], width: int, *, beside_dense_data: bool) -> bool:
-    """Whether they are many norms or balls, and long or along a graph with a costly factor.
-
-    As a cone, each ties all its entries together in a factor. With a prox, none does.
-    """
-    maps = [part.argument.linear for part in groups]
-    lengths = concatenate([np.full(len(p.sizes), p.argument.size // len(p.sizes)) for p in groups])
-    cones = any(part.kind is SecondOrderCones for part in groups)
-    if cones or len(lengths) <= FEW_ROWS or width < FEWEST_TIED:
-        return False
-    if lengths.mean() >= (LONG_BESIDE_DATA if beside_dense_data else LONG_GROUP):
-        return True
-    if any(linear.products for linear in maps):
-        return False
-    members = np.repeat(np.arange(len(lengths)), lengths.astype(int))
-    reads = transposed(selector(members, len(lengths))) @ abs(LinearMap.stack(maps, width).sparse)
-    short = np.diff(reads.indptr).max() <= LONGEST_EDGE
-    return bool(short and fills_in(reads.T @ reads, GRID_FLOPS * width**2))

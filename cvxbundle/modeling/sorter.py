@@ -32,6 +32,7 @@ from .constraints import (
 )
 from .external import refuse_in_h
 from .extract import Extractor
+from .group_forms import keep_their_prox
 from .inventory import Inventory
 from .matrix_atoms import recognise_matrix_constraint, semidefinite
 from .near_kinks import needs_barriers, with_barriers
@@ -51,12 +52,10 @@ from .parts import (
 from .placement import Placement
 from .rewrites import Rewriter
 from .shapes import (
-    cones_would_be_costly,
     is_smooth_norm,
     is_wide,
     needs_cones,
     repeats_a_sum,
-    rows_fill_in,
 )
 from .smooth_cones import smooth_cone
 from .substitutions import Substitution
@@ -114,6 +113,7 @@ class Sorter:
         self.spans: list[Spans] = []
         self._grouped: list[tuple[Any, Any, list[Part]]] = []
         self._kinked: list[tuple[Any, Any, list[Part]]] = []
+        self._earlier: list[Sorter] = []  # that it has branched from
 
     def read(self, expression: Any) -> Affine:
         return (self.rewriter.read if self.policy.rewrite else self.read_affine)(expression)
@@ -125,6 +125,7 @@ class Sorter:
         twin.rewriter = self.rewriter.copy(twin.placement)
         twin._attributes, twin._grouped = self._attributes.copy(), self._grouped.copy()
         twin.rewritten, twin.sole_term = self.rewritten.copy(), self.sole_term
+        twin._earlier = [*self._earlier, self]
         return twin
 
     @property
@@ -308,22 +309,12 @@ class Sorter:
                 self._grouped.append((variable, None, [cone]))
         waiting = [part for *_, parts in self._grouped for part in parts] + self.rewriter.matrices
         groups = [p for p in waiting if isinstance(p, Grouped) and not isinstance(p, Spectra)]
-        keeps_prox = (
-            self.placement.is_direct(part)
-            or (part.kind is not SecondOrderCones and is_wide(part, by_copies=True))
-            for part in groups
+        sorters = [*self._earlier, self]
+        losses = [p.argument for s in sorters for parts in s.losses.values() for p in parts]
+        equalities = [residual for sorter in sorters for _, residual in sorter.equalities]
+        rewrite = self.policy.rewrite and (
+            self.policy.cones or not keep_their_prox(groups, self.placement, losses, equalities)
         )
-        for_cuts = all(keeps_prox) and not self.placement.overlap(groups)
-        if self.placement.slacks:
-            for_cuts = for_cuts and bool(groups) and rows_fill_in(self.placement.lifted)
-        rewrite = self.policy.rewrite
-        if rewrite and not self.policy.cones:
-            maps = [*self.placement.lifted, *(p.argument for p in groups)]
-            maps += [part.argument for parts in self.losses.values() for part in parts]
-            dense, width = any(each.linear.products for each in maps), self.placement.width
-            rewrite = not (
-                for_cuts or cones_would_be_costly(groups, width, beside_dense_data=dense)
-            )
         # Cones are for the interior-point method, which takes no oracle and no large matrix.
         entries = sum(part.argument.size for part in waiting if isinstance(part, Spectra))
         rows = len(self.placement.slacks) + sum(part.argument.size for part in groups)

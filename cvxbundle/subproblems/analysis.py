@@ -173,6 +173,8 @@ def cheapest(composite: Composite, forms: Sequence[PlacedForm]) -> Analysis:
                 return exact
         elif saddle.is_within(least):
             return exact
+        elif any(each.is_recursion for each in maps) and not saddle.too_large:
+            return exact  # conjugate gradients would pass along it one step at a time
     kkt = PreconditionedKKT(split, rows.slacks, forms, free, equalities)
     if not kkt.is_cheap:
         return exact or factored(composite, forms)

@@ -15,7 +15,7 @@ from cvxbundle.kkt.banded import BandedSaddle
 from cvxbundle.linalg import graphs
 from cvxbundle.linalg.arrays import dense as as_array
 from cvxbundle.methods import costs
-from cvxbundle.modeling import compression, shapes
+from cvxbundle.modeling import compression, group_forms
 from cvxbundle.strategy import bundle_methods, interior_methods
 
 
@@ -148,7 +148,7 @@ def test_a_column_whose_sampled_rows_are_all_negligible():
 
 @pytest.mark.usefixtures("as_if_large", "no_fallbacks")
 def test_norms_along_a_graph_too_large_to_factor_go_to_cuts(monkeypatch):
-    monkeypatch.setattr(shapes, "FEWEST_TIED", 0)
+    monkeypatch.setattr(group_forms, "FEWEST_TIED", 0)
     monkeypatch.setattr(costs, "FILLED_FLOPS", 1e4)
     monkeypatch.setattr(costs, "LARGE_EXPANDER", 0)
     rng = np.random.default_rng(0)

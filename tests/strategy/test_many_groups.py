@@ -7,12 +7,12 @@ from helpers import assert_matches_direct, composite_of, solve_directly
 
 import cvxbundle as cb
 from cvxbundle.accelerators import admm
-from cvxbundle.modeling import shapes
+from cvxbundle.modeling import group_forms
 
 
 @pytest.fixture(autouse=True)
 def as_if_many_variables(monkeypatch, as_if_large):
-    monkeypatch.setattr(shapes, "FEWEST_TIED", 0)
+    monkeypatch.setattr(group_forms, "FEWEST_TIED", 0)
 
 
 def clustering(order=2, offset=0.0):
