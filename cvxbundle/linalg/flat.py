@@ -10,10 +10,12 @@ import scipy.sparse as sp
 from .arrays import (
     Array,
     Sparse,
+    concatenate,
     dense,
     entry_rows,
     from_triplets,
     identity,
+    same_entries,
     scaled,
     selector,
     taken_rows,
@@ -21,11 +23,13 @@ from .arrays import (
 )
 from .convolution import ConvolutionCore
 from .cores import DenseCore
+from .graphs import Sorted
 from .linear import MOST_PARTS, LinearMap, Product
 
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
 MOST_LARGE, SMALL_ARRAY = 100, 10_000  # arrays with more entries than this, that stay apart
 SHORT_ARRAY, FEWEST_SHORT = 24, 4  # rows, and copies from which it is written out
+SHORT_RECURSION = 2 * 10**6  # entries, up to which its steps are cheaper in a band than in fronts
 SUMMED = 1.2  # times the work of a product with copies: the entries of one array in their place
 MOST_MERGED, MERGED_GROWTH = 400_000, 1.3  # entries of that array, and over those of its parts
 FEWEST_JOINED, MOST_JOINED = 20_000, 10**7  # entries, for which a copy in one array pays
@@ -107,6 +111,8 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
     plain = (p.core for p in linear.products if not p.right.products)
     if any(isinstance(core, DenseCore) and _has_too_many_copies(core) for core in plain):
         return _written_out(linear)
+    if linear.is_recursion and linear.entries <= SHORT_RECURSION:
+        return _written_out(linear)
     kept, parts = [p for p in linear.products if bands and _is_band(p)], list[Product]()
     for part in (part for p in linear.products if p not in kept for part in _arrays_of(p)):
         long = np.diff(part.left.indptr) >= LONG_LEFT
@@ -124,6 +130,32 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
         return _written_out(linear)
     sparse = linear.sparse if linear.sparse.has_canonical_format else linear.sparse.sorted_indices()
     return LinearMap.without_empty(sparse, parts + kept)
+
+
+def _share_rows(first: Product, second: Product) -> bool:
+    """Whether they are two arrays with the same number of copies, on the same rows."""
+    cores = first.core, second.core
+    if not (isinstance(cores[0], DenseCore) and isinstance(cores[1], DenseCore)):
+        return False
+    alike = cores[0].copies == cores[1].copies > 1 and first.left.shape == second.left.shape
+    plain = first.array is not second.array and not (first.right.products or second.right.products)
+    return alike and plain and same_entries(first.left, second.left)
+
+
+def side_by_side(M: LinearMap) -> LinearMap:
+    """With ``X @ V + Z @ W`` as one product of ``[X, Z]``, which has a block for each column."""
+    if len(M.products) < 2 or len(M.products) > MOST_PARTS:
+        return M
+    some = [p for p in M.products if p is M.products[0] or _share_rows(M.products[0], p)]
+    if len({id(p.array) for p in some if len(some) > 1}) < max(len(some), 2):
+        return M
+    copies = some[0].left.shape[1] // len(some[0].array)
+    rows = Sorted(
+        concatenate([np.arange(copies).repeat(p.array.shape[1]) for p in some], int), copies
+    )
+    right = LinearMap.stack([p.right for p in some], M.shape[1]).rows(rows.order)
+    one = Product(some[0].left, DenseCore(np.hstack([p.array for p in some]), copies), right)
+    return LinearMap(M.sparse, (one, *(p for p in M.products if p not in some)))
 
 
 def merged(M: LinearMap) -> LinearMap:

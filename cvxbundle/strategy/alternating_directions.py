@@ -1,6 +1,6 @@
 """Matrix terms and many groups by ADMM, whose steps are a prox and a solve with an old factor."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 from ..accelerators.admm import ADMM
 from ..accelerators.smooth_prox import without_groups
@@ -12,6 +12,7 @@ from ..subproblems.backend import SubproblemFailure
 from ..subproblems.reduced import ReducedForm
 from ..subproblems.system import NewtonSystem
 from .assembly import paper_iteration, primal_bundle
+from .bundle_methods import ReducedCuts
 from .method import Method, Parts
 from .starts import Start
 
@@ -44,8 +45,12 @@ class AlternatingDirections(Method):
         return super().obstacle()
 
     def cost(self) -> float:
-        flops = None if self.composite.prox.implicit else self._system.kkt.flops
-        return costs.admm_seconds(self.composite, self._copies, flops)
+        seconds = partial(costs.admm_seconds, self.composite, self._copies)
+        if self.composite.prox.implicit:
+            return seconds()
+        # The analysis of its factor may take longer than all the cuts would.
+        hopeless = seconds(flops=0) > ReducedCuts(self.context).cost()
+        return seconds() if hopeless else seconds(flops=self._system.kkt.flops)
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context

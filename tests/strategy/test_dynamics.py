@@ -10,7 +10,7 @@ from cvxbundle.accelerators.equilibration import equilibrate
 from cvxbundle.kkt import plan
 from cvxbundle.kkt.banded import BandedSaddle
 from cvxbundle.kkt.sparse import SparseCholesky
-from cvxbundle.linalg.flat import flattened
+from cvxbundle.linalg import flat
 from cvxbundle.linalg.like_rows import RowArrays
 from cvxbundle.linalg.linear import LinearMap
 
@@ -90,7 +90,8 @@ def test_control_goes_to_the_interior_point_method(name):
 
 def test_arrays_along_a_recursion_are_cliques_that_overlap(monkeypatch):
     monkeypatch.setattr(plan, "WIDEST_CLIQUE", 400)
+    monkeypatch.setattr(flat, "SHORT_RECURSION", 0)
     x, _, rules = system(110, 6)
-    M = flattened(composite_of(cp.Problem(cp.Minimize(cp.sum_squares(x)), rules[1:])).A)
+    M = flat.flattened(composite_of(cp.Problem(cp.Minimize(cp.sum_squares(x)), rules[1:])).A)
     cliques = plan._cliques(M, np.ones(M.shape[0], bool), np.ones(M.shape[1], bool))
     assert [(len(rows), len(columns)) for rows, columns in cliques] == [(110, 223)] * 6

@@ -92,3 +92,16 @@ def test_short_groups_along_a_chain_stay_cones(width, as_cones):
     jumps = cp.sum(cp.norm(cp.diff(U, axis=0), axis=1))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(U - 1) + jumps))
     assert bool(composite_of(problem).prox.second_order) == as_cones
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_two_arrays_on_the_same_rows_are_one():
+    def build():
+        rng, V, W = np.random.default_rng(0), cp.Variable((5, 40)), cp.Variable((5, 50))
+        X, Z, Y = (rng.normal(size=(height, 300)) for height in (40, 50, 5))
+        misfit = cp.sum_squares(V @ (X + 2 * X[0]) - Y + W @ Z)
+        return cp.Problem(cp.Minimize(misfit + 30 * cp.sum(cp.norm(V, axis=0))), [W >= 0])
+
+    (product,) = composite_of(build()).f.terms[0].argument.linear.products
+    assert product.array.shape == (300, 90)
+    assert_matches_direct(build, tolerance=1e-3)
