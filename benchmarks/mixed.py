@@ -112,6 +112,20 @@ def shared_sources(rng):
     return minimize(cp.sum(cp.norm(W, axis=1)), misfit <= np.linalg.norm(noise))
 
 
+def robust_outputs(rng):
+    X, W = measurements(rng, 600, 80), cp.Variable((80, 12))
+    Y = X[:, :10] @ rng.standard_normal((10, 12)) + rng.standard_t(2, (600, 12))
+    return minimize(cp.sum(cp.norm(X @ W - Y, axis=1)) + 5 * cp.sum(cp.norm(W, axis=1)))
+
+
+def dense_dynamics(rng):
+    A, B = np.eye(50) + 0.1 * rng.standard_normal((50, 50)), rng.standard_normal((50, 10)) / 5
+    A *= 0.99 / np.abs(np.linalg.eigvals(A)).max()
+    x, u = cp.Variable((50, 151)), cp.Variable((10, 150))
+    rules = [x[:, 0] == 10 * rng.standard_normal(50), x[:, 1:] == A @ x[:, :-1] + B @ u]
+    return minimize(cp.sum_squares(x) + cp.sum_squares(u), *rules, cp.abs(u) <= 0.3)
+
+
 MIXED = {
     build.__name__: build
     for build in (
@@ -131,5 +145,7 @@ MIXED = {
         colour_inpainting,
         fewest_words,
         shared_sources,
+        robust_outputs,
+        dense_dynamics,
     )
 }

@@ -34,7 +34,14 @@ SUITE = {
     "kinks": ["median_on_dummies", "pixel_classes", "hinge", "dose_limits"],
     "tails": ["worst_days", "envelope_by_hand", "drawdown_at_risk", "tail_limit", "dominance"],
     "linear": ["matrix_game", "packing", "dantzig_selector"],
-    "norms": ["robust_fit", "many_outputs", "group_lasso", "unmixing", "shared_sources"],
+    "norms": [
+        "robust_fit",
+        "many_outputs",
+        "group_lasso",
+        "unmixing",
+        "shared_sources",
+        "robust_outputs",
+    ],
     "cones": ["entropic_risk", "fourth_power_fit", "ellipsoids", "fastest_averaging"],
     "limits": ["tracking_error", "stress_weights", "risk_parity"],
     "smooth": [
@@ -61,6 +68,7 @@ SUITE = {
         "image_denoising",
         "colour_inpainting",
         "convex_clustering",
+        "dense_dynamics",
         "daily_shipping",
     ],
     "small": ["small_allocation", "diet", "heating_control", "rebalancing"],

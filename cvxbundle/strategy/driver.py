@@ -28,12 +28,13 @@ from ..verdicts.status import STOPPED_BY_CALLBACK, FailedVerification, Verdict, 
 from .alternating_directions import AlternatingDirections
 from .attempt import Attempt, Policy
 from .context import Context, Memory, Prepared
-from .fallbacks import FALLBACKS, StageResult
+from .fallbacks import FALLBACKS
 from .interior_methods import OneSubproblem
 from .loop import Run
 from .method import Method
 from .monitor import Monitor, is_better
 from .planner import plan
+from .stage_result import StageResult
 from .starts import NoStart, Start, later_start
 from .watch import Leave
 
