@@ -126,8 +126,9 @@ class Saddle:
         costly = self.flops > COSTLY_FLOPS and are_constant(forms, min(widest, WIDEST_CLIQUE))
         if (chained or costly) and not rest.products:
             banded = BandedSaddle(self._rest.sparse, forms)
-            worth = self.flops * (PIVOTING_PREMIUM if chained and self._plan.in_arrays else costly)
-            if (chained and banded.band <= WIDEST_BAND) or banded.flops < worth:
+            affordable = self._plan.in_arrays and banded.flops < PIVOTING_PREMIUM * self.flops
+            for_accuracy = chained and (affordable or banded.band <= WIDEST_BAND)
+            if for_accuracy or (costly and banded.flops < self.flops):
                 self._elimination, self.penalised, self.flops = banded, rows[:0], banded.flops
 
     def load(self, M: LinearMap) -> bool:

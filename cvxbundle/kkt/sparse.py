@@ -21,7 +21,6 @@ from ..linalg.arrays import (
     largest,
     row_pairs,
     selector,
-    without_rows,
 )
 from ..linalg.graphs import Sorted, components
 from ..linalg.like_rows import RowArrays
@@ -75,9 +74,10 @@ class SparseCholesky:
         """
         height, size = B.shape
         self._arrays = arrays = RowArrays(B)
-        B = without_rows(B, arrays.taken)
-        self._first, self._second = first, second = row_pairs(entry_rows(B))
-        pieces = [(entry_rows(B)[first], B.indices[first], B.indices[second], np.zeros(0))]
+        rows = entry_rows(B)
+        plain = np.flatnonzero(~arrays.taken[rows])
+        self._first, self._second = first, second = [plain[k] for k in row_pairs(rows[plain])]
+        pieces = [(rows[first], B.indices[first], B.indices[second], np.zeros(0))]
         for k, form in enumerate(forms):
             upper = sp.triu(form).tocoo()
             pieces.append((np.full(upper.nnz, height + k), upper.row, upper.col, upper.data))
@@ -160,15 +160,12 @@ class SparseCholesky:
         self._arrays.load(B)
         # Their weights, and their part of the entries.
         self._from_arrays: tuple[Array, Array] = np.zeros(0), np.zeros(0)
-        data = without_rows(B, self._arrays.taken).data
-        values = np.append(data[self._first] * data[self._second], self._constants)
+        values = np.append(B.data[self._first] * B.data[self._second], self._constants)
         self._entries = sp.csc_array((values, *self._pattern), shape=self._shape)
 
     def entries(self, d: Array, weights: Array, factors: Sequence[float]) -> Array:
-        total, own = (
-            self._entries @ np.concatenate([weights, factors, d]),
-            weights[self._arrays.taken],
-        )
+        total = self._entries @ np.concatenate([weights, factors, d])
+        own = weights[self._arrays.taken]
         if not len(own):
             return total
         if not np.array_equal(own, self._from_arrays[0]):  # those of equalities never change

@@ -147,7 +147,7 @@ def side_by_side(M: LinearMap) -> LinearMap:
     if len(M.products) < 2 or len(M.products) > MOST_PARTS:
         return M
     some = [p for p in M.products if p is M.products[0] or _share_rows(M.products[0], p)]
-    if len({id(p.array) for p in some if len(some) > 1}) < max(len(some), 2):
+    if len(some) < 2 or len({id(p.array) for p in some}) < len(some):
         return M
     copies = some[0].left.shape[1] // len(some[0].array)
     rows = Sorted(

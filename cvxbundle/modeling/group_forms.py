@@ -26,6 +26,8 @@ def keep_their_prox(
     groups: list[Grouped], placement: Placement, losses: list[Affine], equalities: list[Affine]
 ) -> bool:
     """Given the arguments of the losses, and the residuals of the equalities."""
+    if not groups:
+        return True
     arguments = [*placement.lifted, *losses, *(part.argument for part in groups)]
     dense = any(each.linear.products and not each.linear.is_recursion for each in arguments)
     return _suit_cuts(groups, placement, equalities) or _cones_would_be_costly(
@@ -43,7 +45,7 @@ def _suit_cuts(groups: list[Grouped], placement: Placement, equalities: list[Aff
     if not all(own_entries) or placement.overlap(groups):
         return False
     if placement.slacks:
-        return bool(groups) and _rows_fill_in(placement.lifted)
+        return _rows_fill_in(placement.lifted)
     local = [each for each in equalities if each.linear.is_recursion or not each.linear.products]
     many = sum(len(part.sizes) for part in groups) > FEW_ROWS
     return not many or sum(each.size for each in local) <= DENSE_ROWS or _rows_fill_in(local)

@@ -28,7 +28,7 @@ from .starts import Start
 REDUCED_SECONDS, FULL_SECONDS = 0.008, 0.15
 SUBPROBLEM_SECONDS = 0.03  # the same for each of the usual iterations, in full form
 USUAL_ITERATIONS, CORRELATED_ITERATIONS, SLOW_ITERATIONS = 10, 40, 2000  # with cuts
-MATRIX_ITERATIONS = 300  # the same with matrix terms, for which nothing polishes
+MATRIX_ITERATIONS = 300  # the same where ADMM applies: with matrix terms, or groups on many rows
 DEGENERATE_STEPS = 400  # Newton steps in all, with matrix terms beside kinks
 REFRESHED_ITERATIONS = 150  # the work of a curved fit on correlated data, with all its Hessians
 LARGE_SIZE = 10_000  # variables, past which the algebra of ten cuts takes longer than a cheap f
