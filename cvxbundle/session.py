@@ -23,6 +23,7 @@ from .modeling.decompose import Decomposition, decompose
 from .modeling.duals import constraint_duals, read_multipliers
 from .modeling.inventory import Inventory
 from .modeling.layout import Layout
+from .modeling.loops import vectorised
 from .modeling.reader import Reader
 from .modeling.splitting import with_split
 from .modeling.stand_ins import needs_cuts, oracles_of, with_stand_ins
@@ -65,7 +66,8 @@ class Session:
 
     def __init__(self, problem: cp.Problem) -> None:
         self.inventory, self.layout = Inventory(problem), Layout(problem.variables())
-        self._reader = Reader(self.inventory, self.layout)
+        self._named = frozenset[int]()  # by ``split``: such constraints are not vectorised
+        self._reader = Reader(vectorised(self.inventory), self.layout)
         self._policy: Policy | None = None  # of ``current``, while that holds
         self.prepared = Prepared(varies=bool(self.inventory.parameters))
         self._previous: _Previous | None = None
@@ -83,8 +85,13 @@ class Session:
         return self.current
 
     def composite(self, policy: Policy, reread: bool) -> Composite:
+        named = frozenset(policy.split if isinstance(policy.split, tuple) else ())
+        if not named <= self._named:
+            self._named, reread = named, reread or bool(self._reader.inventory.members)
         if reread:
-            self._policy, self._reader = None, Reader(self.inventory, self.layout)
+            self._policy = None
+            with compiling():
+                self._reader = Reader(vectorised(self.inventory, self._named), self.layout)
         if policy != self._policy:
             self._policy = None
             with compiling():
@@ -102,7 +109,14 @@ class Session:
             found = oracles_of(replaced, reader.extractor, plain.composite.size)
             self.current = plain.with_oracles(found)
         else:
-            self.current = decompose(self._reader, policy)
+            try:
+                self.current = decompose(self._reader, policy)
+            except ValueError:
+                if (
+                    self._reader.inventory.members
+                ):  # as it is written, the error names its constraint
+                    decompose(Reader(self.inventory, self.layout), policy)
+                raise
         if policy.split is not False and not self.current.spans:
             self.current = with_split(self.current, self.layout, policy.split, self._stages)
         if stages := self.current.stages:

@@ -266,6 +266,21 @@ class LossTerm(ClosedFormTerm):
         return slope, self.loss.recession(direction / self.argument_sizes(scales), self.weights)[1]
 
 
+def _correlations(matrix: Matrix, weight: float) -> tuple[Array, Sparse]:
+    """The roots of the diagonal, and the convex matrix with ones there."""
+    sign = np.sign(weight)
+    roots = np.sqrt(np.maximum(sign * matrix.diagonal(), 0))
+    inverse = 1 / np.where(roots > 0, roots, np.inf)
+    return roots, scaled(to_sparse(matrix), sign * inverse, inverse)
+
+
+def root(matrix: Matrix, weight: float) -> Sparse:
+    """F, such that ``F.T @ F`` is the matrix times the sign of the weight."""
+    roots, form = _correlations(matrix, weight)
+    values, vectors = np.linalg.eigh(dense(form))
+    return to_sparse((vectors * np.sqrt(np.maximum(values, 0))).T * roots)
+
+
 class QuadraticFormTerm(ClosedFormTerm):
     """``weight * z @ matrix @ z`` for a symmetric matrix, convex with the sign of its weight."""
 
@@ -336,22 +351,9 @@ class QuadraticFormTerm(ClosedFormTerm):
     def abilities(self) -> Ability:
         return super().abilities | (Ability.QP if self.explicit else Ability.NONE)
 
-    def _correlations(self) -> tuple[Array, Sparse]:
-        """The roots of the matrix's diagonal, and the convex matrix with ones there."""
-        sign = np.sign(self.weight)
-        roots = np.sqrt(np.maximum(sign * self.matrix.diagonal(), 0))
-        inverse = 1 / np.where(roots > 0, roots, np.inf)
-        return roots, scaled(to_sparse(self.matrix), sign * inverse, inverse)
-
-    def root(self) -> Sparse:
-        """F, such that ``F.T @ F`` is the matrix with the sign that makes it convex."""
-        roots, form = self._correlations()
-        values, vectors = np.linalg.eigh(dense(form))
-        return to_sparse((vectors * np.sqrt(np.maximum(values, 0))).T * roots)
-
     def epigraph(self, program: ConeProgram, weights: Sparse) -> Vector:
         size = 1 / (largest(weights.data) or 1)
-        factor = self.root() / np.sqrt(size)
+        factor = root(self.matrix, self.weight) / np.sqrt(size)
         image, top = program.argument(self.argument)[0].premultiplied(factor), program.new(1)
         tails = stacked([top.shifted(-1.0), image.times(2.0)])
         program.add_norms(top.shifted(1.0), tails, np.array([tails.size]))
@@ -361,7 +363,7 @@ class QuadraticFormTerm(ClosedFormTerm):
         return ConicSize(self.argument.size**2 / 2)
 
     def conic(self, program: ConeProgram) -> None:
-        roots, form = self._correlations()
+        roots, form = _correlations(self.matrix, self.weight)
         roots *= np.sqrt(2 * abs(self.weight) / program.scales.objective)
         program.charge_form(program.argument(self.argument)[0].times(roots), form)
 

@@ -15,9 +15,9 @@ from ..process import reraise_interruption
 from ..verdicts.residuals import ROUNDING, Leeway
 from .constraints import is_equality
 from .external import Oracle
-from .extract import constant_value
 from .inventory import Inventory
-from .layout import Layout
+from .layout import Layout, constant_value
+from .trees import is_a
 
 PROBES = 3  # random moves of x, by which a constraint's sensitivity is seen
 SLACK = 10  # times the tolerances, before the two accounts are said to differ
@@ -35,22 +35,22 @@ class _Values:
         self._known: dict[int, Any] = {}
 
     def __call__(self, expression: Any) -> Any:
-        if id(expression) not in self._known:
-            self._known[id(expression)] = self._evaluate(expression)
-        return self._known[id(expression)]
+        if (value := self._known.get(id(expression))) is None:
+            value = self._known[id(expression)] = self._evaluate(expression)
+        return value
 
     def _evaluate(self, node: Any) -> Any:
-        if isinstance(node, cp.Variable):
+        if is_a(node, cp.Variable):
             return self._layout.value(node, self._x)
         if 0 in node.shape:
             return np.zeros(node.shape)
         if not node.args:
-            return internals.stored_value(node) if isinstance(node, cp.Parameter) else node.value
-        if isinstance(node, Oracle) and not node.is_constant():
+            return internals.stored_value(node) if is_a(node, cp.Parameter) else node.value
+        if is_a(node, Oracle) and not node.is_constant():
             return np.float64(0)
         if not hasattr(node, "numeric") or hasattr(node, "f"):  # "f" marks a perspective
             raise _Unknown
-        if isinstance(node, internals.MulExpression | internals.QuadForm):
+        if is_a(node, (internals.MulExpression, internals.QuadForm)):
             # Constants are taken whole, so that a sparse matrix in psd_wrap stays sparse.
             values = [
                 constant_value(a) if a.args and a.is_constant() else self(a) for a in node.args

@@ -9,13 +9,14 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions.groups import AbsoluteBalls, EuclideanBalls, SecondOrderCones
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, dense
+from ..linalg.arrays import Array, concatenate, dense
 from . import atoms
 from .affine_atoms import Unrecognised, broadcast, grouped_positions, interleaved
-from .extract import constant_value, is_plain_sum
-from .layout import flat
+from .extract import is_plain_sum
+from .layout import Layout, constant_value, flat
 from .objective_atoms import Reader, by_group, euclidean_norm
 from .parts import Grouped, Nonpositive, Owner
+from .validate import check_bounds
 
 
 def is_equality(constraint: cp.Constraint) -> bool:
@@ -59,11 +60,14 @@ def recognise_convex(constraint: Any, read: Reader) -> Nonpositive | Grouped:
     if cones := _as_cones(constraint, sign, read):
         return cones
     excess = read(constraint.expr).scaled(sign)
+    entries, as_vector = np.arange(excess.size), has_dual_vector(constraint)
+    return Nonpositive(excess, Owner(constraint.id, entries, np.ones(excess.size), as_vector))
+
+
+def has_dual_vector(constraint: Any) -> bool:
+    """Natively, the dual of a scalar bound on a quadratic has shape (1,)."""
     quadratic = atoms.QuadOverLin | internals.QuadForm
-    as_vector = any(isinstance(node, quadratic) for node in _top_atoms(constraint.expr))
-    return Nonpositive(
-        excess, Owner(constraint.id, np.arange(excess.size), np.ones(excess.size), as_vector)
-    )
+    return any(isinstance(node, quadratic) for node in _top_atoms(constraint.expr))
 
 
 def _summands(expression: Any, factors: Array) -> Iterator[tuple[Any, Array]]:
@@ -157,17 +161,24 @@ def _is_one(expression: Any) -> bool:
     return expression.is_constant() and bool(flat(constant_value(expression))[0] == 1)
 
 
-def attribute_bounds(variable: cp.Variable, read: Reader) -> Iterator[Nonpositive]:
-    """The variable's sign and bounds attributes, as inequalities on its free entries."""
+def _attribute_limits(variable: cp.Variable) -> Iterator[tuple[float, Array]]:
+    """Its sign and bounds attributes, each as ``sign * (variable - limit) <= 0``."""
     attributes = variable.attributes
-    limits: list[tuple[float, Any]] = []
     if attributes["nonneg"] or attributes["pos"]:
-        limits.append((-1.0, 0.0))
+        yield -1.0, np.zeros(variable.size)
     if attributes["nonpos"] or attributes["neg"]:
-        limits.append((1.0, 0.0))
-    if variable.bounds is not None:
-        limits += zip((-1.0, 1.0), variable.bounds, strict=True)
-    for sign, limit in limits:
+        yield 1.0, np.zeros(variable.size)
+    for sign, limit in zip((-1.0, 1.0), variable.bounds or (), strict=False):
         value = constant_value(limit) if isinstance(limit, cp.Expression) else limit
-        excess = read(variable).shifted(-flat(np.broadcast_to(dense(value), variable.shape)))
-        yield Nonpositive(excess.scaled(sign).rows(np.flatnonzero(excess.linear.single_entry_rows)))
+        values = flat(np.broadcast_to(dense(value), variable.shape))
+        check_bounds(-sign * values, f"the bounds of {variable.name()}")
+        yield sign, values
+
+
+def attribute_bounds(variables: list[cp.Variable], layout: Layout) -> tuple[Nonpositive, list[Any]]:
+    """Those as inequalities on the free entries; and the variable of each attribute."""
+    found = [(variable, *pair) for variable in variables for pair in _attribute_limits(variable)]
+    signs = np.repeat([sign for _, sign, _ in found], [len(limits) for *_, limits in found] or 0)
+    owners, limits = [variable for variable, *_ in found], [limits for *_, limits in found]
+    excess = layout.affine(*owners).shifted(-concatenate(limits)).scaled(signs)
+    return Nonpositive(excess.rows(np.flatnonzero(excess.linear.single_entry_rows))), owners

@@ -46,6 +46,7 @@ class Decomposition:
     split: Split
     substitutions: list[Substitution]
     spans: list[Spans]
+    members: dict[int, list[cp.Constraint]]  # what each vectorised constraint stands for, by its id
     stages: TwoStage | Prices | None = None  # if so, its master is what is solved
     row_operations: RowOperations | None = None  # that made the composite's A
 
@@ -176,7 +177,7 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
         storage=storage if composite.A.explicit else "operator",
     )
     equalities = [constraint for constraint, _ in sorter.equalities]
-    removed = substitutions, sorter.spans
+    removed = substitutions, sorter.spans, inventory.members
     return Decomposition(
         composite, sign, equalities, inventory.constraints, placement, conic, split, *removed
     )

@@ -1,6 +1,7 @@
 """Carry multipliers between the composite problem and the user's constraints."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..functions.spectral import Spectral
 from ..linalg.arrays import Array, concatenate
 from .decompose import Decomposition
 from .layout import flat
+from .loops import separated
 from .matrix_atoms import spectral_dual
 from .parts import Owner, Spectra
 from .placement import Entries
@@ -19,7 +21,8 @@ from .placement import Entries
 def read_multipliers(decomposition: Decomposition) -> Array:
     """The duals that the equalities hold, zero where unset, as a multiplier for A."""
     v, start = np.zeros(len(decomposition.composite.b)), 0
-    for constraint in decomposition.equalities:
+    members = (decomposition.members.get(each.id, [each]) for each in decomposition.equalities)
+    for constraint in chain.from_iterable(members):
         if constraint.dual_value is not None:
             v[start : start + constraint.size] = flat(constraint.dual_value)
         start += constraint.size
@@ -66,7 +69,10 @@ def constraint_duals(
     for key, values in flat_duals.items():
         shape = shapes[key]
         duals[key] = values.reshape(shape, order="F") if shape else float(values[0])
-    return {key: value for key, value in duals.items() if key in constraints}
+    duals = {key: value for key, value in duals.items() if key in constraints}
+    for key in duals.keys() & decomposition.members.keys():
+        duals.update(separated(decomposition.members[key], duals.pop(key)))
+    return duals
 
 
 def _bound_multipliers(

@@ -10,30 +10,19 @@ import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, Matrix
+from ..linalg.arrays import Array
 from ..linalg.linear import SMALL_ENTRIES
 from ..linalg.outer import OuterCore
 from . import atoms
 from .affine_atoms import Unrecognised, apply_atom
-from .layout import Layout, flat
+from .layout import Layout, constant_value, flat
+from .stacks import ListReader, is_long_list
 from .validate import check_finite, check_size
 
 LARGE_MAP = 50_000  # entries
 SAMPLED_ENTRIES = 50  # of an array, by which a copy of it is looked for
 SPARSE_SANDWICH = 0.02  # a share of nonzeros, as where V is the incidence matrix of a graph
 SHORTEST_RECURSION = 8  # terms of a cumsum; with fewer, its triangle has about as few entries
-
-
-def constant_value(expression: Any) -> Matrix:
-    is_parameter = isinstance(expression, cp.Parameter)
-    value = internals.stored_value(expression) if is_parameter else expression.value
-    if sp.issparse(value):
-        return sp.csr_array(value) if value.ndim == 2 else value
-    if expression.size == 0:
-        return np.zeros(expression.shape)
-    # Some atoms give a value of another shape than they declare.
-    misshapen = np.shape(value) != expression.shape
-    return np.reshape(value, expression.shape, order="F") if misshapen else value
 
 
 def is_linear_in_arguments(atom: Any) -> bool:
@@ -135,6 +124,11 @@ class Extractor:
             parameters.update(map(id, expression.parameters()))
         elif self.is_recursion(expression):
             raise Unrecognised("a cumsum this long would be a large dense matrix")
+        elif is_long_list(expression) and (
+            listed := ListReader(self.layout, self.affine)(expression)
+        ):
+            result = listed
+            parameters.update(map(id, expression.parameters()))
         elif isinstance(expression, internals.AffAtom):
             inputs = []
             for argument in expression.args:

@@ -13,10 +13,12 @@ from cvxpy.transforms import indicator
 
 from .. import cvxpy_internals as internals
 from ..linalg.arrays import dense
+from ..linalg.linear import MOST_PARTS
 from . import atoms
 from .external import External
 from .rotated_cones import rotated_dual, unrotated
-from .trees import children, hidden_arguments, walk
+from .stacks import is_long_list
+from .trees import children, hidden_arguments, is_a, walk
 
 
 def with_arguments(node: Any, arguments: list[Any]) -> Any:
@@ -76,10 +78,10 @@ class Inventory:
     def __init__(self, problem: cp.Problem) -> None:
         nodes = list(walk([problem.objective, *problem.constraints]))
         self.objective = problem.objective
-        self.parameters = [node for node in nodes if isinstance(node, cp.Parameter)]
-        self.entries = sum(node.size for node in nodes if isinstance(node, internals.Leaf))
+        self.parameters = [node for node in nodes if is_a(node, cp.Parameter)]
+        self.entries = sum(node.size for node in nodes if is_a(node, internals.Leaf))
         # A user's function or operator may behave differently in each solve.
-        self.volatile = any(isinstance(node, External) for node in nodes)
+        self.volatile = any(is_a(node, External) for node in nodes)
         internals.reserve_ids(node.id for node in nodes if hasattr(node, "id"))
         # A constraint listed twice has one dual. Copies share an id, so they get stand-ins.
         self._originals = list({id(item): item for item in problem.constraints}.values())
@@ -96,6 +98,17 @@ class Inventory:
         places = {id(item): index for index, item in enumerate(problem.constraints)}
         self.names = [f"constraint {places[id(item)]}" for item in self._originals]
         self._states: dict[int, tuple[Any, bytes]] = {}
+        self.has_long_lists = len(self.constraints) > MOST_PARTS or any(map(is_long_list, nodes))
+        # Once vectorised: what a constraint stands for, by its id, and how many an ``id()`` does.
+        self.members: dict[int, list[cp.Constraint]] = {}
+        self.counts: dict[int, int] = {}
+
+    def find_varying(self) -> None:
+        """Again, for a new objective or new constraints."""
+        if self.parameters:
+            self.varying = _dependents(
+                self.parameters, [*walk([self.objective, *self.constraints])]
+            )
 
     def changed_parameters(self) -> set[int]:
         """The ``id()`` of each Parameter that differs from the last call."""

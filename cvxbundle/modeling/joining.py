@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..functions.losses import Square
 from ..functions.nonlinear import NonlinearTerm
-from ..functions.terms import ClosedFormTerm, LossTerm, QuadraticFormTerm
+from ..functions.terms import ClosedFormTerm, LossTerm, QuadraticFormTerm, root
 from ..linalg.affine import Affine
 from ..linalg.arrays import Sparse, concatenate, to_sparse
 from ..linalg.linear import MOST_PARTS, SMALL_PART
@@ -21,7 +21,7 @@ def _is_small_form(part: NonlinearTerm) -> bool:
 def _as_squares(part: NonlinearTerm) -> NonlinearTerm:
     """A nonlinear row holds its quadratic form with a weight of one."""
     assert isinstance(part.term, QuadraticFormTerm)
-    argument = part.term.argument.premultiplied(part.term.root())
+    argument = part.term.argument.premultiplied(root(part.term.matrix, part.term.weight))
     ones = np.ones(argument.size)
     return NonlinearTerm(LossTerm(Square(), ones, argument), part.rows @ to_sparse(ones[None]))
 

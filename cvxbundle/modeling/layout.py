@@ -9,14 +9,27 @@ import scipy.sparse as sp
 
 from ..cvxpy_internals import set_unchecked, stored_value
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, csr, dense
+from ..linalg.arrays import Array, Matrix, concatenate, csr, dense
 from ..linalg.linear import LinearMap
+from .trees import is_a
 from .validate import check_size
 
 
 def flat(value: Any) -> Array:
     """The entries in CVXPY's (Fortran) order."""
     return np.asarray(dense(value), dtype=float).ravel(order="F")
+
+
+def constant_value(expression: Any) -> Matrix:
+    is_parameter = is_a(expression, cp.Parameter)
+    value = stored_value(expression) if is_parameter else expression.value
+    if sp.issparse(value):
+        return sp.csr_array(value) if value.ndim == 2 else value
+    if expression.size == 0:
+        return np.zeros(expression.shape)
+    # Some atoms give a value of another shape than they declare.
+    misshapen = np.shape(value) != expression.shape
+    return np.reshape(value, expression.shape, order="F") if misshapen else value
 
 
 def _own_columns(variable: cp.Variable) -> Array:
@@ -50,8 +63,9 @@ class Layout:
             self._columns[variable.id] = np.where(own < 0, -1, own + self.size)
             self.size += int(own.max(initial=-1)) + 1
 
-    def affine(self, variable: cp.Variable) -> Affine:
-        columns = self._columns[variable.id]
+    def affine(self, *variables: cp.Variable) -> Affine:
+        """Their entries in turn."""
+        columns = concatenate([self._columns[variable.id] for variable in variables], int)
         used = columns >= 0
         arrays = (np.ones(used.sum()), columns[used], np.append(0, np.cumsum(used)))
         matrix = csr(*arrays, (len(columns), self.size))

@@ -25,7 +25,8 @@ from ..linalg.arrays import Array, dense, largest
 from . import atoms
 from .affine_atoms import Unrecognised
 from .constraints import without_factor
-from .extract import constant_value, diagonal_sandwich
+from .extract import diagonal_sandwich
+from .layout import constant_value
 from .objective_atoms import Reader, recognise
 from .parts import Owner, Part, Spectra
 from .validate import check_finite

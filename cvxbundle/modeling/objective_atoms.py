@@ -20,8 +20,7 @@ from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from . import atoms
 from .affine_atoms import Unrecognised, both_signs, broadcast, grouped_positions, interleaved
-from .extract import constant_value
-from .layout import flat
+from .layout import constant_value, flat
 from .parts import Grouped, Kinks, Largest, Linear, Losses, Nonpositive, Part, Peaks
 from .validate import check_finite
 

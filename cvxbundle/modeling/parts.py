@@ -18,7 +18,7 @@ class Owner:
     constraint_id: int
     entries: Array
     factors: Array
-    as_vector: bool = False  # natively, the dual of a scalar bound on sum_squares has shape (1,)
+    as_vector: bool = False  # a scalar's dual has shape (1,)
     matrix: bool = False  # the dual is the whole matrix of a semidefinite cone
     cone: Callable[[Array, Array], Array] | None = None  # makes a cone's dual from x and those sums
 

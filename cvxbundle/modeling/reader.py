@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
+from ..linalg.linear import MOST_PARTS
 from ..strategy.attempt import Policy
 from .cache import Cache
 from .conic import ConicRest
@@ -139,7 +140,11 @@ class Reader:
         pairs = [
             (variable, self._uses[variable.id]) for variable in self.extractor.layout.variables
         ]
-        return [pair for pair in pairs if may_be_slack(*pair)]
+        # A substitution takes whole constraints, which then have to be about one variable.
+        shared = {c.id for c in self.inventory.constraints if len(c.variables()) > MOST_PARTS}
+        shared &= self.inventory.members.keys()
+        own = (pair for pair in pairs if shared.isdisjoint(use.id for use in pair[1]))
+        return [pair for pair in own if may_be_slack(*pair)]
 
     @cached_property
     def _places(self) -> dict[int, int]:
@@ -173,9 +178,8 @@ class Reader:
         return id(item) in self.inventory.varying
 
     def _add(self, sorter: Sorter, summands: Summands, removed: set[int], *, varying: bool) -> None:
-        for variable in self.extractor.layout.variables:
-            if self._varies(variable) == varying:
-                sorter.add_variable(variable)
+        variables = self.extractor.layout.variables
+        sorter.add_variables([each for each in variables if self._varies(each) == varying])
         for constraint, name in zip(self.inventory.constraints, self.inventory.names, strict=True):
             if self._varies(constraint) == varying and id(constraint) not in removed:
                 sorter.add_constraint(constraint, name)

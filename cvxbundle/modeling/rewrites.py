@@ -6,7 +6,7 @@ from its being tight. The new variables are ours, so no value or dual of the use
 An atom with no rule gets its conic graph from CVXPY, and the rest of the expression is unaffected.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ from .near_kinks import is_narrow_huber
 from .objective_atoms import recognise
 from .parts import Grouped, Kinks, Largest, Losses, Nonpositive, Part, Peaks, Spectra
 from .placement import Placement
-from .unknown import Graph
+from .unknown import Graph, signature
 
 
 class Expansion(NamedTuple):
@@ -73,6 +73,7 @@ class Rewriter:
         self._known: dict[int, tuple[Any, Affine]] = {}
         # Each use of an atom, as in ``losses[group]``, shares its epigraph.
         self._expanded: dict[int, tuple[Any, Expansion]] = {}
+        self._graphs: dict[Hashable, Graph] = {}
         self.nonlinear = list[NonlinearTerm]()  # their rows are numbered as lifted variables are
         self.zeros: list[Affine] = []  # equalities of our own
         self.matrices: list[Spectra] = []  # semidefinite cones of our own, yet to be placed
@@ -121,15 +122,17 @@ class Rewriter:
         except Unrecognised:
             pass
         try:
-            return Expansion(self.graph(Graph(expression)), [])
+            return Expansion(self.graph(expression), [])
         except Unrecognised as reason:
             refuse_in_h(expression, str(reason))
         columns = self._placement.add_columns(expression.size)
         self.left.append((expression, cp.Variable(expression.shape), columns))
         return Expansion(Affine.of_columns(columns, self._placement.width), [])
 
-    def graph(self, graph: Graph) -> Affine:
-        value, zeros, parts = graph.expand(self.read, self._placement.new)
+    def graph(self, atom: Any) -> Affine:
+        if (key := signature(atom)) not in self._graphs:
+            self._graphs[key] = Graph(atom)
+        value, zeros, parts = self._graphs[key].expand(atom, self.read, self._placement.new)
         self.zeros += zeros
         for part in parts:
             if isinstance(part, Spectra):

@@ -15,8 +15,7 @@ from ..functions.losses import PowerPerspective
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from .affine_atoms import Unrecognised, both_signs, interleaved
-from .extract import constant_value
-from .layout import flat
+from .layout import constant_value, flat
 from .objective_atoms import Reader, recognise, weighted
 from .parts import Nonpositive, Owner, Part
 

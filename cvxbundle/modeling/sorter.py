@@ -60,7 +60,6 @@ from .shapes import (
 from .smooth_cones import smooth_cone
 from .substitutions import Substitution
 from .trees import walk
-from .unknown import Graph
 from .validate import check_bounds, check_finite
 
 SMOOTH_CONES = 20_000  # entries in a model, below which Clarabel takes its cones as they are
@@ -118,6 +117,9 @@ class Sorter:
     def read(self, expression: Any) -> Affine:
         return (self.rewriter.read if self.policy.rewrite else self.read_affine)(expression)
 
+    def _count(self, home: str, item: Any, path: str) -> None:
+        self.rows[home, _label(item), path] += self.inventory.counts.get(id(item), 1)
+
     def branch(self) -> "Sorter":
         """A sorter that goes on from a copy of this one's h, with nothing else in it yet."""
         twin = Sorter(self.extractor, self.policy, self.inventory)
@@ -147,16 +149,20 @@ class Sorter:
         for loss, parts in other.losses.items():
             self.losses.setdefault(loss, []).extend(parts)
 
-    def add_variable(self, variable: cp.Variable) -> None:
-        for part in attribute_bounds(variable, self.read):
-            check_bounds(part.argument.offset, f"the bounds of {variable.name()}")
+    def add_variables(self, variables: list[cp.Variable]) -> None:
+        part, owners = attribute_bounds(variables, self.extractor.layout)
+        if owners:
             self.placement.place(part)
-            self.rows["h", f"bound attribute of {variable.name()}", "prox"] += 1
-        if is_semidefinite(variable) and self.policy.rewrite and variable.ndim == 2:
+        self.rows.update(("h", f"bound attribute of {owner.name()}", "prox") for owner in owners)
+        for variable in filter(is_semidefinite, variables):
+            self._add_semidefinite(variable)
+
+    def _add_semidefinite(self, variable: cp.Variable) -> None:
+        if self.policy.rewrite and variable.ndim == 2:
             sign = 1.0 if variable.attributes["PSD"] else -1.0
             cone = semidefinite(self.read(variable).scaled(sign), variable.shape[0])
             self._attributes.append((variable, cone))
-        elif is_semidefinite(variable):
+        else:
             self.rest_variables.append(variable)
             self.rows["h", f"semidefinite attribute of {variable.name()}", "full form: a cone"] += 1
 
@@ -166,7 +172,7 @@ class Sorter:
                 residual = self.read(constraint.expr)
                 check_finite(residual.offset, where)
                 self.equalities.append((constraint, residual))
-                self.rows["A", _label(constraint), "affine"] += 1
+                self._count("A", constraint, "affine")
                 return
             part = self._inequality(constraint)
         except Unrecognised as reason:
@@ -230,7 +236,7 @@ class Sorter:
             if whole:
                 parts = [part for part in parts if not on_single_entries(part, size)]
                 self.rewritten.add(id(atom))
-                self.rows["h", _label(atom), "rewritten: its kinks are aggregated"] += 1
+                self._count("h", atom, "rewritten: its kinks are aggregated")
             self._add_parts(atom, weights, parts)
 
     def add_substituted(self, found: Substitution) -> None:
@@ -246,7 +252,7 @@ class Sorter:
                 assert isinstance(part, Nonpositive)
                 self.placement.place(part)
         for constraint in found.constraints:
-            self.rows[home, _label(constraint), f"rewritten: {found.reason}"] += 1
+            self._count(home, constraint, f"rewritten: {found.reason}")
 
     def _parts(self, atom: Any, weights: Array) -> list[Part]:
         width = self.placement.width
@@ -261,7 +267,7 @@ class Sorter:
         except Unrecognised:
             if not self.policy.rewrite:
                 raise
-            parts = [Linear(self.rewriter.graph(Graph(atom)), weights)]
+            parts = [Linear(self.rewriter.graph(atom), weights)]
         if not self.policy.rewrite and any(
             isinstance(part, Spectra | MatrixTerm) for part in parts
         ):
@@ -289,7 +295,7 @@ class Sorter:
         if self.placement.width > width:
             self.rewritten.add(id(atom))
             if all(isinstance(part, Linear) for part in result):
-                self.rows["h", _label(atom), REWRITTEN] += 1
+                self._count("h", atom, REWRITTEN)
         return result
 
     def _add_parts(self, source: Any, weights: Any, parts: list[Part]) -> None:
@@ -341,7 +347,7 @@ class Sorter:
         norms = self.rewriter.norms(part)
         if issubclass(part.kind, Balls):
             return Nonpositive(norms.shifted(-part.sizes), part.owner)
-        self.rows["h", _label(source), REWRITTEN] += 1
+        self._count("h", source, REWRITTEN)
         return Linear(norms, part.sizes)
 
     def _place(self, source: Any, weights: Any, parts: list[Part]) -> None:
@@ -350,7 +356,7 @@ class Sorter:
                 if isinstance(part, ProxPart):
                     how = "prox of a lifted variable" if self.placement.place(part) else "prox"
                     how = REWRITTEN if id(source) in self.rewritten else how
-                    self.rows["h", _label(source), how] += 1
+                    self._count("h", source, how)
         except Unrecognised as reason:
             self._leave_in_h(source, weights, reason)
             return
@@ -364,11 +370,11 @@ class Sorter:
             elif isinstance(part, Term):
                 self.terms.append(part)
         if any(isinstance(part, Losses | Term) for part in parts):
-            self.rows["f", _label(source), "smooth"] += 1
+            self._count("f", source, "smooth")
 
     def _leave_in_h(self, source: Any, weights: Any, reason: Unrecognised) -> None:
         refuse_in_h(source, str(reason))
-        self.rows["h", _label(source), f"full form: {reason}"] += 1
+        self._count("h", source, f"full form: {reason}")
         if weights is None:
             self.rest_constraints.append(source)
             return

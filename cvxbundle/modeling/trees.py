@@ -1,17 +1,25 @@
 """Walk CVXPY's expression trees."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
 
 from .. import cvxpy_internals as internals
 
+_is_subclass: Callable[[type, Any], bool] = cache(issubclass)
+
+
+def is_a(node: Any, kind: Any) -> bool:
+    """As ``isinstance``, which is slow on CVXPY's abstract classes."""
+    return _is_subclass(type(node), kind)
+
 
 def children(node: Any) -> list[Any]:
-    if isinstance(node, cp.Variable):
+    if is_a(node, cp.Variable):
         return [bound for bound in node.bounds or () if isinstance(bound, cp.Expression)]
-    if isinstance(node, cp.Problem):
+    if is_a(node, cp.Problem):
         return [node.objective, *node.constraints]
     return [*node.args, *hidden_arguments(node)]
 

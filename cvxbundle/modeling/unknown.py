@@ -4,6 +4,7 @@ Its arguments are read as any others are, so their data stay in place.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -13,9 +14,10 @@ from ..linalg.affine import Affine
 from ..linalg.arrays import to_sparse
 from . import atoms
 from .affine_atoms import Unrecognised
+from .columnwise import setting
 from .constraints import attribute_bounds, is_equality, second_order_cones
-from .extract import Extractor, constant_value
-from .layout import Layout
+from .extract import Extractor
+from .layout import Layout, constant_value
 from .matrix_atoms import semidefinite
 from .parts import Grouped, Nonpositive
 
@@ -34,55 +36,69 @@ def _huber_graph(atom: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
     return top + 2 * atom.M * (above + below), [a - u == above - below, cones]
 
 
+def signature(atom: Any) -> Any:
+    """Atoms that share it have the same graph, while no Parameter changes."""
+    if not isinstance(atom, internals.Atom):
+        return id(atom)
+    arguments = ((a.shape, a.is_constant() and setting(a)) for a in atom.args)
+    return type(atom), *arguments, *map(setting, atom.get_data() or ())
+
+
+def _conic_form(atom: Any) -> tuple[Layout, cp.Expression, list[cp.Constraint]]:
+    """In variables for its arguments, which come first, and in others of its own."""
+    if not isinstance(atom, internals.Atom) or hasattr(atom, "f"):  # "f" marks a perspective
+        raise Unrecognised("it holds a problem of its own")
+    if (atom.is_atom_affine() and not atom.is_affine()) or not atom.args:
+        raise Unrecognised("it has no gradient or prox rule")
+    inputs = {k: cp.Variable(a.shape) for k, a in enumerate(atom.args) if not a.is_constant()}
+    given = [inputs.get(k, a) for k, a in enumerate(atom.args)]
+    given = [cp.Constant(constant_value(a)) if a.parameters() else a for a in given]
+    graph = _huber_graph if isinstance(atom, atoms.HuberPerspective) else internals.conic_graph
+    value, constraints = graph(atom.copy(given))
+    items = *inputs.values(), value, *constraints
+    variables = [*{v.id: v for item in items for v in item.variables()}.values()]
+    constraints += [variable >> 0 for variable in variables if variable.attributes["PSD"]]
+    if not all(isinstance(item, LINEAR | cp.SOC | cp.PSD) for item in constraints):
+        raise Unrecognised("it needs exponential or power cones")
+    if any(isinstance(item, cp.PSD) and item.expr.ndim != 2 for item in constraints):
+        raise Unrecognised("it is a batch of matrices")
+    return Layout(variables), value, constraints
+
+
 class Graph:
     """Raises ``Unrecognised`` unless all its cones are linear, second-order or semidefinite."""
 
     def __init__(self, atom: Any) -> None:
-        if not isinstance(atom, internals.Atom) or hasattr(atom, "f"):  # "f" marks a perspective
-            raise Unrecognised("it holds a problem of its own")
-        if (atom.is_atom_affine() and not atom.is_affine()) or not atom.args:
-            raise Unrecognised("it has no gradient or prox rule")
-        self._inputs = {
-            k: cp.Variable(a.shape) for k, a in enumerate(atom.args) if not a.is_constant()
-        }
-        given = [self._inputs.get(k, a) for k, a in enumerate(atom.args)]
-        given = [cp.Constant(constant_value(a)) if a.parameters() else a for a in given]
-        graph = _huber_graph if isinstance(atom, atoms.HuberPerspective) else internals.conic_graph
-        self._atom, (self._value, self._constraints) = atom, graph(atom.copy(given))
-        known = {variable.id for variable in self._inputs.values()}
-        found = {v.id: v for item in (self._value, *self._constraints) for v in item.variables()}
-        self._own = [variable for key, variable in found.items() if key not in known]
-        self._constraints += [variable >> 0 for variable in self._own if variable.attributes["PSD"]]
-        if not all(isinstance(item, LINEAR | cp.SOC | cp.PSD) for item in self._constraints):
-            raise Unrecognised("it needs exponential or power cones")
-        if any(isinstance(item, cp.PSD) and item.expr.ndim != 2 for item in self._constraints):
-            raise Unrecognised("it is a batch of matrices")
+        layout, value, constraints = _conic_form(atom)
+        read, (bounds, owners) = (
+            Extractor(layout).affine,
+            attribute_bounds(layout.variables, layout),
+        )
+        self._width, self._value, self._zeros = layout.size, read(value), list[Affine]()
+        self._parts: list[Nonpositive | Grouped] = [bounds] if owners else []
+        for item in constraints:
+            if isinstance(item, cp.SOC):
+                self._parts.append(second_order_cones(item, read))
+            elif isinstance(item, cp.PSD):
+                self._parts.append(semidefinite(read(item.expr), item.expr.shape[0]))
+            elif is_equality(item):
+                self._zeros.append(read(item.expr))
+            else:
+                sign = -1 if isinstance(item, cp.NonNeg) else 1
+                self._parts.append(Nonpositive(read(item.expr).scaled(sign)))
 
     def expand(
-        self, read: Callable[[Any], Affine], new: Callable[[int], Affine]
+        self, atom: Any, read: Callable[[Any], Affine], new: Callable[[int], Affine]
     ) -> tuple[Affine, list[Affine], list[Nonpositive | Grouped]]:
         """The atom, what must be zero, and its other constraints. ``new`` adds entries to x."""
-        layout = Layout([*self._inputs.values(), *self._own])
-        sources = [read(self._atom.args[k]) for k in self._inputs]
-        sources.append(new(layout.size - sum(source.size for source in sources)))
-        entries, extractor = Affine.stack(sources, sources[-1].linear.shape[1]), Extractor(layout)
+        sources = [read(argument) for argument in atom.args if not argument.is_constant()]
+        sources.append(new(self._width - sum(source.size for source in sources)))
+        entries = Affine.stack(sources, sources[-1].linear.shape[1])
 
-        def in_x(expression: Any) -> Affine:
-            local = extractor.affine(expression)
-            return entries.premultiplied(to_sparse(local.linear.to_matrix())).shifted(local.offset)
+        def in_x(local: Affine) -> Affine:
+            matrix = local.linear.to_matrix()
+            matrix = to_sparse(matrix) if local.linear.products else matrix
+            return entries.premultiplied(matrix).shifted(local.offset)
 
-        zeros, parts = [], list[Nonpositive | Grouped]()
-        for variable in self._own:
-            parts += attribute_bounds(variable, in_x)
-        for item in self._constraints:
-            if isinstance(item, cp.SOC):
-                parts.append(second_order_cones(item, in_x))
-            elif isinstance(item, cp.PSD):
-                parts.append(semidefinite(in_x(item.expr), item.expr.shape[0]))
-            elif is_equality(item):
-                zeros.append(in_x(item.expr))
-            else:
-                parts.append(
-                    Nonpositive(in_x(item.expr).scaled(-1 if isinstance(item, cp.NonNeg) else 1))
-                )
-        return in_x(self._value), zeros, parts
+        parts = [replace(part, argument=in_x(part.argument)) for part in self._parts]
+        return in_x(self._value), [*map(in_x, self._zeros)], parts
