@@ -10,12 +10,10 @@ import scipy.sparse as sp
 from .arrays import (
     Array,
     Sparse,
-    concatenate,
     dense,
     entry_rows,
     from_triplets,
     identity,
-    same_entries,
     scaled,
     selector,
     taken_rows,
@@ -23,7 +21,6 @@ from .arrays import (
 )
 from .convolution import ConvolutionCore
 from .cores import DenseCore
-from .graphs import Sorted
 from .linear import MOST_PARTS, LinearMap, Product
 
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
@@ -130,32 +127,6 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
         return _written_out(linear)
     sparse = linear.sparse if linear.sparse.has_canonical_format else linear.sparse.sorted_indices()
     return LinearMap.without_empty(sparse, parts + kept)
-
-
-def _share_rows(first: Product, second: Product) -> bool:
-    """Whether they are two arrays with the same number of copies, on the same rows."""
-    cores = first.core, second.core
-    if not (isinstance(cores[0], DenseCore) and isinstance(cores[1], DenseCore)):
-        return False
-    alike = cores[0].copies == cores[1].copies > 1 and first.left.shape == second.left.shape
-    plain = first.array is not second.array and not (first.right.products or second.right.products)
-    return alike and plain and same_entries(first.left, second.left)
-
-
-def side_by_side(M: LinearMap) -> LinearMap:
-    """With ``X @ V + Z @ W`` as one product of ``[X, Z]``, which has a block for each column."""
-    if len(M.products) < 2 or len(M.products) > MOST_PARTS:
-        return M
-    some = [p for p in M.products if p is M.products[0] or _share_rows(M.products[0], p)]
-    if len(some) < 2 or len({id(p.array) for p in some}) < len(some):
-        return M
-    copies = some[0].left.shape[1] // len(some[0].array)
-    rows = Sorted(
-        concatenate([np.arange(copies).repeat(p.array.shape[1]) for p in some], int), copies
-    )
-    right = LinearMap.stack([p.right for p in some], M.shape[1]).rows(rows.order)
-    one = Product(some[0].left, DenseCore(np.hstack([p.array for p in some]), copies), right)
-    return LinearMap(M.sparse, (one, *(p for p in M.products if p not in some)))
 
 
 def merged(M: LinearMap) -> LinearMap:

@@ -15,7 +15,6 @@ from ..linalg.affine import Affine
 from ..linalg.arrays import Array, Matrix, Sparse, block_diagonal, csr, dense, to_sparse, transposed
 from ..linalg.convolution import ConvolutionCore
 from ..linalg.cores import DenseCore
-from ..linalg.flat import side_by_side
 from ..linalg.linear import SMALL_ENTRIES, SMALL_PART
 from . import atoms
 from .layout import flat
@@ -142,8 +141,7 @@ def _add(atom: Any, inputs: Sequence[Input]) -> Affine:
             parts.append(broadcast(item, argument.shape, atom.shape))
         else:
             offset += _spread(item, atom.shape)
-    total = Affine.total(parts).shifted(offset)
-    return Affine(side_by_side(total.linear), total.offset)
+    return Affine.total(parts).shifted(offset)
 
 
 @apply_atom.register(internals.Sum)

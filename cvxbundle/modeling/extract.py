@@ -13,10 +13,12 @@ from ..linalg.affine import Affine
 from ..linalg.arrays import Array
 from ..linalg.linear import SMALL_ENTRIES
 from ..linalg.outer import OuterCore
+from ..linalg.side_by_side import side_by_side
 from . import atoms
 from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, constant_value, flat
 from .stacks import ListReader, is_long_list
+from .trees import is_a
 from .validate import check_finite, check_size
 
 LARGE_MAP = 50_000  # entries
@@ -141,6 +143,8 @@ class Extractor:
             result = self._applied(expression, inputs, parameters)
         else:
             raise Unrecognised("its argument is not affine")
+        if is_a(expression, internals.AddExpression):
+            result = Affine(side_by_side(result.linear), result.offset)
         self._known[id(expression)] = (expression, result, frozenset(parameters))
         return result
 

@@ -4,12 +4,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from helpers import assert_close, assert_matches_direct, solve_directly
 
 import cvxbundle as cb
 from cvxbundle.modeling.columnwise import Columnwise, in_turn
 from cvxbundle.modeling.extract import Extractor
 from cvxbundle.modeling.layout import Layout
-from tests.helpers import assert_close, assert_matches_direct, solve_directly
+from cvxbundle.session import session_of
 
 COUNT = 30
 
@@ -189,3 +190,18 @@ def test_split_may_name_some_of_many_like_constraints():
     value = problem.solve(method="bundle")
     result = cb.solve(problem, split=ties)
     assert result.algorithm == "dual bundle" and result.value == pytest.approx(value, rel=1e-4)
+
+
+@pytest.mark.parametrize("count", [3, COUNT])
+def test_a_sum_of_blocks_of_features_is_one_array_in_every_solve(count):
+    rng, y = np.random.default_rng(0), cp.Parameter(400)
+    blocks = [(rng.normal(size=(400, 6)), cp.Variable(6)) for _ in range(count)]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(sum(X @ w for X, w in blocks) - y)))
+    arrays = []
+    for y.value in rng.normal(size=(2, 400)):
+        problem.solve(method="bundle")
+        expected = np.linalg.lstsq(np.hstack([X for X, _ in blocks]), y.value)[0]
+        assert_close(np.concatenate([w.value for _, w in blocks]), expected, 1e-4)
+        (term,) = session_of(problem).current.composite.f.terms
+        arrays += [product.array for product in term.argument.linear.products]
+    assert len(arrays) == 2 and (arrays[0] is arrays[1] or count > 3)  # small ones are written out
