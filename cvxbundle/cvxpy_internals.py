@@ -23,6 +23,7 @@ from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.upper_tri import upper_tri
@@ -67,6 +68,16 @@ PADDING_ATOMS = (diag_vec,)
 # Attributes that hold expressions which are not among the ``args``.
 HIDDEN_ARGUMENTS = ("f", "f_recession", "alpha", "M", "p")
 
+
+def _has_semidefinite_batches() -> bool:
+    try:
+        cp.PSD(cp.Constant(np.zeros((2, 1, 1))))
+    except ValueError:  # as in CVXPY 1.8
+        return False
+    return True
+
+
+HAS_SEMIDEFINITE_BATCHES = _has_semidefinite_batches()
 
 _COMPILE_LOCK = threading.RLock()
 _holds_lock = ContextVar("holds_lock", default=False)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..functions.prox import Prox
+from ..functions.small_matrices import SmallMatrices
 from ..functions.spectral import Spectral, triangle
 from ..linalg.arrays import Array
 from ..linalg.equilibration import Equilibration
@@ -24,14 +25,14 @@ STILL = 1e-3  # of the mean square of the moves: less tells nothing of an entry
 ROW_PACE, ROW_NOISE = 0.5, 0.2  # a row meets each other row; and a logarithm that is only chance
 
 
-def _log_ratios(primal: Array, dual: Array, floor: float = 0.0) -> Array:
+def _log_ratios(primal: Array, dual: Array, floor: Array | float = 0.0) -> Array:
     """Of the moves, given their squares."""
-    floor += 1e-150
+    floor = floor + 1e-150
     return np.log((dual + floor) / (primal + floor)) / 2
 
 
-def _scalable(prox: Prox) -> list[Spectral]:
-    return [g for g in prox.implicit if isinstance(g, Spectral) and g.rule.congruent]
+def _scalable(prox: Prox) -> list[Spectral | SmallMatrices]:
+    return [group for group in prox.matrix_batches if group.rule.congruent]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +105,8 @@ class Penalties:
 
     def _own(self, prox: Prox, primal: Array, dual: Array) -> Array:
         primal, dual, alone = primal.copy(), dual.copy(), self.blocks >= 0
-        for group in prox.groups:
-            if group in prox.implicit:
+        for group in prox.batches:
+            if group in prox.matrix_batches:
                 alone[group.columns] = False
                 continue
             for squares in (primal, dual):
@@ -118,13 +119,14 @@ class Penalties:
         rows = self.rows.copy()
         for g in _scalable(prox):
             sums = [
-                g.matrix(each[g.columns] / g.multiplicity).sum(axis=1) for each in (primal, dual)
+                g.matrices(each[g.columns] / g.multiplicity).sum(axis=2) for each in (primal, dual)
             ]
-            ratios = _log_ratios(sums[0], sums[1], STILL**2 * np.add(*sums).mean())
+            floors = STILL**2 * np.add(*sums).mean(axis=1, keepdims=True)
+            ratios = _log_ratios(sums[0], sums[1], floors)
             change = np.clip(ROW_PACE * ratios, -MOST_APART, MOST_APART)
-            change -= change.mean()
+            change -= change.mean(axis=1, keepdims=True)
             change -= np.clip(change, -ROW_NOISE, ROW_NOISE)
-            each = g.matrix(rows[g.columns]).diagonal() / 2 + change
-            each, (i, j, _) = np.clip(each, -WIDEST_ROW, WIDEST_ROW), triangle(len(each))
-            rows[g.columns] = each[i] + each[j]
+            each = g.matrices(rows[g.columns]).diagonal(axis1=1, axis2=2) / 2 + change
+            each, (i, j, _) = np.clip(each, -WIDEST_ROW, WIDEST_ROW), triangle(each.shape[1])
+            rows[g.columns] = (each[:, i] + each[:, j]).ravel()
         return rows

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -10,7 +10,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.arrays import Array, Sparse, concatenate, identity, selector
+from ..cvxpy_internals import HAS_SEMIDEFINITE_BATCHES
+from ..linalg.arrays import Array, Sparse, block_diagonal, concatenate, identity, selector
 
 
 class ConeSizes(NamedTuple):
@@ -94,9 +95,15 @@ class ConeSizes(NamedTuple):
             count = len(list(run))
             rows = cp.reshape(take(length * count), (length, count), order="F")
             yield cp.SOC(rows[0], rows[1:], axis=0)
-        for order in self.semidefinite:
-            triangle = unpacking(order)
-            yield cp.PSD(cp.reshape(triangle @ take(triangle.shape[1]), (order, order), order="F"))
+        for order, run in groupby(self.semidefinite):
+            count, triangle = len(list(run)), unpacking(order)
+            if count > 1 and HAS_SEMIDEFINITE_BATCHES:
+                entries = block_diagonal(triangle, count) @ take(count * triangle.shape[1])
+                yield cp.PSD(cp.reshape(entries, (count, order, order), order="C"))
+                continue
+            for _ in range(count):
+                entries = triangle @ take(triangle.shape[1])
+                yield cp.PSD(cp.reshape(entries, (order, order), order="F"))
         if self.exponential:
             rows = take(3 * self.exponential)
             yield cp.ExpCone(rows[::3], rows[1::3], rows[2::3])
@@ -181,8 +188,9 @@ def _summing_to_one(exponents: tuple[float, ...]) -> Array:
     return shares
 
 
+@lru_cache(maxsize=8)
 def unpacking(order: int) -> Sparse:
-    """From Clarabel's scaled upper triangle, by columns, to the flat symmetric matrix."""
+    """From Clarabel's scaled upper triangle, by columns, to the flat matrix. Do not write to it."""
     high, low = np.maximum.outer(*[np.arange(order)] * 2), np.minimum.outer(*[np.arange(order)] * 2)
     values = np.where(high == low, 1, np.sqrt(0.5)).ravel()
     return sp.csr_array((values, (high * (high + 1) // 2 + low).ravel(), np.arange(order**2 + 1)))

@@ -3,7 +3,7 @@
 The rows read *entries*: x, the residual ``A x - b``, the blocks' arguments, and new variables.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
@@ -62,6 +62,7 @@ class ConeProgram:
         self._costs: list[Vector] = []
         self._squares: list[Vector] = []
         self._forms: list[tuple[Array, Sparse]] = []  # new variables, and their Hessian
+        self._epigraphs: dict[Hashable, tuple[StandardForm, int]] = {}
         self._constraint_rows = np.zeros(0, int)
         self._domain_rows: list[slice] = []
         self.constant = 0.0  # what the standard form leaves out of the cost
@@ -160,16 +161,23 @@ class ConeProgram:
         z: Vector,
         *,
         nonneg: bool = False,
+        key: Hashable = None,
     ) -> Vector:
-        """Bounds on a CVXPY expression of z. ``build`` returns it, and any constraints."""
-        with compiling():
-            variable = cp.Variable(z.size, nonneg=nonneg)
-            values, constraints = build(variable)
-            tops = cp.Variable(np.size(values) if np.isscalar(values) else values.size)
-            form = Canonical(0, [*constraints, values <= tops], [variable, tops]).form
+        """Bounds on a CVXPY expression of z. ``build`` returns it, and any constraints.
+
+        Expressions that share a ``key`` are compiled once.
+        """
+        if key is None or key not in self._epigraphs:
+            with compiling():
+                variable = cp.Variable(z.size, nonneg=nonneg)
+                values, constraints = build(variable)
+                tops = cp.Variable(np.size(values) if np.isscalar(values) else values.size)
+                form = Canonical(0, [*constraints, values <= tops], [variable, tops]).form
+            self._epigraphs[key] = form, tops.size
+        form, count = self._epigraphs[key]
         own = self.new(len(form.cost) - z.size)
         self.require(stacked([z, own]).premultiplied(form.matrix).shifted(form.offset), form.sizes)
-        return Vector.of(own.entries[: tops.size])
+        return Vector.of(own.entries[:count])
 
     def homogenise(self) -> None:
         """Make what is written so far a program for directions of recession."""
@@ -197,10 +205,16 @@ class ConeProgram:
         sizes = ConeSizes(*(reduce(add, family) for family in zip(*cones, strict=True)))
         counts = np.array([each.family_rows() for each in cones])
         families = np.repeat(np.tile(np.arange(len(sizes)), len(cones)), counts.ravel())
-        # Second-order cones go by their length, as CVXPY takes one constraint for each run.
-        lengths, own = np.zeros(self._height, int), np.array(sizes.second_order, int)
-        lengths[families == ConeSizes._fields.index("second_order")] = own.repeat(own)
-        sizes = sizes._replace(second_order=tuple(sorted(sizes.second_order)))
+        # Symmetric cones go by their length, as CVXPY takes one constraint for each run.
+        lengths = np.zeros(self._height, int)
+        for name, own in zip(
+            ("second_order", "semidefinite"), sizes.nonlinear_lengths(), strict=False
+        ):
+            lengths[families == ConeSizes._fields.index(name)] = np.repeat(own, np.array(own, int))
+        sizes = sizes._replace(
+            second_order=tuple(sorted(sizes.second_order)),
+            semidefinite=tuple(sorted(sizes.semidefinite)),
+        )
         self._places = np.empty(self._height, int)
         self._places[np.lexsort((lengths, families))] = np.arange(self._height)
         rows = stacked([z for z, _ in self._rows]).added_into(self._places, self._height)

@@ -115,14 +115,19 @@ def _power(w: Array, alpha: Array) -> Moreau:
 
 
 def _semidefinite(w: Array, order: int) -> Moreau:
-    triangle = unpacking(order)
-    values, axes = np.linalg.eigh((triangle @ w).reshape(order, order))
-    vectors = triangle.T @ np.kron(axes.T, axes.T) @ triangle
+    """A row of w for each cone. Each two eigenvectors give an eigenvector of the Jacobian."""
+    triangle, (count, length) = unpacking(order), w.shape
+    values, axes = np.linalg.eigh((triangle @ w.T).T.reshape(count, order, order))
     columns, rows = np.tril_indices(order)
-    pairs = values[[rows, columns]]
-    weights = np.nan_to_num(np.maximum(pairs, 0).sum(axis=0) / np.abs(pairs).sum(axis=0))
-    s, z = (triangle.T @ (axes * np.maximum(e, 0) @ axes.T).ravel() for e in (values, -values))
-    return Moreau(s, z, 0 * w, sp.csr_array(vectors), weights)
+    first, second, gains = axes[:, rows], axes[:, columns], np.where(rows == columns, 0.5**0.5, 1)
+    vectors = first[..., rows] * second[..., columns] + first[..., columns] * second[..., rows]
+    vectors = (vectors * gains * gains[:, None]).swapaxes(1, 2)
+    pairs = values[:, [rows, columns]]
+    weights = np.nan_to_num(np.maximum(pairs, 0).sum(axis=1) / np.abs(pairs).sum(axis=1))
+    parts = (axes * np.maximum(e, 0)[:, None] @ axes.swapaxes(1, 2) for e in (values, -values))
+    s, z = ((part.reshape(count, -1) @ triangle).ravel() for part in parts)
+    blocks = sp.bsr_array((np.ascontiguousarray(vectors), np.arange(count), np.arange(count + 1)))
+    return Moreau(s, z, np.zeros(count * length), sp.csr_array(blocks), weights.ravel())
 
 
 def _families(sizes: ConeSizes, w: Array) -> Iterator[Moreau]:
@@ -136,8 +141,8 @@ def _families(sizes: ConeSizes, w: Array) -> Iterator[Moreau]:
     yield _entrywise(w[:start], (w[:start] > 0) & (np.arange(start) >= sizes.zero))
     for length, run in groupby(sizes.second_order):
         yield _second_order(take(len(list(run)), length))
-    for order in sizes.semidefinite:
-        yield _semidefinite(take(1, order * (order + 1) // 2)[0], order)
+    for order, run in groupby(sizes.semidefinite):
+        yield _semidefinite(take(len(list(run)), order * (order + 1) // 2), order)
     if sizes.exponential:
         yield _exponential(take(sizes.exponential, 3))
     if sizes.power:

@@ -35,7 +35,20 @@ class ConicSize(NamedTuple):
     unknowns: float = 0
     unsymmetric_cones: float = 0  # exponential and power
     semidefinite_entries: float = 0  # a semidefinite cone of k rows fills k x k of the KKT matrix
+    semidefinite_cubes: float = 0  # the sum of k cubed
+    semidefinite_cones: float = 0
     compilations: float = 0  # by CVXPY, to write it
+
+    @staticmethod
+    def of_semidefinite(lengths: Sequence[float]) -> "ConicSize":
+        """Of cones with so many rows each."""
+        squares, cubes = (sum(float(k) ** power for k in lengths) for power in (2, 3))
+        return ConicSize(0, 0, 0, squares, cubes, len(lengths), compilations=len(lengths) > 0)
+
+    @property
+    def semidefinite_fill(self) -> float:
+        """The entries of the one cone that would take as long to factor as all do."""
+        return float(round(self.semidefinite_cubes ** (2 / 3)))
 
     def plus(self, other: "ConicSize") -> "ConicSize":
         return ConicSize(*(a + b for a, b in zip(self, other, strict=True)))

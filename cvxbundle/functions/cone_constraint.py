@@ -51,12 +51,13 @@ class ConeConstraint(StandardForm, Block):
             program.charge_form(program.x(used, scales=scales.columns[used]), form[used][:, used])
 
     def conic_size(self) -> ConicSize:
-        sizes, fill = self.sizes, 0.0
+        sizes, rows = self.sizes, list[float]()
         if sizes.semidefinite:
             # Clarabel splits a sparse cone into cliques, so rows that are always zero do not count.
             used = (np.diff(self.matrix.indptr) > 0) | (self.offset != 0)
             first = sizes.zero + sizes.nonnegative + len(sizes.second_order)
-            rows = np.bincount(self.labels, used)[first:][: len(sizes.semidefinite)]
-            fill = float(rows @ rows)
+            rows = np.bincount(self.labels, used)[first:][: len(sizes.semidefinite)].tolist()
         slow = bool(sizes.semidefinite or sizes.general_power)  # CVXPY takes these one by one
-        return ConicSize(self.hessian.nnz, semidefinite_entries=fill, compilations=slow)
+        return ConicSize.of_semidefinite(rows)._replace(
+            nonzeros=self.hessian.nnz, compilations=slow
+        )

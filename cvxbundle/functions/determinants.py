@@ -128,4 +128,4 @@ class MatrixTerm(ClosedFormTerm):
     def epigraph_size(self) -> ConicSize:
         order, size = len(self.base), self.argument.size
         rows = order * (2 * order + 1)
-        return ConicSize(size * order**2 / 2, semidefinite_entries=rows**2, compilations=1)
+        return ConicSize.of_semidefinite([rows])._replace(nonzeros=size * order**2 / 2)

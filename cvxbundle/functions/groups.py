@@ -50,6 +50,10 @@ class Groups(ABC):
     def sums(self, per_entry: Array) -> Array:
         return np.add.reduceat(per_entry, self.starts)
 
+    def means(self, per_entry: Array) -> Array:
+        """For each entry, that of its group."""
+        return self.spread(self.sums(per_entry) / self.lengths)
+
     @cached_property
     def _are_alike(self) -> bool:
         return len(self.lengths) > 1 and not np.ptp(self.lengths)

@@ -15,6 +15,8 @@ from ..conic.program import ConeProgram
 from ..linalg.arrays import Array, DiagonalPlusLowRank, selector
 from .blocks import Ability, Block, ConicSize
 from .groups import Balls, Groups, SecondOrderCones
+from .small_matrices import SmallMatrices, batched
+from .spectral import Spectral
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,16 +86,30 @@ class Prox(Block):
         """Groups whose prox is costly and mixes all their entries, as a decomposition does."""
         return [g for g in self.groups if Ability.JACOBIAN not in g.abilities]
 
+    @cached_property
+    def batches(self) -> tuple[Groups, ...]:
+        """The groups, with many small matrices as one."""
+        return tuple(batched(self.groups))
+
+    @cached_property
+    def matrix_batches(self) -> list[Spectral | SmallMatrices]:
+        return [g for g in self.batches if isinstance(g, Spectral | SmallMatrices)]
+
+    @property
+    def has_many_matrices(self) -> bool:
+        """If so, Python's overhead makes Newton steps on them slow."""
+        return len(self.matrix_batches) < len(self.implicit)
+
     def value(self, x: Array) -> float:
         total = 0.0
         if len(self.kinked):
             offset = x - self.kink
             total = float(np.maximum(self.above * offset, -self.below * offset).sum())
-        return total + sum(g.value(x[g.columns] - g.centre) for g in self.groups)
+        return total + sum(g.value(x[g.columns] - g.centre) for g in self.batches)
 
     def project(self, x: Array) -> Array:
         result = np.clip(x, self.lower, self.upper)
-        for g in self.groups:
+        for g in self.batches:
             if g.is_constraint:
                 result[g.columns] = g.centre + g.project(x[g.columns] - g.centre)
         return result
@@ -109,7 +125,7 @@ class Prox(Block):
         x = self._shrink(z, steps)
         if self.bounded:
             np.minimum(np.maximum(x, self.lower, out=x), self.upper, out=x)
-        for g in self.groups:
+        for g in self.batches:
             x[g.columns] = g.centre + g.prox(z[g.columns] - g.centre, steps[g.columns[g.starts]])
         return x
 
@@ -122,7 +138,7 @@ class Prox(Block):
         if not self.groups:
             return DiagonalPlusLowRank(diagonal)
         vectors, weights, blocks = [], [np.zeros(0)], list[Any]()
-        for g in self.groups:
+        for g in self.batches:
             part = g.jacobian(z[g.columns] - g.centre, steps[g.columns[g.starts]])
             diagonal[g.columns] = part.diagonal
             blocks += part.blocks
@@ -140,9 +156,9 @@ class Prox(Block):
     def evened(self, metric: Array) -> Array:
         """The nearest metric that each group's prox can take, by the geometric mean."""
         result = metric.copy()
-        for g in self.groups:
+        for g in self.batches:
             logs = np.log(metric[g.columns] / g.multiplicity)
-            result[g.columns] = g.spread(np.exp(g.sums(logs) / g.lengths)) * g.multiplicity
+            result[g.columns] = np.exp(g.means(logs)) * g.multiplicity
         return result
 
     def nearby_subgradient(
@@ -152,7 +168,7 @@ class Prox(Block):
 
         An x ``from_prox`` is the result of a step, and not of a projection, so one may be at hand.
         """
-        known = [(g, g.known_subgradient(x[g.columns] - g.centre)) for g in self.groups]
+        known = [(g, g.known_subgradient(x[g.columns] - g.centre)) for g in self.batches]
         known = [(g, found if from_prox else None) for g, found in known]
         rest, (near, subgradient) = self, np.empty((2, len(x)))
         if settled := sum(len(found) for _, found in known if found is not None):
@@ -170,7 +186,7 @@ class Prox(Block):
     def slopes(self) -> Array:
         """The steepest slope in each entry."""
         result = np.maximum(self.below, self.above)
-        for g in self.groups:
+        for g in self.batches:
             if not g.is_constraint:
                 result[g.columns] = g.spread(g.sizes / np.sqrt(g.lengths))
         return result
@@ -225,4 +241,4 @@ class Prox(Block):
                 g.conic(program, program.x(g.columns, g.centre, g.spread(own)), own)
 
     def conic_size(self) -> ConicSize:
-        return reduce(ConicSize.plus, (g.conic_size() for g in self.groups), ConicSize())
+        return reduce(ConicSize.plus, (g.conic_size() for g in self.batches), ConicSize())

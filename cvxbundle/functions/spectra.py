@@ -10,7 +10,10 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank, csr
 
 
 class Rule(ABC):
-    """``amount`` is the step times the weight, or the radius of a ball."""
+    """``amount`` is the step times the weight, or the radius of a ball.
+
+    The values of a matrix lie along the last axis. Only a Jacobian is of one matrix alone.
+    """
 
     symmetric = True  # eigenvalues, and not singular values
     thresholds = False  # whether values below ``amount`` go to zero, so need not be found
@@ -19,64 +22,78 @@ class Rule(ABC):
     degree = 1  # of homogeneity, up to a constant
 
     @abstractmethod
-    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
-        """The prox and its Jacobian."""
+    def images(self, values: Array, amount: Array | float) -> Array:
+        """The prox."""
 
-    def value(self, values: Array) -> float:
-        return 0.0
+    @abstractmethod
+    def jacobian(self, values: Array, amount: float) -> DiagonalPlusLowRank: ...
+
+    def value(self, values: Array) -> Array:
+        return np.zeros(values.shape[:-1])
 
 
-def _capped(values: Array, amount: float, floor: float) -> tuple[Array, DiagonalPlusLowRank]:
-    """Clip at the level that removes ``amount`` from the sum, or at ``floor`` if that is higher."""
-    level = ((np.sort(values)[::-1].cumsum() - amount) / np.arange(1, len(values) + 1)).max()
-    tied = values >= max(level, floor)
-    shared = np.array([(level > floor) / max(tied.sum(), 1)])
-    at = np.flatnonzero(tied)
-    vector = csr(np.ones(len(at)), at, np.array([0, len(at)]), (1, len(values)))
-    return np.minimum(values, max(level, floor)), DiagonalPlusLowRank(1.0 * ~tied, vector, shared)
+def _level(values: Array, amount: Array | float) -> Array:
+    """That at which clipping removes ``amount`` from the sum."""
+    sums = np.sort(values)[..., ::-1].cumsum(axis=-1)
+    return ((sums - amount) / np.arange(1, values.shape[-1] + 1)).max(axis=-1, keepdims=True)
 
 
 class NuclearNorm(Rule):
     symmetric, thresholds, atom = False, True, staticmethod(cp.normNuc)
 
-    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
-        return np.maximum(values - amount, 0), DiagonalPlusLowRank(1.0 * (values > amount))
+    def images(self, values: Array, amount: Array | float) -> Array:
+        return np.maximum(values - amount, 0)
 
-    def value(self, values: Array) -> float:
-        return float(values.sum())
+    def jacobian(self, values: Array, amount: float) -> DiagonalPlusLowRank:
+        return DiagonalPlusLowRank(1.0 * (values > amount))
+
+    def value(self, values: Array) -> Array:
+        return values.sum(axis=-1)
 
 
 class LargestEigenvalue(Rule):
-    atom = staticmethod(cp.lambda_max)
+    atom, floor = staticmethod(cp.lambda_max), -np.inf
 
-    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
-        return _capped(values, amount, -np.inf if self.symmetric else 0.0)
+    def images(self, values: Array, amount: Array | float) -> Array:
+        return np.minimum(values, np.maximum(_level(values, amount), self.floor))
 
-    def value(self, values: Array) -> float:
-        return float(values.max())
+    def jacobian(self, values: Array, amount: float) -> DiagonalPlusLowRank:
+        (level,) = _level(values, amount)
+        tied = values >= max(level, self.floor)
+        shared, at = np.array([(level > self.floor) / max(tied.sum(), 1)]), np.flatnonzero(tied)
+        vector = csr(np.ones(len(at)), at, np.array([0, len(at)]), (1, len(values)))
+        return DiagonalPlusLowRank(1.0 * ~tied, vector, shared)
+
+    def value(self, values: Array) -> Array:
+        return values.max(axis=-1)
 
 
 class SpectralNorm(LargestEigenvalue):
-    symmetric, atom = False, staticmethod(cp.sigma_max)
+    symmetric, atom, floor = False, staticmethod(cp.sigma_max), 0.0
 
 
 class NegativeLogDeterminant(Rule):
     congruent, degree, atom = True, 0, staticmethod(lambda matrix: -cp.log_det(matrix))
 
-    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
+    def images(self, values: Array, amount: Array | float) -> Array:
         root = np.sqrt(values**2 + 4 * amount)
-        result = np.where(values > 0, (values + root) / 2, 2 * amount / (root + np.abs(values)))
-        return result, DiagonalPlusLowRank(result / root)
+        return np.where(values > 0, (values + root) / 2, 2 * amount / (root + np.abs(values)))
 
-    def value(self, values: Array) -> float:
-        return -float(np.log(values).sum()) if values.min() > 0 else np.inf
+    def jacobian(self, values: Array, amount: float) -> DiagonalPlusLowRank:
+        return DiagonalPlusLowRank(self.images(values, amount) / np.sqrt(values**2 + 4 * amount))
+
+    def value(self, values: Array) -> Array:
+        return -np.log(values, out=np.full(values.shape, -np.inf), where=values > 0).sum(axis=-1)
 
 
 class Semidefinite(Rule):
     congruent = True
 
-    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
-        return np.maximum(values, 0), DiagonalPlusLowRank(1.0 * (values >= 0))
+    def images(self, values: Array, amount: Array | float) -> Array:
+        return np.maximum(values, 0)
+
+    def jacobian(self, values: Array, amount: float) -> DiagonalPlusLowRank:
+        return DiagonalPlusLowRank(1.0 * (values >= 0))
 
 
 class BallRule(Rule):
@@ -88,13 +105,16 @@ class BallRule(Rule):
 
 
 class NuclearBall(BallRule):
+    """Its projection is what the prox of the dual norm leaves over."""
+
     atom = staticmethod(cp.normNuc)
 
-    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
-        rest, jacobian = _capped(values, amount, 0.0)
-        return values - rest, DiagonalPlusLowRank(
-            1 - jacobian.diagonal, jacobian.vectors, -np.asarray(jacobian.weights)
-        )
+    def images(self, values: Array, amount: Array | float) -> Array:
+        return values - SpectralNorm().images(values, amount)
+
+    def jacobian(self, values: Array, amount: float) -> DiagonalPlusLowRank:
+        dual = SpectralNorm().jacobian(values, amount)
+        return DiagonalPlusLowRank(1 - dual.diagonal, dual.vectors, -np.asarray(dual.weights))
 
     def farthest(self, count: int) -> Array:
         return np.eye(1, count)[0]
@@ -103,8 +123,11 @@ class NuclearBall(BallRule):
 class SpectralBall(BallRule):
     atom = staticmethod(cp.sigma_max)
 
-    def prox(self, values: Array, amount: float) -> tuple[Array, DiagonalPlusLowRank]:
-        return np.minimum(values, amount), DiagonalPlusLowRank(1.0 * (values <= amount))
+    def images(self, values: Array, amount: Array | float) -> Array:
+        return np.minimum(values, amount)
+
+    def jacobian(self, values: Array, amount: float) -> DiagonalPlusLowRank:
+        return DiagonalPlusLowRank(1.0 * (values <= amount))
 
     def farthest(self, count: int) -> Array:
         return np.ones(count)

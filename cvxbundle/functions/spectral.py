@@ -21,6 +21,7 @@ from .groups import Balls, Groups, SelfDualCones
 from .spectra import Rule
 
 TIED = 1e-9  # of the largest value: closer ones take the derivative for their divided difference
+RESULT_ROUNDING = 4e-16  # from adding the centre to a prox and taking it off again
 SQUARABLE = 1e4  # the spread of singular values that a Gram matrix resolves to enough digits
 DECOMPOSITION_FLOPS = 10  # over the order cubed
 HOLDS_THE_GIL = 5e10  # flops, past which SciPy's routines would be deaf for too long
@@ -46,7 +47,6 @@ class _Step:
     values: Array
     right: Array
     images: Array
-    slopes: DiagonalPlusLowRank
     result: Array
     whole: bool
 
@@ -95,9 +95,17 @@ class Spectral(Groups):
         transposed = z.reshape(*self.shape[::-1], *z.shape[1:])
         return transposed.swapaxes(0, 1) if self.shape[0] > self.shape[1] else transposed
 
+    def matrices(self, z: Array) -> Array:
+        """As ``SmallMatrices`` has them."""
+        return self.matrix(z)[None]
+
     def _epigraph(self, program: ConeProgram, z: Vector) -> Vector:
         places, signed = self.matrix(np.arange(z.size)), z.times(np.sign(self.gain))
-        return program.epigraph_of(lambda entries: (self.rule.atom(entries[places]), []), signed)
+        return program.epigraph_of(
+            lambda entries: (self.rule.atom(entries[places]), []),
+            signed,
+            key=(type(self.rule), self.shape),
+        )
 
     def conic(self, program: ConeProgram, z: Vector, scales: Array) -> None:
         weight = self.sizes * (scales * abs(self.gain)) ** self.rule.degree
@@ -105,7 +113,7 @@ class Spectral(Groups):
 
     def conic_size(self) -> ConicSize:
         order = self.shape[0] if self.rule.symmetric and self.rule.degree else sum(self.shape)
-        return ConicSize(semidefinite_entries=(order * (order + 1) / 2) ** 2, compilations=1)
+        return ConicSize.of_semidefinite([order * (order + 1) / 2])
 
     def _entries(self, matrix: Array) -> Array:
         if self.rule.symmetric:
@@ -142,12 +150,15 @@ class Spectral(Groups):
         amount = self.amount(step)
         least = amount if self.rule.thresholds and not whole else 0.0
         left, values, right = self._decompose(self.gain * self.matrix(z), least)
-        images, slopes = self.rule.prox(values, amount)
+        images = self.rule.images(values, amount)
         used = np.flatnonzero(images)
         result = self._entries((left[:, used] * (images[used] / self.gain)) @ right[:, used].T)
         complete = len(values) == min(self.shape)
-        self._last[:] = [_Step(z, step, left, values, right, images, slopes, result, complete)]
+        self._last[:] = [_Step(z, step, left, values, right, images, result, complete)]
         return self._last[0]
+
+    def _slopes(self, last: _Step) -> DiagonalPlusLowRank:
+        return self.rule.jacobian(last.values, self.amount(last.step))
 
     def prox(self, z: Array, steps: Array) -> Array:
         return self._take(z, float(steps[0])).result
@@ -157,9 +168,8 @@ class Spectral(Groups):
         self._last.clear()
 
     def _step_to(self, z: Array) -> _Step | None:
-        """Adding the centre and taking it off again leaves a little rounding."""
         for last in self._last:
-            if largest(last.result - z) <= 4e-16 * (largest(self.centre) + largest(z)):
+            if largest(last.result - z) <= RESULT_ROUNDING * (largest(self.centre) + largest(z)):
                 return last
         return None
 
@@ -175,12 +185,12 @@ class Spectral(Groups):
             values = (
                 np.linalg.eigvalsh(Z) if self.rule.symmetric else np.linalg.svd(Z, compute_uv=False)
             )
-        return float(self.sizes[0]) * self.rule.value(values)
+        return float(self.sizes[0] * self.rule.value(values))
 
     def jacobian(self, z: Array, steps: Array) -> DiagonalPlusLowRank:
         """About the diagonal, with the whole as a block."""
         last = self._take(z, float(steps[0]), whole=True)
-        U, V, values, slopes = last.left, last.right, last.values, last.slopes
+        U, V, values, slopes = last.left, last.right, last.values, self._slopes(last)
         even = _divided(last.images, values, slopes.diagonal, -1)
         diagonal = (U * U) @ even @ (V * V).T
         odd, outer = even, np.zeros(0)
@@ -227,7 +237,7 @@ class Spectral(Groups):
         Between most pairs of vectors J is zero, or else one. Only the other pairs are formed.
         """
         last, D = self._take(z, step, whole=True), directions.matrices
-        U, V, slopes, count = last.left, last.right, last.slopes, D.shape[2]
+        U, V, slopes, count = last.left, last.right, self._slopes(last), D.shape[2]
         even = _divided(last.images, last.values, slopes.diagonal, -1)
         odd = (
             even if self.rule.symmetric else _divided(last.images, last.values, slopes.diagonal, 1)

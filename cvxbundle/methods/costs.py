@@ -20,21 +20,23 @@ from ..linalg.flat import covered
 from ..linalg.graphs import spreads_quickly
 from ..linalg.linear import LinearMap
 from ..subproblems.memory import fits
-from ..subproblems.standard import LARGE_SEMIDEFINITE
+from ..subproblems.standard import suits_scs
 from .conditioning import is_stiff
 
 FLOPS, ENTRIES_PER_SECOND, OVERHEAD_SECONDS = 5e10, 2e9, 2e-3  # the last is Python's, in a step
+MATRIX_SECONDS = 2e-3  # Python's in the Newton steps of an iteration, for each further matrix term
 READS_OF_A, READS_OF_X = 30, 300  # in one iteration
 DECOMPOSITION_FLOPS = 100  # in an iteration with a matrix prox, over the order cubed
 INTERIOR_STEPS = 15  # in a typical interior-point solve, ours or Clarabel's
 # In the whole of a small cone program.
 SECONDS_PER_NONZERO, SECONDS_PER_UNKNOWN, SECONDS_PER_CONE = 2.2e-6, 3e-6, 1e-4
-SECONDS_PER_COMPILATION, CLARABEL_FLOPS = 0.15, 2e10
+SECONDS_PER_COMPILATION, SECONDS_PER_SEMIDEFINITE, CLARABEL_FLOPS = 0.15, 1e-3, 2e10
 STEP_SECONDS = 4e-3  # Python's overhead in one of ours
 SCS_SETUP = 0.05  # seconds to compile its problem and factor it
 SCS_SECONDS = 5e-6  # in some 700 decompositions, over the fill of their cone to the power 3/4
 SCS_SECONDS_PER_NONZERO = 4e-6  # in as many solves with its factor
 SCS_SECONDS_PER_CONE = 1e-3  # in as many projections on an exponential or a power cone
+SCS_SECONDS_PER_SEMIDEFINITE = 2e-2  # the same for each further small semidefinite cone
 FILL_SECONDS = 0.5  # past which fill-in makes the time grow faster than the data
 UNSYMMETRIC_EFFORT = 3  # Clarabel's iterations with exponential or power cones, over those without
 SPARSE_SHARE = 0.3  # of a dense Hessian's entries, below which a sparse factor of f is cheap
@@ -55,6 +57,7 @@ MOST_DIRECTIONS = 2 * 10**7  # their entries, times the variables that they read
 # In a step of ADMM: Python's overhead, passes over the data and over x, and for each entry and
 # column of a matrix, its decomposition.
 ADMM_SECONDS, ADMM_READS, ADMM_READS_OF_X, ADMM_DECOMPOSITION_FLOPS = 3e-4, 3, 90, 50
+LAPACK_SECONDS = 1e-5  # for the smallest decomposition
 # Its steps for a fit, with a linear f, and with dense kinks or many rows; and its factors.
 FIT_STEPS, SEMIDEFINITE_STEPS, KINKED_STEPS, ADMM_FACTORS = 60, 150, 300, 8
 GROUP_STEPS = 30  # for a fit without matrix terms
@@ -75,7 +78,8 @@ def pass_seconds(composite: Composite) -> float:
 
 def iteration_seconds(composite: Composite) -> float:
     """Of an iteration in reduced form."""
-    return OVERHEAD_SECONDS + pass_seconds(composite)
+    further = max(len(composite.prox.implicit) - 1, 0)
+    return OVERHEAD_SECONDS + MATRIX_SECONDS * further + pass_seconds(composite)
 
 
 def dense_entries(composite: Composite) -> int:
@@ -128,7 +132,8 @@ def admm_step_seconds(composite: Composite, copies: Blocks | None) -> float:
     reads = ADMM_READS * (factor + composite.f.entries + composite.A.entries)
     reads += ADMM_READS_OF_X * composite.size
     cubes = sum(len(g.columns) ** 2 / g.decomposition_size for g in composite.prox.implicit)
-    return ADMM_SECONDS + reads / ENTRIES_PER_SECOND + ADMM_DECOMPOSITION_FLOPS * cubes / FLOPS
+    overhead = ADMM_SECONDS + LAPACK_SECONDS * len(composite.prox.implicit)
+    return overhead + reads / ENTRIES_PER_SECOND + ADMM_DECOMPOSITION_FLOPS * cubes / FLOPS
 
 
 def admm_seconds(composite: Composite, copies: Blocks | None, flops: float | None = None) -> float:
@@ -187,18 +192,20 @@ def conic_seconds(
     seconds = (
         seconds * (1 + seconds / FILL_SECONDS) ** 0.5 + SECONDS_PER_COMPILATION * size.compilations
     )
-    fill, order = size.semidefinite_entries, _filled_order(composite, FILLS_IN, with_f=not cuts)
+    seconds += SECONDS_PER_SEMIDEFINITE * size.semidefinite_cones
+    fill, order = size.semidefinite_fill, _filled_order(composite, FILLS_IN, with_f=not cuts)
     by_clarabel = seconds + INTERIOR_STEPS * (fill**1.5 + order**3 / 3) / CLARABEL_FLOPS
-    if fill < LARGE_SEMIDEFINITE:
+    if not suits_scs(size):
         return by_clarabel
     projections = SCS_SECONDS * fill**0.75 + SCS_SECONDS_PER_CONE * size.unsymmetric_cones
+    projections += SCS_SECONDS_PER_SEMIDEFINITE * (size.semidefinite_cones - 1)
     by_scs = SCS_SETUP + size.nonzeros * SCS_SECONDS_PER_NONZERO + projections if whole else inf
     return min(by_clarabel, by_scs) * (KINKED_EFFORT if _has_dense_kinks(composite) else 1)
 
 
 def semidefinite_seconds(composite: Composite) -> float:
     """Of a cone program with its matrix terms, once it is compiled."""
-    fill = composite.prox.conic_size().semidefinite_entries
+    fill = composite.prox.conic_size().semidefinite_fill
     return INTERIOR_STEPS * (
         fill**1.5 / CLARABEL_FLOPS + composite.A.entries * SECONDS_PER_NONZERO / 2
     )
@@ -282,7 +289,11 @@ def groups_suit_admm(composite: Composite) -> bool:
 def suits_semismooth_newton(composite: Composite) -> bool:
     """Whether a few subproblems settle its matrix terms, as for a nearest correlation matrix."""
     orders = sum(group.decomposition_size for group in composite.prox.implicit)
-    return composite.diagonal and len(composite.b) <= NEWTON_ROWS * orders
+    return (
+        not composite.prox.has_many_matrices
+        and composite.diagonal
+        and len(composite.b) <= NEWTON_ROWS * orders
+    )
 
 
 def has_many_kinks(composite: Composite) -> bool:

@@ -146,9 +146,18 @@ def _add(atom: Any, inputs: Sequence[Input]) -> Affine:
 
 @apply_atom.register(internals.Sum)
 def _sum(atom: Any, inputs: Sequence[Input]) -> Affine:
-    groups = grouped_positions(atom.args[0].shape, atom.axis)
-    arrays = (np.ones(groups.size), groups.flatten(), np.arange(atom.size + 1) * groups.shape[1])
-    return inputs[0].premultiplied(csr(*arrays, (atom.size, groups.size)))
+    return _sums_of(inputs[0], grouped_positions(atom.args[0].shape, atom.axis))
+
+
+def _sums_of(value: Affine, groups: Array) -> Affine:
+    arrays = (np.ones(groups.size), groups.flatten(), np.arange(len(groups) + 1) * groups.shape[1])
+    return value.premultiplied(csr(*arrays, (len(groups), value.size)))
+
+
+@apply_atom.register(internals.Trace)
+def _trace(atom: Any, inputs: Sequence[Input]) -> Affine:
+    diagonals = np.diagonal(positions(atom.args[0].shape), axis1=-2, axis2=-1)
+    return _sums_of(inputs[0], diagonals.reshape(atom.size, -1, order="F"))
 
 
 @apply_atom.register(atoms.Cumsum)

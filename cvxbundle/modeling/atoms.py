@@ -45,6 +45,7 @@ MatrixFrac: Any = type(cp.matrix_frac(np.ones(2), _X))
 NuclearNorm: Any = type(cp.normNuc(_X))
 SigmaMax: Any = type(cp.sigma_max(_X))
 TraceOfInverse: Any = type(cp.tr_inv(_X))
+SMOOTH_OF_MATRICES = LogDet, MatrixFrac, TraceOfInverse
 
 
 class _Absent:

@@ -19,10 +19,9 @@ from ..linalg.linear import MOST_PARTS, SMALL_ENTRIES
 from . import atoms
 from .affine_atoms import positions
 from .layout import constant_value, flat
-from .stacks import is_long_list, sources
+from .stacks import LARGEST_ITEM, is_long_list, sources
 from .trees import is_a
 
-LARGEST_COLUMN = 1000  # entries, past which Python's overhead on an expression matters little
 REDUCTIONS = internals.Sum, atoms.Norm1, atoms.NormInf, atoms.Max, atoms.Min, atoms.LogSumExp
 ELEMENTWISE = (
     internals.Elementwise,
@@ -35,7 +34,7 @@ ELEMENTWISE = (
 
 def setting(value: Any) -> Hashable:
     """A key for a constant or a setting of an atom, such as an exponent."""
-    if is_a(value, cp.Constant) and value.size <= LARGEST_COLUMN:
+    if is_a(value, cp.Constant) and value.size <= LARGEST_ITEM:
         return flat(value.value).tobytes()
     if isinstance(value, list | tuple):
         return tuple(map(setting, value))
@@ -104,7 +103,7 @@ class Columnwise:
     def form(self, node: Any) -> int | None:
         """A number that like expressions share; None for one that cannot be a column."""
         if id(node) not in self._forms:
-            traits = self._traits(node) if 0 < node.size <= LARGEST_COLUMN else None
+            traits = self._traits(node) if 0 < node.size <= LARGEST_ITEM else None
             number = traits and self._numbers.setdefault(traits, len(self._numbers))
             self._forms[id(node)] = number
         return self._forms[id(node)]

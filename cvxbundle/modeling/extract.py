@@ -11,13 +11,13 @@ import scipy.sparse as sp
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
-from ..linalg.linear import SMALL_ENTRIES
+from ..linalg.linear import MOST_PARTS, SMALL_ENTRIES
 from ..linalg.outer import OuterCore
 from ..linalg.side_by_side import side_by_side
 from . import atoms
 from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, constant_value, flat
-from .stacks import ListReader, is_long_list
+from .stacks import LARGEST_ITEM, ListReader, is_long_list
 from .trees import is_a
 from .validate import check_finite, check_size
 
@@ -147,6 +147,22 @@ class Extractor:
             result = Affine(side_by_side(result.linear), result.offset)
         self._known[id(expression)] = (expression, result, frozenset(parameters))
         return result
+
+    def read_ahead(self, items: list[Any]) -> None:
+        """Read the small matrices that many terms or constraints have as arguments, together."""
+        arguments = (node for item in items for node in item.args if node.ndim == 2 and node.args)
+        small = (
+            node
+            for node in arguments
+            if 0 < node.size <= LARGEST_ITEM and id(node) not in self._known
+        )
+        nodes = [node for node in small if node.is_affine() and not node.is_constant()]
+        if len(nodes) > MOST_PARTS:
+            with suppress(Unrecognised):
+                for node, result in zip(
+                    nodes, ListReader(self.layout, self.affine).each(nodes), strict=True
+                ):
+                    self._known[id(node)] = node, result, frozenset(map(id, node.parameters()))
 
     def _applied(self, atom: Any, inputs: list[Any], parameters: set[int]) -> Affine:
         """Each ``X @ w`` or ``-X @ w`` holds a copy of X. Only the first of them is used."""

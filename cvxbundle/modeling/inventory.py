@@ -98,6 +98,7 @@ class Inventory:
         places = {id(item): index for index, item in enumerate(problem.constraints)}
         self.names = [f"constraint {places[id(item)]}" for item in self._originals]
         self._states: dict[int, tuple[Any, bytes]] = {}
+        self.smooth_of_matrices = sum(is_a(node, atoms.SMOOTH_OF_MATRICES) for node in nodes)
         self.has_long_lists = len(self.constraints) > MOST_PARTS or any(map(is_long_list, nodes))
         # Once vectorised: what a constraint stands for, by its id, and how many an ``id()`` does.
         self.members: dict[int, list[cp.Constraint]] = {}

@@ -10,9 +10,10 @@ import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..linalg.linear import MOST_PARTS
-from .columnwise import LARGEST_COLUMN, Columnwise, in_turn
+from .columnwise import Columnwise, in_turn
 from .constraints import has_dual_vector, is_equality
 from .inventory import Inventory
+from .stacks import LARGEST_ITEM
 
 INEQUALITIES = internals.Inequality, cp.NonNeg, cp.NonPos
 
@@ -59,7 +60,7 @@ def _is_linear(constraint: Any) -> bool:
 def _form(constraint: Any, columnwise: Columnwise) -> Any:
     if _is_linear(constraint):
         kind = cp.Zero if is_equality(constraint) else (type(constraint), constraint.size)
-        return kind if 0 < constraint.size <= LARGEST_COLUMN else None
+        return kind if 0 < constraint.size <= LARGEST_ITEM else None
     single_cone = isinstance(constraint, cp.SOC) and constraint.args[0].size == 1
     if not (single_cone or isinstance(constraint, (*INEQUALITIES, cp.ExpCone))):
         return None

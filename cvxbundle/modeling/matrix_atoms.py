@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..functions.determinants import MatrixTerm
+from ..functions.small_matrices import LARGEST_ORDER
 from ..functions.spectra import (
     BallRule,
     LargestEigenvalue,
@@ -50,6 +51,8 @@ def symmetric_part(matrix: Affine, order: int, *, exactly: bool = False) -> Affi
     """The upper triangle of ``(M + M.T) / 2``; with ``exactly``, M must be symmetric itself."""
     rows, columns, _ = triangle(order)
     upper, lower = matrix.rows(rows + order * columns), matrix.rows(columns + order * rows)
+    if upper.same_as(lower):
+        return upper
     probe = np.random.default_rng(0).standard_normal(matrix.linear.shape[1])
     pairs = (upper.linear @ probe, lower.linear @ probe), (upper.offset, lower.offset)
     if all(largest(a - b) <= 1e-12 * largest(a) for a, b in pairs):
@@ -149,6 +152,19 @@ def _matrix_frac(atom: Any, weights: Array, read: Reader) -> list[Part]:
     if term := _smooth(matrix, sides, float(weights[0]), read):
         return [term]
     raise Unrecognised("its matrix has too many variables")
+
+
+def is_small_term(part: Part) -> bool:
+    """A smooth one of a small matrix, with no more variables than entries. A design has more."""
+    order = len(part.base) if isinstance(part, MatrixTerm) else 0
+    return 0 < order <= LARGEST_ORDER and part.argument.size <= order**2
+
+
+def without_smooth_form(atom: Any, weight: float, read: Reader) -> Spectra:
+    """For one of many such: each term of f costs Python's overhead, and a prox none."""
+    if not isinstance(atom, atoms.LogDet):
+        raise Unrecognised("it is one of many, and has no prox")
+    return _spectral(NegativeLogDeterminant(), atom.args[0], -weight, read)
 
 
 def recognise_matrix_constraint(constraint: Any, read: Reader) -> Spectra | None:

@@ -22,6 +22,7 @@ from .layout import Layout
 from .slacks import find_slacks, may_be_slack
 from .sorter import Sorter
 from .substitutions import Substitution, Summands, find_norm_bounds
+from .trees import is_a
 
 
 @dataclass
@@ -180,6 +181,10 @@ class Reader:
     def _add(self, sorter: Sorter, summands: Summands, removed: set[int], *, varying: bool) -> None:
         variables = self.extractor.layout.variables
         sorter.add_variables([each for each in variables if self._varies(each) == varying])
+        cones = [
+            c for c in self.inventory.constraints if is_a(c, cp.PSD) and self._varies(c) == varying
+        ]
+        self.extractor.read_ahead([*cones, *(a for a, _ in summands if not isinstance(a, Affine))])
         for constraint, name in zip(self.inventory.constraints, self.inventory.names, strict=True):
             if self._varies(constraint) == varying and id(constraint) not in removed:
                 sorter.add_constraint(constraint, name)

@@ -16,6 +16,7 @@ from ..functions.norms import EuclideanNorm
 from ..functions.terms import LossTerm, Term
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate
+from ..linalg.linear import MOST_PARTS
 from ..methods.costs import FEW_LIFTED, MANY_ROWS
 from ..strategy.attempt import Policy
 from . import atoms
@@ -34,7 +35,12 @@ from .external import refuse_in_h
 from .extract import Extractor
 from .group_forms import keep_their_prox
 from .inventory import Inventory
-from .matrix_atoms import recognise_matrix_constraint, semidefinite
+from .matrix_atoms import (
+    is_small_term,
+    recognise_matrix_constraint,
+    semidefinite,
+    without_smooth_form,
+)
 from .near_kinks import needs_barriers, with_barriers
 from .objective_atoms import recognise, shortfall_norm, weighted
 from .parts import (
@@ -261,6 +267,8 @@ class Sorter:
         try:
             norm = shortfall_norm(atom, weights, self.read_affine) if smooth_norms else None
             parts: list[Part] = [norm] if norm else recognise(atom, weights, self.read)
+            if self.inventory.smooth_of_matrices > MOST_PARTS and any(map(is_small_term, parts)):
+                parts = [without_smooth_form(atom, float(weights[0]), self.read)]
             tipped = [p for p in parts if isinstance(p, Losses) and p.loss.homogeneous]
             if not smooth_norms and any(needs_cones(p) or not rewrites for p in tipped):
                 raise Unrecognised("only the 1-, 2- and infinity-norms have a prox rule")

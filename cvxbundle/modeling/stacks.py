@@ -5,7 +5,7 @@ make a single matrix on the entries of their arguments.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -22,6 +22,7 @@ from .layout import Layout, constant_value, flat
 from .trees import is_a
 from .validate import check_finite
 
+LARGEST_ITEM = 1000  # entries, past which Python's overhead on an expression matters little
 FEWEST_TOGETHER = 4  # atoms of one kind; fewer are read sooner one by one
 MOST_COPIES = 100  # of an entry; with more, a long sum had better be held once
 
@@ -184,6 +185,12 @@ class ListReader:
         """None if no rule here applies."""
         kind = _kind(atom)
         return kind and self._combined(kind[0]([atom]), atom.size)
+
+    def each(self, nodes: list[Any]) -> Iterator[Affine]:
+        self._take_in(nodes)
+        for node in nodes:
+            number, first = self._places[id(node)]
+            yield self._maps[number].rows(np.arange(first, first + node.size))
 
     def _combined(self, shares: Shares, height: int) -> Affine:
         check_finite(shares.values, "a coefficient")

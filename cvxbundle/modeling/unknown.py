@@ -5,6 +5,7 @@ Its arguments are read as any others are, so their data stay in place.
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import cvxpy as cp
@@ -36,11 +37,18 @@ def _huber_graph(atom: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
     return top + 2 * atom.M * (above + below), [a - u == above - below, cones]
 
 
+def _inputs(atom: Any) -> list[bool]:
+    """Which arguments the graph has variables for. So it serves any sides of a matrix_frac."""
+    return [isinstance(atom, atoms.MatrixFrac) or not each.is_constant() for each in atom.args]
+
+
 def signature(atom: Any) -> Any:
     """Atoms that share it have the same graph, while no Parameter changes."""
     if not isinstance(atom, internals.Atom):
         return id(atom)
-    arguments = ((a.shape, a.is_constant() and setting(a)) for a in atom.args)
+    arguments = (
+        (a.shape, free or setting(a)) for a, free in zip(atom.args, _inputs(atom), strict=True)
+    )
     return type(atom), *arguments, *map(setting, atom.get_data() or ())
 
 
@@ -50,7 +58,7 @@ def _conic_form(atom: Any) -> tuple[Layout, cp.Expression, list[cp.Constraint]]:
         raise Unrecognised("it holds a problem of its own")
     if (atom.is_atom_affine() and not atom.is_affine()) or not atom.args:
         raise Unrecognised("it has no gradient or prox rule")
-    inputs = {k: cp.Variable(a.shape) for k, a in enumerate(atom.args) if not a.is_constant()}
+    inputs = {k: cp.Variable(a.shape) for k, a in compress(enumerate(atom.args), _inputs(atom))}
     given = [inputs.get(k, a) for k, a in enumerate(atom.args)]
     given = [cp.Constant(constant_value(a)) if a.parameters() else a for a in given]
     graph = _huber_graph if isinstance(atom, atoms.HuberPerspective) else internals.conic_graph
@@ -91,7 +99,7 @@ class Graph:
         self, atom: Any, read: Callable[[Any], Affine], new: Callable[[int], Affine]
     ) -> tuple[Affine, list[Affine], list[Nonpositive | Grouped]]:
         """The atom, what must be zero, and its other constraints. ``new`` adds entries to x."""
-        sources = [read(argument) for argument in atom.args if not argument.is_constant()]
+        sources = [*map(read, compress(atom.args, _inputs(atom)))]
         sources.append(new(self._width - sum(source.size for source in sources)))
         entries = Affine.stack(sources, sources[-1].linear.shape[1])
 

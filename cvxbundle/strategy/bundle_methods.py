@@ -99,8 +99,9 @@ class _WithCuts(Method):
     def _iteration_cost(self, slow: bool) -> float:
         if count := SLOW_ITERATIONS if slow else self._unpolished_iterations():
             return count * costs.iteration_seconds(self.composite)
-        # On an LP, each iteration takes several Newton steps.
-        each = costs.iteration_seconds if self.composite.is_linear else costs.pass_seconds
+        # On an LP, or among matrix terms, each iteration takes several Newton steps.
+        several = self.composite.is_linear or len(self.composite.prox.implicit) > 1
+        each = costs.iteration_seconds if several else costs.pass_seconds
         return REDUCED_SECONDS + USUAL_ITERATIONS * each(self.composite)
 
     def assemble(self, start: Start) -> Parts:

@@ -102,7 +102,7 @@ class Context:
             return False
         if not composite.prox.implicit:
             return groups_suit_admm(composite)
-        small = composite.prox.conic_size().semidefinite_entries < LARGE_SEMIDEFINITE
+        small = composite.prox.conic_size().semidefinite_fill < LARGE_SEMIDEFINITE
         by_newton = suits_semismooth_newton(composite) and not self.slow_for_cuts
         return not (by_newton or (small and not composite.f.terms))
 

@@ -108,7 +108,8 @@ def _may_go_on_from_the_whole(last: StageResult) -> bool:
 
 
 def _is_near_with_matrices(last: StageResult) -> bool:
-    return bool(last.composite.prox.implicit) and last.error < CLOSE
+    prox = last.composite.prox
+    return bool(prox.implicit) and not prox.has_many_matrices and last.error < CLOSE
 
 
 def _may_go_on_from_the_path(last: StageResult) -> bool:

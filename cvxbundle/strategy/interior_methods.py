@@ -19,7 +19,7 @@ from ..methods.steps import LimitSteps, SteadySteps
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.crossover import Crossover
 from ..subproblems.full import FullForm, Workspace
-from ..subproblems.standard import LARGE_SEMIDEFINITE
+from ..subproblems.standard import suits_scs
 from ..subproblems.system import NewtonSystem
 from ..verdicts.offsets import better_origin
 from .assembly import plain_iteration, primal_bundle
@@ -135,8 +135,8 @@ class OneSubproblem(Method):
 
     def _suits_scs(self, scales: Equilibration) -> bool:
         """It does better with its own scaling of the user's units, unless those are far off."""
-        fill = self.composite.conic_size(self.composite.blocks).semidefinite_entries
-        if fill < LARGE_SEMIDEFINITE or self.options.solver or not self.context.attempt.first_order:
+        large = suits_scs(self.composite.conic_size(self.composite.blocks))
+        if not large or self.options.solver or not self.context.attempt.first_order:
             return False
         sizes = np.concatenate([scales.columns, scales.rows, scales.cone_rows, [scales.objective]])
         return largest(np.log(sizes)) < np.log(MODERATE_SCALES)

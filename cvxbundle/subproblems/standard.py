@@ -11,6 +11,7 @@ import numpy as np
 
 from ..conic.cones import ConicPoint, StandardForm
 from ..cvxpy_internals import QuadForm, compiling, set_unchecked
+from ..functions.blocks import ConicSize
 from ..linalg.arrays import (
     Array,
     diagonal,
@@ -41,9 +42,17 @@ UNSYMMETRIC, FEW_ENTRIES = CENTRED | dict.fromkeys(TOLERANCES, 1e-13), 5000
 # no iteration, but then its regularisation keeps the residuals from falling much below this.
 EQUILIBRATED = {"equilibrate_enable": False, "iterative_refinement_max_iter": 1, "tol_feas": 1e-9}
 LARGE_SEMIDEFINITE = 210**2  # entries that cones fill in Clarabel's factor, as one of order 20 does
+SMALL_CONE = 100  # rows on average, below which SCS is the slower however many cones there are
 # SCS may take as long as Clarabel would: so many iterations for that fill to the power 3/4.
 SCS_ITERATIONS, FEWEST_SCS_ITERATIONS = 0.1, 4000
 SYMMETRIC_ITERATIONS = 45  # a first try that needs more is held up by an offset in the data
+
+
+def suits_scs(size: ConicSize) -> bool:
+    small = size.semidefinite_cubes < SMALL_CONE * size.semidefinite_entries
+    return size.semidefinite_fill >= LARGE_SEMIDEFINITE and not (
+        small and size.semidefinite_cones > 1
+    )
 
 
 class StandardProgram:
@@ -163,9 +172,9 @@ class StandardProgram:
             if self._first_try and not small:
                 program.tuning, program.retried = CENTRED | EQUILIBRATED, False
                 program.tuning |= {"max_iter": SYMMETRIC_ITERATIONS} if program.symmetric else {}
-        fill = sum(length**2 for length in sizes.nonlinear_lengths()[1])
-        if self._first_try and fill >= LARGE_SEMIDEFINITE and not sizes.general_power:
-            limit = max(FEWEST_SCS_ITERATIONS, int(SCS_ITERATIONS * fill**0.75))
+        size = ConicSize.of_semidefinite(sizes.nonlinear_lengths()[1])
+        if self._first_try and suits_scs(size) and not sizes.general_power:
+            limit = max(FEWEST_SCS_ITERATIONS, int(SCS_ITERATIONS * size.semidefinite_fill**0.75))
             program.first_tuning = {"max_iters": limit}
         return program
 

@@ -102,8 +102,8 @@ def _primal(composite: Composite, candidate: Candidate) -> tuple[Sums, float]:
     """The violations, and their part of the gap together with the cones' complementarity."""
     x, y, z = candidate.point.x, candidate.y, candidate.cone_multipliers
     residual, squares = composite.residual(x), x * x
-    for group in composite.prox.implicit:  # a decomposition mixes all its entries, and their errors
-        squares[group.columns] += squares[group.columns].mean()
+    for g in composite.prox.matrix_batches:  # a decomposition mixes its entries, and their errors
+        squares[g.columns] += g.means(squares[g.columns])
     violations = [np.abs(residual)]
     sizes = [np.sqrt(composite.A.row_squares(squares)) + np.abs(composite.b)]
     gap = float(np.linalg.norm(y * residual) + abs(y @ residual))
@@ -248,8 +248,8 @@ class KKTTest:
             errors = np.maximum(errors - GRADIENT_ROUNDING * self.view.curvature * np.abs(x), 0)
         if self.interior:  # such a solver is accurate only relative to its largest number
             units = units * max(largest(slopes / units), 1.0)
-        for group in prox.implicit:
-            sizes[group.columns] += np.sqrt(np.mean(sizes[group.columns] ** 2))
+        for group in prox.matrix_batches:
+            sizes[group.columns] += np.sqrt(group.means(sizes[group.columns] ** 2))
         worth, unrounded = (float(np.linalg.norm(each * x)) for each in (errors, dual))
         normal = prox.normal_part(near, subgradient)
         return _Dual(Sums(errors, sizes), units, float(gap + worth), unrounded - worth, normal)
