@@ -156,7 +156,11 @@ class Extractor:
             for node in arguments
             if 0 < node.size <= LARGEST_ITEM and id(node) not in self._known
         )
-        nodes = [node for node in small if node.is_affine() and not node.is_constant()]
+        nodes = [
+            node
+            for node in small
+            if node.is_affine() and not (node.is_constant() or diagonal_sandwich(node))
+        ]
         if len(nodes) > MOST_PARTS:
             with suppress(Unrecognised):
                 for node, result in zip(

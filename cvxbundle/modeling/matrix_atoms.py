@@ -155,9 +155,10 @@ def _matrix_frac(atom: Any, weights: Array, read: Reader) -> list[Part]:
 
 
 def is_small_term(part: Part) -> bool:
-    """A smooth one of a small matrix, with no more variables than entries. A design has more."""
-    order = len(part.base) if isinstance(part, MatrixTerm) else 0
-    return 0 < order <= LARGEST_ORDER and part.argument.size <= order**2
+    """A smooth one of a small matrix, that is no design and has few variables."""
+    if not isinstance(part, MatrixTerm) or part.basis.ndim == 2:
+        return False
+    return len(part.base) <= LARGEST_ORDER and part.argument.size <= part.base.size
 
 
 def without_smooth_form(atom: Any, weight: float, read: Reader) -> Spectra:

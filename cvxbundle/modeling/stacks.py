@@ -137,12 +137,14 @@ def _matrix_products(nodes: list[Any]) -> Shares:
 
 
 def _product_kind(node: Any) -> Hashable:
-    """None for data that is better kept as an array."""
+    """None for data that is better kept as an array, as in ``V @ diag(w) @ U``."""
     first, second = node.args
     side = first.is_constant()
     if not (side or second.is_constant()) or not (0 < first.ndim < 3 and 0 < second.ndim < 3):
         return None
-    constant = first if side else second
+    constant, other = (first, second) if side else (second, first)
+    if any(is_a(each, internals.PADDING_ATOMS) for each in (other, *other.args)):
+        return None
     sparse = is_a(constant, cp.Constant) and sp.issparse(constant.value)
     plain = sparse or is_a(constant, cp.Constant | cp.Parameter)
     small = sparse or constant.size < SMALL_ENTRIES or constant.ndim == 1
