@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -169,7 +170,20 @@ class Session:
         return None
 
     def row_multipliers(self, y: Array) -> Array:
-        return self.current.row_multipliers(y)
+        """In the order in which the equalities are written."""
+        y = self.current.row_multipliers(y)
+        if not self.current.members or self.current.stages:
+            return y
+        equalities = self.current.written_equalities
+        places = [self._places[equality.id] for equality in equalities]
+        order = np.argsort(
+            np.repeat(places, [each.size for each in equalities] or 0), kind="stable"
+        )
+        return np.append(y[order], y[len(order) :])
+
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        return {constraint.id: place for place, constraint in enumerate(self.inventory.constraints)}
 
     def show(self, measured: Measurement) -> None:
         self.layout.write(self._completed(measured))

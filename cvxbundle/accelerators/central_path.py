@@ -145,6 +145,9 @@ class Path:
     def dual_residual(self) -> Array:
         result = self.composite.lagrangian_gradient(self.point, self.y, at=self.at)
         result += self.subgradient()
+        result += self.damping.slope_errors(
+            self.composite.weighted_terms(self.point, self.at, self.y)
+        )
         result[self.pairs.fixed] = 0
         return result
 
@@ -270,7 +273,10 @@ class Path:
         (primal, dual), _ = self._short_of(direction.lengths)
         if not self.linear:
             primal = dual = min(primal, TO_EDGE_OF_DOMAIN * self.room(dx))
-        longest, curvature = primal, 0.0 if self.quadratic else self._curvature(direction, metric)
+        longest, curvature = (
+            primal,
+            0.0 if self.quadratic else self._curvature(direction, metric, primal),
+        )
         for _ in range(MOST_BACKTRACKS):
             found = self.evaluate(iadd(primal * dx, self.point.x))
             if found and (
@@ -297,14 +303,14 @@ class Path:
                 for barrier in self.barriers:
                     barrier.centre(self.point.x, NEW_GAP * self.remaining / max(self.count, 1))
 
-    def _curvature(self, direction: Direction, metric: DiagonalPlusLowRank) -> float:
+    def _curvature(self, direction: Direction, metric: DiagonalPlusLowRank, step: float) -> float:
         """Of the model along a Newton step. The damping notes the slopes that it predicts."""
         dx, length = direction.x, min(1.0, *direction.lengths)
         total = float(dx @ (metric @ dx))
         for term, z, weights in self.composite.weighted_terms(self.point, self.at, self.y):
             change = term.argument.linear @ dx
             total += float(change @ (self.damping.hessian(term, z, weights) @ change))
-            self.damping.predict(term, z, change, length)
+            self.damping.predict(term, z, change, (length, step))
         return total
 
     def _modelled_well(

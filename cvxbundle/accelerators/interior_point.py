@@ -33,6 +33,7 @@ PATIENT = 3  # times as many among blocks, whose first stage makes the early pat
 BOLDER = 30  # the start after a blocked path lies so many times further from the boundary
 CRAWLING = 0.08  # a few steps this short suggest that there is no solution
 NOISY_STEPS = 3
+MOST_SETTLING, SETTLED = 3, 1e-7  # centering steps among vanishing pairs, and their dual residual
 STEPS_PER_CROSSOVER = 4
 NEAR_THE_END = 1.6  # times the limit on its steps, once the error is small
 MANY_CURVED_LIMITS = 200  # among which some have a slack and a multiplier that both vanish
@@ -100,7 +101,7 @@ class InteriorPoint(Accelerator):
     It does so too among many nonlinear inequalities, whose active set is seldom clear, unless the
     problem ``varies`` and the next solve could start from that set. And it does so with conjugate
     gradients, as crossover takes many solves. Matrix terms have no active set to find, so with
-    those it must.
+    those it must, as it must where both arguments of a perspective vanish and leave no gradient.
     """
 
     note = "The interior-point method's own point did better than crossover's."
@@ -159,7 +160,9 @@ class InteriorPoint(Accelerator):
             yield Offer(estimate=known[1])
             return
         try:
-            yield from self._finish_alone() if self.alone else self._follow_path()
+            if not self.alone:
+                yield from self._follow_path()
+            yield from self._finish_alone()
         except LinAlgError:
             self._exhausted = True
         if path.matrices:
@@ -196,10 +199,18 @@ class InteriorPoint(Accelerator):
             self._review()
             if self._at_rounding():
                 break
-        if self.view.count and not (path.quadratic or self._exhausted):
+        if (vanishing := path.damping.has_vanishing_pairs) and not self._degenerate:
+            self.alone = self._degenerate = True
+        if (self.view.count or vanishing) and not (path.quadratic or self._exhausted):
             # Towards the edge of a logarithm's domain, only a centering step is nearly linear.
-            path.settle()
-            self.view.steps["interior point"] += 1
+            for _ in range(MOST_SETTLING if vanishing else 1):
+                path.settle()
+                self.view.steps["interior point"] += 1
+                if (
+                    largest(path.dual_residual() * path.scales.columns)
+                    < SETTLED * path.scales.objective
+                ):
+                    break
 
     @property
     def _only_rows_are_broken(self) -> bool:

@@ -12,6 +12,7 @@ from ..backoff import Backoff
 from ..functions.barriers import BOX_MARGIN, Move
 from ..functions.composite import Composite
 from ..functions.smooth import Smooth
+from ..functions.terms import LossTerm
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
 from ..linalg.equilibration import Equilibration
 from ..subproblems.request import ActiveSetEstimate
@@ -102,6 +103,16 @@ def _least_squares(
     return step, slope, np.abs(pulls) + path.composite.prox.slopes()
 
 
+def _slopes_of_perspectives(path: Path) -> Array | float:
+    """Those are linear along each ray, so multipliers must balance them as they do a slope."""
+    pairs = zip(path.composite.f.terms, path.point.arguments, strict=True)
+    return sum(
+        np.abs(term.argument.linear.adjoint(term.evaluate(z)[2]))
+        for term, z in pairs
+        if isinstance(term, LossTerm) and term.loss.perspective
+    )
+
+
 def start_cold(path: Path, boldness: float = 1.0) -> None:
     """Mehrotra's start: least-squares fits of x to its breakpoints, and of z to the slope."""
     composite, scales, start = path.composite, path.scales, path.point
@@ -119,6 +130,7 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     path.y = composite.nonlinear.signs * scales.objective / scales.rows
     weights = path.natural * np.where(drawn, 1, UNDRAWN * ~f.curved)
     step, slope, slopes = _least_squares(path, weights, goal, f.slope * (drawn | ~f.curved))
+    slopes += _slopes_of_perspectives(path)
     step *= min(1.0, BACKTRACK * path.room(step))
     goal[edged] = composite.prox.project(0 * x)[edged]
 

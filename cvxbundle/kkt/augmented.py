@@ -56,10 +56,8 @@ def _cheapest(
     saddle = cache(partial(Saddle, M, forms, free, equalities, flip=flip))
     if np.count_nonzero(M.column_counts > 1) <= FEW_COLUMNS and saddle().flops < COSTLY_FLOPS:
         return saddle()
-    blocks = BlockAngular.found(M, forms, free, equalities)
-    if blocks and blocks.flops < max(COSTLY_FLOPS, blocks.least_band_flops):
-        return blocks
-    return blocks if blocks and not saddle().is_within(blocks.flops) else saddle()
+    blocks = BlockAngular.found(M, forms, free, equalities, lambda flops: saddle().is_within(flops))
+    return blocks or saddle()
 
 
 class AugmentedKKT:

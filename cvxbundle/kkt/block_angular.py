@@ -4,7 +4,7 @@ Those are tying rows, or the first stage of scenarios. The blocks are factored, 
 and a dense factor of the Schur complement gives the border.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from .cholesky import lu
 from .entries import Entries
 from .interface import Solve
 from .ordering import Ordering, Pattern, TooDense
-from .plan import PlacedForm, are_constant
+from .plan import COSTLY_FLOPS, PlacedForm, are_constant
 
 FEWEST_UNKNOWNS = 2000  # for the search to be made
 MOST_BORDER, MOST_BORDERS = 1500, 3  # unknowns in one, and those that are tried
@@ -81,8 +81,11 @@ def _labels(graph: _Graph) -> Array | None:
     return None
 
 
-def _batches(graph: _Graph, labels: Array) -> Iterator[Batch]:
-    """Blocks that are like few others make up one pattern together."""
+def _patterns(graph: _Graph, labels: Array) -> Iterator[tuple[Array, Array]]:
+    """Each has a row of unknowns and a row of edges for each of its copies.
+
+    Blocks that are like few others make up one pattern together.
+    """
     count, ends = int(labels.max()) + 1, graph[:2]
     unknowns, edges = Sorted(labels, count), Sorted(np.maximum(*(labels[e] for e in ends)), count)
     # A number on the border is negative.
@@ -97,14 +100,22 @@ def _batches(graph: _Graph, labels: Array) -> Iterator[Batch]:
     for own in np.flatnonzero((copies >= FEWEST_COPIES) & (work >= FAMILY_ENTRIES)):
         blocks = np.flatnonzero(classes == own)
         odd[blocks] = False
-        yield from _copies(graph, labels, unknowns.grid(blocks), edges.grid(blocks))
+        yield unknowns.grid(blocks), edges.grid(blocks)
     if odd.any():
-        grids = (each.ragged(np.flatnonzero(odd))[0][None] for each in (unknowns, edges))
-        yield from _copies(graph, labels, *grids)
+        rest = np.flatnonzero(odd)
+        yield unknowns.ragged(rest)[0][None], edges.ragged(rest)[0][None]
+
+
+def _entries_to_update(graph: _Graph, labels: Array, edges: Array) -> float:
+    """Those of the Schur complement in each copy of a pattern, and the pairs to order in one."""
+    ends = np.array([end[edges[0]] for end in graph[:2]])
+    blocks, tied = labels[ends].max(axis=0), labels[ends] < 0
+    ties = np.unique((blocks * len(labels) + ends)[tied]) // len(labels)
+    reaches, degrees = np.bincount(ties).astype(float), np.bincount(ends[~tied]).astype(float)
+    return float(len(edges) * reaches @ reaches + degrees @ degrees)
 
 
 def _copies(graph: _Graph, labels: Array, unknowns: Array, edges: Array) -> Iterator[Batch]:
-    """Each copy of a pattern has a row of unknowns, and a row of edges."""
     own, ends = unknowns[0], np.array([end[edges[0]] for end in graph[:2]])
     border = np.unique(ends[labels[ends] < 0])
     numbers = np.empty(len(labels), int)
@@ -124,7 +135,13 @@ class BlockAngular:
 
     too_large = False
 
-    def __init__(self, M: LinearMap, forms: Sequence[PlacedForm], soft: Array) -> None:
+    def __init__(
+        self,
+        M: LinearMap,
+        forms: Sequence[PlacedForm],
+        soft: Array,
+        is_beaten: Callable[[float], bool],
+    ) -> None:
         self.M, width = M, M.shape[1]
         self._entries = Entries(M.sparse, forms)
         soft[self._entries.curved] = True
@@ -132,10 +149,15 @@ class BlockAngular:
         graph = _Graph(first, second, np.arange(len(soft)) >= width, soft)
         if (labels := _labels(graph)) is None:
             raise TooDense
-        self._border, self._batches = np.flatnonzero(labels < 0), list(_batches(graph, labels))
+        self._border, patterns = np.flatnonzero(labels < 0), list(_patterns(graph, labels))
         self.block_count, self.border_size = int(labels.max()) + 1, len(self._border)
         # A few long chains, tied at each step, make a band about as wide as they are many.
-        self.least_band_flops = len(soft) * (len(soft) / np.bincount(labels + 1)[1:].max()) ** 2
+        band_flops = len(soft) * (len(soft) / np.bincount(labels + 1)[1:].max()) ** 2
+        entries = sum(_entries_to_update(graph, labels, edges) for _, edges in patterns)
+        self.flops = PER_SCHUR_ENTRY * entries + self.border_size**3
+        if self.flops >= max(COSTLY_FLOPS, band_flops) and is_beaten(self.flops):
+            raise TooDense
+        self._batches = [batch for each in patterns for batch in _copies(graph, labels, *each)]
         self._outer = np.flatnonzero((labels[first] < 0) & (labels[second] < 0))
         self._outer_ends = [np.searchsorted(self._border, end[self._outer]) for end in graph[:2]]
         self._places = [np.searchsorted(self._border, each.border) for each in self._batches]
@@ -145,24 +167,24 @@ class BlockAngular:
 
     @staticmethod
     def found(
-        M: LinearMap, forms: Sequence[PlacedForm], free: Array, equalities: Array
+        M: LinearMap,
+        forms: Sequence[PlacedForm],
+        free: Array,
+        equalities: Array,
+        is_beaten: Callable[[float], bool] = lambda flops: False,
     ) -> "BlockAngular | None":
-        """None unless M is sparse, the forms are constant, and there are such blocks."""
+        """None unless M is sparse, the forms are constant, and there are such blocks.
+
+        If they are costly, ``is_beaten`` is asked whether another factor takes fewer flops.
+        """
         size = sum(M.shape)
         plain = are_constant(forms, min(LARGEST_BLOCK * M.shape[1], WIDEST_FORM))
         if size < FEWEST_UNKNOWNS or M.products or not plain:
             return None
         try:
-            return BlockAngular(M, forms, ~np.concatenate([free, equalities]))
+            return BlockAngular(M, forms, ~np.concatenate([free, equalities]), is_beaten)
         except TooDense:
             return None
-
-    @property
-    def flops(self) -> float:
-        """Of forming the Schur complement, and of its factor."""
-        copies = [each.unknowns.shape[1] for each in self._batches]
-        entries = np.dot(copies, [float(len(places)) ** 2 for places in self._places])
-        return PER_SCHUR_ENTRY * float(entries) + self.border_size**3
 
     @property
     def general_cost(self) -> float:

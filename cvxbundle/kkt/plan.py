@@ -200,6 +200,7 @@ class Plan:
         plans = [Plan(M, equalities, forms)]
         if plans[0]._coupled and plans[0]._long:
             plans += [Plan(M, equalities, forms, longest) for longest in (VERY_LONG, BARELY_LONG)]
+            plans[1].flops *= LEAST_SAVING  # its long columns tie what may have been small blocks
         if plans[0]._coupled:  # with every row that couples them in the border, none is needed
             plans.append(Plan(M, equalities, forms, longest_row=1))
         rows, columns = covered(M)

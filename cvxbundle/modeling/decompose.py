@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -57,6 +57,11 @@ class Decomposition:
     def row_multipliers(self, y: Array) -> Array:
         """Those of the rows as they are written, given the composite's."""
         return self.row_operations.undone(y) if self.row_operations else y
+
+    @cached_property
+    def written_equalities(self) -> list[cp.Constraint]:
+        """The user's own, in the order of the rows of A."""
+        return [own for each in self.equalities for own in self.members.get(each.id, [each])]
 
     def with_oracles(self, oracles: tuple[NonsmoothOracle, ...]) -> "Decomposition":
         counts, split = [len(oracle.columns) for oracle in oracles], self.split

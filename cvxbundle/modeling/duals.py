@@ -1,7 +1,6 @@
 """Carry multipliers between the composite problem and the user's constraints."""
 
 from collections.abc import Iterator
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,7 @@ from .placement import Entries
 def read_multipliers(decomposition: Decomposition) -> Array:
     """The duals that the equalities hold, zero where unset, as a multiplier for A."""
     v, start = np.zeros(len(decomposition.composite.b)), 0
-    members = (decomposition.members.get(each.id, [each]) for each in decomposition.equalities)
-    for constraint in chain.from_iterable(members):
+    for constraint in decomposition.written_equalities:
         if constraint.dual_value is not None:
             v[start : start + constraint.size] = flat(constraint.dual_value)
         start += constraint.size

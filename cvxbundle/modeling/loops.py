@@ -38,15 +38,11 @@ def vectorised(inventory: Inventory, apart: Collection[int] = ()) -> Inventory:
 
 
 def _alike(inventory: Inventory, columnwise: Columnwise, apart: Collection[int]) -> Iterator[Any]:
-    """The places of each set of constraints. Equalities keep their order, as rows of A."""
-    sets, run, last = defaultdict(list), 0, None
+    """The places of each set of constraints. Those that hold a Parameter stay apart."""
+    sets = defaultdict(list)
     for place, constraint in enumerate(inventory.constraints):
         form = None if constraint.id in apart else _form(constraint, columnwise)
-        form = form and (form, id(constraint) in inventory.varying)
-        if is_equality(constraint):
-            run, last = run + (form != last), form
-            form = form and (form, run)
-        sets[form].append(place)
+        sets[form and (form, id(constraint) in inventory.varying)].append(place)
     for form, places in sets.items():
         yield from [places] if form and len(places) > MOST_PARTS else ([k] for k in places)
 

@@ -205,3 +205,10 @@ def test_a_sum_of_blocks_of_features_is_one_array_in_every_solve(count):
         (term,) = session_of(problem).current.composite.f.terms
         arrays += [product.array for product in term.argument.linear.products]
     assert len(arrays) == 2 and (arrays[0] is arrays[1] or count > 3)  # small ones are written out
+
+
+def test_a_callback_sees_multipliers_in_the_order_of_the_equalities():
+    X, level, seen = cp.Variable((3, COUNT)), cp.Parameter(value=1.0), []
+    rows = [row for k in range(COUNT) for row in (X[0, k] == level, X[1:, k] == k)]
+    cb.solve(_near_a_target(X, rows), callback=lambda iterate: seen.append(iterate.v))
+    assert_close(seen[-1], np.hstack([row.dual_value for row in rows]), 1e-9)
