@@ -35,6 +35,7 @@ class View:
     passed: bool = False  # whether some point has met the tolerances
     count: int = 0
     work: float = 0.0
+    enough: float = 1.0  # the sharp excess from which a passing point needs no further step
     polishing: float = 0.0  # more of it, which no measurement of progress counts
     left: float = inf  # an estimate of the work still to do
 

@@ -24,6 +24,7 @@ from .working_set import WorkingSet
 
 FIRST_GAP, NEXT_GAP = 1e-6, 1e-2  # relative to the value; then by this factor for each crossover
 OWN_GAPS = 3e-8, 1e-11  # between which each step offers its own point, if crossover is put off
+ROUNDED_GAP = 1e-15  # the second of those, if crossover cannot succeed
 ONLY_REGULARISATION = 1e-6  # a violation that counts only if multipliers are huge, as on a chain
 MATRIX_GAP = 1e-7  # the first of those with matrix terms
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
@@ -123,8 +124,9 @@ class InteriorPoint(Accelerator):
         self._iterative = system.iterative
         flat_blocks = blocks and self.path.linear
         self.alone = bool(self.path.matrices or flat_blocks or self._degenerate or self._iterative)
+        view.enough = inf if self.alone else view.enough
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
-        self._blocks = blocks
+        self._blocks, self._last_gap = blocks, OWN_GAPS[1]
         self._error, self._exhausted, self._boldness = inf, False, 1.0
         self._gap_error, self._log = inf, list[_Entry]()
         self._working = WorkingSet.of(self.path, view.steps)
@@ -183,7 +185,7 @@ class InteriorPoint(Accelerator):
             note = WITHOUT_CROSSOVER if self._degenerate else ""
             note = FACTORED if self._iterative and not self.path.system.iterative else note
             yield from (Offer(draft=own, finished=True, note=note) for own in self.points())
-            self.alone = OWN_GAPS[1] < self._error <= self._tolerance and not self._exhausted
+            self.alone = self._last_gap < self._error <= self._tolerance and not self._exhausted
 
     def _follow_path(self) -> Iterator[Offer]:
         path = self.path
@@ -201,6 +203,7 @@ class InteriorPoint(Accelerator):
                 break
         if (vanishing := path.damping.has_vanishing_pairs) and not self._degenerate:
             self.alone = self._degenerate = True
+            self._last_gap, self.view.enough = ROUNDED_GAP, inf
         if (self.view.count or vanishing) and not (path.quadratic or self._exhausted):
             # Towards the edge of a logarithm's domain, only a centering step is nearly linear.
             for _ in range(MOST_SETTLING if vanishing else 1):

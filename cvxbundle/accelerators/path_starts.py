@@ -25,6 +25,7 @@ from .start import starting_point
 UNDRAWN = 1e-6  # in equilibrated units: the metric of an entry that the start draws nowhere
 # In equilibrated units, of a start from the boundary. An exact fit leaves about UNDRAWN.
 NO_MARGIN, USUAL_MARGIN = 10 * UNDRAWN, 0.1
+LOPSIDED = 0.03  # of the mean distance, weighted by the slopes: a smaller margin counts as none too
 AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one dozens
 # A start that gains this share of f is drawn less firmly, by that factor, up to so many times.
 LITTLE_GAIN, LOOSER, MOST_REFITS = 0.1, 1e-3, 3
@@ -58,11 +59,11 @@ class PathPoint(NamedTuple):
             path.matrices.state = self.matrices
 
 
-def _inside(path: Path, x: Array, goal: Array, family: Array, share: float) -> Array:
+def _inside(path: Path, x: Array, goal: Array, family: Array, share: float, least: float) -> Array:
     """Move x off the boundary by what is typical of a family, or by as much as it is outside."""
     columns = path.scales.columns
     typical = np.linalg.norm(((x - goal) / columns)[family]) / max(family.sum(), 1) ** 0.5
-    margins = (typical if typical > NO_MARGIN else USUAL_MARGIN) * columns
+    margins = (typical if typical > least else USUAL_MARGIN) * columns
     margins = share * np.maximum(margins, np.abs(x - path.composite.prox.project(x)))
     for barrier in path.barriers:
         x = barrier.inside(x, margins)
@@ -137,12 +138,16 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
     # With log(x + c), x may start on its bound, and the domain's edge lies beyond that.
     margins = np.where(x == goal, USUAL_MARGIN * scales.columns, BOX_MARGIN * np.abs(x - goal))
     lifted, share = composite.row_of >= 0, boldness
+    balanced = float((slopes * scales.columns)[drawn].sum()) or 1.0
+    least = max(
+        NO_MARGIN, LOPSIDED * float((np.abs(x + step - goal) * slopes)[drawn].sum()) / balanced
+    )
     worst = start.value + WORSE_START * start.magnitude + (path.count or len(x)) * scales.objective
     for _ in range(MOST_BACKTRACKS):
-        trial = _inside(path, x + step, goal, drawn & ~lifted, share)
+        trial = _inside(path, x + step, goal, drawn & ~lifted, share, least)
         trial[edged] = path.pairs.inside(x + step, margins)[edged]
         composite.set_slacks(trial)
-        trial = np.where(lifted, _inside(path, trial, goal, drawn & lifted, share), trial)
+        trial = np.where(lifted, _inside(path, trial, goal, drawn & lifted, share, least), trial)
         found = path.evaluate(trial)
         if found and (path.quadratic or found[0].value - slope @ (trial - x) <= worst):
             break

@@ -6,6 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
 from ..accelerators.base import OutOfSteps
 from ..accelerators.interior_point import CLOSE, FillsIn
@@ -24,7 +25,7 @@ from .starts import NoStart
 
 TAKING_OVER = "That did not settle it, so one exact subproblem took over."
 TO_INTERIOR_POINT = "Cuts made too little progress, so the interior-point method took over."
-TIGHTER = 0.03  # the tolerances, after the last check has objected
+TIGHTER, TIGHTEST = 0.03, 1e-4  # the tolerances, after the last check has objected
 
 
 class Fallback(NamedTuple):
@@ -32,6 +33,11 @@ class Fallback(NamedTuple):
     applies: Callable[[StageResult], object]
     next: Callable[[StageResult], Attempt]
     times: int = 1
+
+
+def _tighter(last: StageResult) -> float:
+    """A steep penalty magnifies the error in its rows by as much as the check's excess."""
+    return float(np.clip(1 / last.failed.excess, TIGHTEST, TIGHTER))
 
 
 def _may_read_as_written(last: StageResult) -> bool:
@@ -155,7 +161,7 @@ REFINEMENTS = (
     Fallback(
         "The last check found that {.objection}, so the solve went on.",
         lambda last: last.failed.excess,
-        lambda last: last.resumed(reread=True, tightening=last.attempt.tightening * TIGHTER),
+        lambda last: last.resumed(reread=True, tightening=last.attempt.tightening * _tighter(last)),
         times=2,
     ),
 )

@@ -129,7 +129,7 @@ class OneSubproblem(Method):
             form = FullForm(composite, given, context.backend, 0, Workspace(centred=True))
         iteration = plain_iteration(self, start, LimitSteps(composite, start.scales), form)
         view, criteria, watch = self._with_kkt_criteria(start, iteration)
-        criteria.enough = inf  # the same subproblem again would give the same point
+        view.enough = inf  # the same subproblem again would give the same point
         watch.searches = not context.attempt.policy.rewrite  # the next reading costs less
         return Parts(view, criteria, watch, [ConicPolishing(view, form, self._is_futile)])
 
@@ -245,7 +245,6 @@ class InteriorPointMethod(Method):
             blocks=bool(self._blocks),
             varies=context.prepared.varies,
         )
-        criteria.enough = inf if interior.alone else criteria.enough
         if self._pivoting and self._pivoting.warm is not context.memory.path:  # it was too wild
             del self._pivoting
         first = [Pivoting(view, self._pivoting)] if self._pivoting else []

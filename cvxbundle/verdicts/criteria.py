@@ -63,7 +63,7 @@ class KKTCriteria(Criteria):
     """For a problem with gradients.
 
     ``newton`` looks for gain along nearly flat directions. With ``exact`` subproblems, a passing
-    point gets one more iteration to settle, and none if its sharp excess is ``enough``.
+    point gets one more iteration to settle, and none if its sharp excess is ``View.enough``.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class KKTCriteria(Criteria):
     ) -> None:
         super().__init__()
         self.test, self._audit, self._newton, self._view = test, audit, newton, test.view
-        self._exact, self.enough, self._refits, self._respites = exact, 1.0, 0, RESPITES
+        self._exact, self._refits, self._respites = exact, 0, RESPITES
         view, self._composite = test.view, test.view.iteration.composite
         f, self._start = self._composite.f, view.iteration.point
         moved = f.steep and f.explicit and view.anchor is not self._start
@@ -129,7 +129,8 @@ class KKTCriteria(Criteria):
         """Raise ``FailedVerification`` if it meets the tolerances but the last check objects."""
         wait = 1 if self._exact else max(SETTLING[0], len(self.progress) // SETTLING[1])
         if not (
-            answer.passes and (answer.sharp_excess <= self.enough or self.progress.settled(wait))
+            answer.passes
+            and (answer.sharp_excess <= self._view.enough or self.progress.settled(wait))
         ):
             return
         composite, tolerances = self._composite, (self._audit.eps_abs, self._audit.eps_rel)

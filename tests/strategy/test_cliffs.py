@@ -617,3 +617,24 @@ def test_a_norm_that_vanishes_needs_no_cone_program(one_sided, as_if_large):
     assert result.value == pytest.approx(
         cp.Problem(cp.Minimize(cost), rules).solve("HIGHS"), rel=1e-5
     )
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+@pytest.mark.parametrize("weight", [1e2, 1e6])
+def test_an_exact_penalty_on_rows_that_the_start_fits_exactly(weight):
+    """With the epigraph variable at -1, every row is zero at x = 0."""
+    A, x = np.random.default_rng(0).normal(size=(1500, 60)), cp.Variable(60)
+    distance, excess = cp.sum_squares(x - 1), cp.max(A @ x - 1)
+    direct = solve_directly(cp.Problem(cp.Minimize(distance), [A @ x <= 1]))
+    result = cb.solve(cp.Problem(cp.Minimize(distance + weight * cp.pos(excess))))
+    assert result.value == pytest.approx(direct.value, rel=1e-5)
+    assert result.interior_point_steps <= 45
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_a_penalty_of_millions_on_a_norm_that_ends_at_zero():
+    rng, x = np.random.default_rng(0), cp.Variable(800, nonneg=True)
+    A, b, cost = rng.normal(size=(100, 800)), 20 * rng.normal(size=100), rng.random(800)
+    direct = solve_directly(cp.Problem(cp.Minimize(cost @ x), [A @ x == b]))
+    result = cb.solve(cp.Problem(cp.Minimize(cost @ x + 1e7 * cp.norm(A @ x - b))))
+    assert result.status == "optimal" and result.value == pytest.approx(direct.value, rel=1e-4)
