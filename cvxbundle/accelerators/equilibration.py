@@ -258,6 +258,16 @@ def _raise_missed_cones(sizes: Array, composite: Composite) -> None:
         sizes[cones.columns[missed]] = sizes[rows[missed]] = peaks[missed]
 
 
+def _raise_steep_kinks(sizes: Array, composite: Composite) -> None:
+    """The fit may follow the slope of a penalty on a slack, and not the one row that reads it."""
+    A, steep = composite.A, composite.prox.has_kink & (composite.readers == 1)
+    own = steep[A.sparse.indices] & (np.abs(A.sparse.data) > DUST)
+    columns = A.sparse.indices[own]
+    fitting = sizes[composite.size + entry_rows(A.sparse)[own]] / np.abs(A.sparse.data[own])
+    missed = sizes[columns] < NEGLIGIBLE * fitting
+    sizes[columns[missed]] = fitting[missed]
+
+
 def equilibrate(
     composite: Composite, point: Point, curvature: Array, *, settled: bool = False
 ) -> Equilibration:
@@ -312,6 +322,7 @@ def equilibrate(
     if composite.A.products and composite.A.explicit:
         _raise_missed_rows(sizes, composite)
     _raise_missed_cones(sizes, composite)
+    _raise_steep_kinks(sizes, composite)
     # The fit follows the typical right-hand side, but the large ones decide how large x is.
     ratios = (composite.b[own_rows] / sizes[rows[own_rows]], point.x / sizes[columns])
     growth = max(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
+from scipy.special import logsumexp
 
 from ..conic.cones import ConeSizes
 from ..conic.program import ConeProgram
@@ -137,6 +138,51 @@ class PNorm(_Norm):
     def recession(self, direction: cp.Expression, weights: Array) -> Recession:
         columns = self._columns(direction)
         return sum(w * cp.pnorm(columns[:, k], self.exponent) for k, w in enumerate(weights)), []
+
+
+@dataclass(frozen=True)
+class NegativeConcaveNorm(Loss):
+    """``-sum(z ** p) ** (1 / p)`` for each group, with p < 1."""
+
+    exponent: float
+    width: int
+    positive_domain = homogeneous = True
+    lower_bound = -np.inf
+
+    def _split(self, z: Array) -> tuple[Array, Array]:
+        """The norms, and their gradients."""
+        p, logs = self.exponent, np.log(z.reshape(-1, self.width))
+        log_norms = logsumexp(p * logs, axis=1, keepdims=True) / p
+        return np.exp(log_norms).ravel(), np.exp((p - 1) * (logs - log_norms)).ravel()
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        norms, slopes = self._split(z)
+        return -norms, -slopes
+
+    def curvature(self, z: Array) -> Array:
+        return (1 - self.exponent) * self._split(z)[1] / z
+
+    def hessian(self, z: Array, weights: Array) -> DiagonalPlusLowRank:
+        norms, slopes = self._split(z)
+        diagonal = np.repeat(weights, self.width) * self.curvature(z)
+        radial = weights * (1 - self.exponent) / norms
+        return DiagonalPlusLowRank(diagonal, self._row_vectors(slopes), -radial)
+
+    def epigraph(self, program: ConeProgram, z: Vector, sizes: Array) -> Vector:
+        """With r_i for ``z_i^p t^(1 - p)``, and the r of a norm summing to its t."""
+        p, norms = self.exponent, self._split(sizes)[0]
+        top, parts = program.new(len(norms)), program.new(z.size)
+        tops = Vector.of(np.repeat(top.entries, self.width))
+        z = z.times(self.width ** (1 / p) / np.repeat(norms, self.width))
+        triple, share = ((z, tops, parts), p) if p > 0 else ((z, parts, tops), p / (p - 1))
+        program.add_triples(*triple, ConeSizes(power=(share,) * z.size))
+        means = self._row_vectors(np.full(z.size, 1 / self.width))
+        program.zero(top.minus(parts.premultiplied(means)))
+        return top.times(-norms)
+
+    def recession(self, direction: cp.Expression, weights: Array) -> Recession:
+        columns = self._columns(direction)
+        return -sum(w * cp.pnorm(columns[:, k], self.exponent) for k, w in enumerate(weights)), []
 
 
 @dataclass(frozen=True)

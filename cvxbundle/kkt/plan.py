@@ -27,6 +27,7 @@ PER_LIKE_PAIR = 10  # in rows of one pattern
 # From so many flops other plans are made. They must save that factor, as fill is not foreseen.
 COSTLY_FLOPS, LEAST_SAVING = 5e8, 1.5
 UNSEEN_FILL, MOST_ROW_PAIRS = 4, 6 * 10**7  # the same for a plan with long sparse rows; their pairs
+LONG_COLUMNS_FILL = 1.5  # the same for long sparse columns, which tie what may be small blocks
 WIDEST_CLIQUE, MOST_CLIQUE_PAIRS = 1000, 2 * 10**7
 # In a chain of cliques: the flops of a front and of a solve, over its order cubed and squared.
 FRONT_FLOPS, FRONT_SOLVE, PER_FRONT_ENTRY = 4, 8, 100
@@ -200,7 +201,7 @@ class Plan:
         plans = [Plan(M, equalities, forms)]
         if plans[0]._coupled and plans[0]._long:
             plans += [Plan(M, equalities, forms, longest) for longest in (VERY_LONG, BARELY_LONG)]
-            plans[1].flops *= LEAST_SAVING  # its long columns tie what may have been small blocks
+            plans[1].flops *= LONG_COLUMNS_FILL
         if plans[0]._coupled:  # with every row that couples them in the border, none is needed
             plans.append(Plan(M, equalities, forms, longest_row=1))
         rows, columns = covered(M)

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
+from ..kkt.unfolded import FEWEST_TOUCHED, MOST_SUMS
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
-from ..linalg.linear import MOST_PARTS, SMALL_ENTRIES
+from ..linalg.linear import LEAST_SAVING, MANY_COPIED, MOST_PARTS, SMALL_ENTRIES
 from ..linalg.outer import OuterCore
 from ..linalg.side_by_side import side_by_side
 from . import atoms
@@ -106,6 +107,25 @@ class Extractor:
             return not self.affine(atom.args[0]).linear.products
         return True
 
+    def repeated_sums(self, atom: Any) -> Any:
+        """Its argument, if it copies many long sums that had better be new variables; or None."""
+        if not (self.takes_recursions and atom.size >= LEAST_SAVING):
+            return None
+        outer = type(atom) is internals.MulExpression and atom.args[0].shape[-1:] == (1,)
+        if not (outer or (is_a(atom, internals.REARRANGING_ATOMS) and len(atom.args) == 1)):
+            return None
+        (sums,) = (argument for argument in atom.args if not argument.is_constant())
+        if not LEAST_SAVING * sums.size <= atom.size:
+            return None
+        with suppress(Unrecognised):
+            linear = self.affine(sums).linear
+            length = 0 if linear.products else linear.sparse.nnz / sums.size
+            # A few very long ones stay a product, which a factor unfolds.
+            thin = not outer and sums.size <= MOST_SUMS and linear.sparse.nnz > FEWEST_TOUCHED
+            costly = length >= LEAST_SAVING and length * atom.size >= MANY_COPIED
+            return sums if costly and not thin else None
+        return None
+
     def affine(self, expression: Any) -> Affine:
         if known := self._known.get(id(expression)):
             return known[1]
@@ -126,6 +146,8 @@ class Extractor:
             parameters.update(map(id, expression.parameters()))
         elif self.is_recursion(expression):
             raise Unrecognised("a cumsum this long would be a large dense matrix")
+        elif self.repeated_sums(expression) is not None:
+            raise Unrecognised("so many copies of long sums would be a large dense matrix")
         elif is_long_list(expression) and (
             listed := ListReader(self.layout, self.affine)(expression)
         ):

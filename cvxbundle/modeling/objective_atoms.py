@@ -14,7 +14,7 @@ import numpy as np
 from .. import cvxpy_internals as internals
 from ..functions import losses
 from ..functions.groups import EuclideanNorms, MaximumNorms
-from ..functions.norms import EuclideanNorm, NegativeGeometricMean, PNorm
+from ..functions.norms import EuclideanNorm, NegativeConcaveNorm, NegativeGeometricMean, PNorm
 from ..functions.terms import QuadraticFormTerm
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
@@ -25,7 +25,8 @@ from .parts import Grouped, Kinks, Largest, Linear, Losses, Nonpositive, Part, P
 from .validate import check_finite
 
 Reader = Callable[[Any], Affine]
-FEW_FACTORS = 8  # in a geometric mean, up to which its few cones serve better, as they reach zero
+# In a geometric mean or a concave norm: up to here its cones serve better, as they reach zero.
+FEW_FACTORS = 8
 
 
 @singledispatch
@@ -275,12 +276,15 @@ def _maximum(atom: Any, weights: Array, read: Reader) -> list[Part]:
 
 @recognise.register(internals.Pnorm)
 def _pnorm(atom: Any, weights: Array, read: Reader) -> list[Part]:
-    if atom.p < 1:
-        raise Unrecognised("a concave norm has no gradient or prox rule")
+    width = atom.args[0].size // atom.size
+    if atom.p < 1 and width <= FEW_FACTORS:
+        raise Unrecognised("it is a concave norm of few entries")
     argument = by_group(atom, read)
+    if atom.p < 1:
+        return weighted(NegativeConcaveNorm(float(atom.p), width), -weights, argument)
     if atom.p == 2:
         return [Grouped(argument, EuclideanNorms, weights)]
-    return weighted(PNorm(float(atom.p), argument.size // atom.size), weights, argument)
+    return weighted(PNorm(float(atom.p), width), weights, argument)
 
 
 @recognise.register(internals.GeoMean)

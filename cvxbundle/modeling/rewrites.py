@@ -149,6 +149,12 @@ class Rewriter:
                 diagonal(-np.ones(expression.size))
             )
         local, children = local_map(expression)
+        if (
+            expression.is_affine()
+            and (sums := self._extractor.repeated_sums(expression)) is not None
+        ):
+            own = Affine.of_columns(self._placement.lift(self.read(sums)), self._placement.width)
+            return Expansion(own.premultiplied(to_sparse(local.linear.to_matrix())), [])
         columns = transposed(to_sparse(local.linear.to_matrix()))
         ends = np.cumsum([child.size for child in children])
         shares = (taken_rows(columns, rows) for rows in np.split(np.arange(ends[-1]), ends[:-1]))

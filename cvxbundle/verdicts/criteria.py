@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from math import inf
 
 import cvxpy as cp
 from scipy.linalg import LinAlgError
@@ -20,7 +21,7 @@ from .status import FailedVerification, Verdict
 
 SETTLING = 3, 5  # a passing point may improve for three iterations, or a fifth of the run
 MOST_REFITS = 3  # scales may keep shrinking towards a solution at zero; a large f is not one
-RESPITES = 2  # more steps along a path, which cost less than a new one from another origin
+RESPITES = 2  # more steps along a path, which cost less than a new one after an objection
 FAR_FLATTER, FAR_SMALLER = 1e-3, 1e-2  # past these ratios, old scales would loosen the tolerances
 WELL_CURVED = 1e-4  # a pivot, relative to the metric, above which no gain can hide
 DECREMENT_BUDGET, DECREMENT_SHARE = 10, 0.25  # in iterations, and of the work so far
@@ -106,7 +107,7 @@ class KKTCriteria(Criteria):
         metric = self._view.iteration.steps.natural_metric
         cost = newton.cost(face := newton.face(*state, 1 / metric))
         budget = DECREMENT_BUDGET + DECREMENT_SHARE * self._view.work
-        if cost <= budget or (self.thorough and cost < float("inf")):
+        if cost <= budget or (self.thorough and cost < inf):
             with suppress(LinAlgError):
                 return newton.decrement(*state, metric, face)
         return 0.0
@@ -142,6 +143,9 @@ class KKTCriteria(Criteria):
             raise FailedVerification(
                 origin, "a large offset in the data may hide an error", max(excess, 1)
             )
+        if 1 < excess < inf and self.test.newton and self._respites:
+            self._respites -= 1
+            return
         if excess > 1:
             raise FailedVerification(None, objection, excess)
         if composite.f.opaque:  # it raises if the gradient is wrong

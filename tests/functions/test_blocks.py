@@ -13,7 +13,12 @@ from cvxbundle.functions.blocks import Ability
 from cvxbundle.functions.composite import Composite
 from cvxbundle.functions.determinants import MatrixTerm
 from cvxbundle.functions.nonlinear import NonlinearConstraints, NonlinearTerm
-from cvxbundle.functions.norms import EuclideanNorm, NegativeGeometricMean, PNorm
+from cvxbundle.functions.norms import (
+    EuclideanNorm,
+    NegativeConcaveNorm,
+    NegativeGeometricMean,
+    PNorm,
+)
 from cvxbundle.functions.prox import Prox
 from cvxbundle.functions.smooth import Smooth
 from cvxbundle.functions.spectral import SemidefiniteCone, Spectral, SpectralBalls
@@ -50,6 +55,8 @@ LOSSES = [
     *(losses.LowPower(p) for p in (-1.0, 0.5)),
     *(EuclideanNorm(3, one_sided) for one_sided in (False, True)),
     NegativeGeometricMean((0.2, 0.3, 0.5), 3),
+    NegativeConcaveNorm(0.4, 3),
+    NegativeConcaveNorm(-1.5, 3),
     *(PNorm(exponent, 3) for exponent in (1.5, 3.0)),
     *(losses.Square(), losses.Huber(1.4), losses.Logistic(), losses.Exponential(), ByExpression()),
     *(

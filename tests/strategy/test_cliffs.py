@@ -638,3 +638,34 @@ def test_a_penalty_of_millions_on_a_norm_that_ends_at_zero():
     direct = solve_directly(cp.Problem(cp.Minimize(cost @ x), [A @ x == b]))
     result = cb.solve(cp.Problem(cp.Minimize(cost @ x + 1e7 * cp.norm(A @ x - b))))
     assert result.status == "optimal" and result.value == pytest.approx(direct.value, rel=1e-4)
+
+
+@pytest.mark.usefixtures("either_size", "no_fallbacks")
+@pytest.mark.parametrize("p", [0.5, -1, -2.5])
+@pytest.mark.parametrize("as_a_limit", [False, True])
+def test_a_long_concave_norm_is_smooth(p, as_a_limit):
+    def build():
+        rng, x = np.random.default_rng(0), cp.Variable(8, nonneg=True)
+        mean, cost = (
+            cp.pnorm(rng.random((60, 8)) ** 3 @ x, p) / 60 ** (1 / p),
+            cp.sum_squares(x + 1),
+        )
+        if as_a_limit:
+            return cp.Problem(cp.Minimize(cost), [mean >= 1])
+        return cp.Problem(cp.Maximize(mean), [cost <= 20])
+
+    assert composite_of(build()).size < 20
+    assert_matches_direct(build, tolerance=2e-3)
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_steep_penalties_on_limits_end_where_the_limits_would():
+    rng, w = np.random.default_rng(0), cp.Variable(60, nonneg=True)
+    R = 0.01 * (rng.normal(size=(200, 60)) + rng.normal(size=(200, 1))) + 1e-3
+    gain, excesses = R.mean(0) @ w, [cp.norm(R @ w) / 14 - 0.0105, cp.norm1(w - 1 / 60) - 0.5]
+    limits = [cp.sum(w) == 1, *(excess <= 0 for excess in excesses)]
+    direct = solve_directly(cp.Problem(cp.Maximize(gain), limits)).value
+    penalty = cp.pos(excesses[0]) + 1e4 * cp.pos(excesses[1]) + cp.abs(cp.sum(w) - 1)
+    result = cb.solve(cp.Problem(cp.Maximize(gain - penalty)))
+    assert result.value == pytest.approx(direct, rel=1e-5)
+    assert result.algorithm == "interior point with crossover"

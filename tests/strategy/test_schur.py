@@ -156,5 +156,5 @@ def test_a_few_long_chains_are_factored_as_a_band(monkeypatch):
 
     monkeypatch.setattr(block_angular, "BORDER_DEGREE", 6)
     assert "Schur" in assert_matches_direct(build, duals=False).algorithm
-    monkeypatch.setattr(augmented, "COSTLY_FLOPS", 0)
+    monkeypatch.setattr(block_angular, "COSTLY_FLOPS", 0)
     assert "crossover" in assert_matches_direct(build, duals=False).algorithm
