@@ -28,6 +28,7 @@ from .modeling.loops import vectorised
 from .modeling.reader import Reader
 from .modeling.splitting import with_split
 from .modeling.stand_ins import needs_cuts, oracles_of, with_stand_ins
+from .modeling.validate import readable_depth
 from .strategy.attempt import Policy
 from .strategy.context import Context, Memory, Prepared
 from .verdicts.residuals import Leeway, Measurement
@@ -213,7 +214,8 @@ class Session:
             x = np.abs(self._completed(measured))
             leeway = leeway._replace(x=RELATIVE * x + ABSOLUTE * (x.mean() or 1))
         believed = measured.value - measured.candidate.point.opaque_value
-        return self._audit(measured).objection(self.current.sign * believed, leeway)
+        with readable_depth():
+            return self._audit(measured).objection(self.current.sign * believed, leeway)
 
     def write_back(
         self, ending: Verdict, answer: Measurement | None, context: Context

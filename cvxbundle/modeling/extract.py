@@ -9,16 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
-from ..kkt.unfolded import FEWEST_TOUCHED, MOST_SUMS
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
-from ..linalg.linear import LEAST_SAVING, MANY_COPIED, MOST_PARTS, SMALL_ENTRIES
+from ..linalg.linear import MOST_PARTS, SMALL_ENTRIES
 from ..linalg.outer import OuterCore
 from ..linalg.side_by_side import side_by_side
 from . import atoms
 from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, constant_value, flat
 from .stacks import LARGEST_ITEM, ListReader, is_long_list
+from .sums import are_costly, often_read
 from .trees import is_a
 from .validate import check_finite, check_size
 
@@ -85,7 +85,7 @@ class Extractor:
     """Turns affine expressions into ``Affine`` maps, each kept until a Parameter in it changes."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.takes_recursions = layout, False
+        self.layout, self.adds_variables = layout, False
         # By id; the expression is held so that its id stays taken.
         self._known: dict[Any, tuple[Any, Affine, frozenset[int]]] = {}
 
@@ -98,7 +98,7 @@ class Extractor:
 
     def is_recursion(self, atom: Any) -> bool:
         """Whether it is a cumsum that had better be new variables, ``s[t] = s[t - 1] + x[t]``."""
-        if not (self.takes_recursions and isinstance(atom, atoms.Cumsum) and atom.ndim):
+        if not (self.adds_variables and isinstance(atom, atoms.Cumsum) and atom.ndim):
             return False
         length = atom.size if atom.axis is None else atom.shape[atom.axis]
         if length < SHORTEST_RECURSION or atom.size * length < 2 * LARGE_MAP:
@@ -108,22 +108,11 @@ class Extractor:
         return True
 
     def repeated_sums(self, atom: Any) -> Any:
-        """Its argument, if it copies many long sums that had better be new variables; or None."""
-        if not (self.takes_recursions and atom.size >= LEAST_SAVING):
-            return None
-        outer = type(atom) is internals.MulExpression and atom.args[0].shape[-1:] == (1,)
-        if not (outer or (is_a(atom, internals.REARRANGING_ATOMS) and len(atom.args) == 1)):
-            return None
-        (sums,) = (argument for argument in atom.args if not argument.is_constant())
-        if not LEAST_SAVING * sums.size <= atom.size:
+        """Its argument, if it reads long sums so often that they had better be new variables."""
+        if not (self.adds_variables and (sums := often_read(atom)) is not None):
             return None
         with suppress(Unrecognised):
-            linear = self.affine(sums).linear
-            length = 0 if linear.products else linear.sparse.nnz / sums.size
-            # A few very long ones stay a product, which a factor unfolds.
-            thin = not outer and sums.size <= MOST_SUMS and linear.sparse.nnz > FEWEST_TOUCHED
-            costly = length >= LEAST_SAVING and length * atom.size >= MANY_COPIED
-            return sums if costly and not thin else None
+            return sums if are_costly(atom, self.affine(sums).linear) else None
         return None
 
     def affine(self, expression: Any) -> Affine:

@@ -59,7 +59,7 @@ class Reader:
 
     def sort(self, policy: Policy) -> tuple[Sorter, list[Substitution]]:
         """Every term and constraint in its place, and the variables that only stand for norms."""
-        self.extractor.takes_recursions = policy.rewrite and not self.inventory.volatile
+        self.extractor.adds_variables = policy.rewrite and not self.inventory.volatile
         summands = self._summands(varying=True)
         everything = self._fixed_summands + summands
         substitutions, sole = self._substitutions(everything, policy), _sole_term(everything)

@@ -30,14 +30,16 @@ from ..linalg.arrays import (
     to_sparse,
     transposed,
 )
-from .affine_atoms import Unrecognised, both_signs
+from .affine_atoms import Unrecognised, apply_atom, both_signs
 from .constraints import norms_below
 from .external import refuse_in_h
 from .extract import Extractor, is_linear_in_arguments, is_plain_sum, local_map
+from .layout import constant_value
 from .near_kinks import is_narrow_huber
 from .objective_atoms import recognise
 from .parts import Grouped, Kinks, Largest, Losses, Nonpositive, Part, Peaks, Spectra
 from .placement import Placement
+from .sums import are_far_fewer
 from .unknown import Graph, signature
 
 
@@ -98,7 +100,7 @@ class Rewriter:
                 affine, nonlinear = Expansion.total(parts)
             if nonlinear:
                 first = len(self._placement.slacks)
-                affine = Affine.of_columns(self._placement.lift(affine), self._placement.width)
+                affine = self._lifted(affine)
                 spread = transposed(selector(first + np.arange(affine.size), first + affine.size))
                 self.nonlinear += [
                     NonlinearTerm(part.term, spread @ part.rows) for part in nonlinear
@@ -141,6 +143,14 @@ class Rewriter:
                 self._placement.place(part)
         return value
 
+    def _lifted(self, argument: Affine) -> Affine:
+        return Affine.of_columns(self._placement.lift(argument), self._placement.width)
+
+    def on_few_entries(self, term: Any) -> Any:
+        """A quadratic form of long sums, as one of new variables."""
+        long = isinstance(term, QuadraticFormTerm) and are_far_fewer(term.argument.linear)
+        return term.of(self._lifted(term.argument)) if long else term
+
     def _expand_linear(self, expression: Any) -> Expansion:
         if is_plain_sum(expression):  # the commonest cases, and worth a short cut
             return Expansion.total([*map(self._expand, expression.args)])
@@ -148,13 +158,14 @@ class Rewriter:
             return self._expand(expression.args[0]).premultiplied(
                 diagonal(-np.ones(expression.size))
             )
-        local, children = local_map(expression)
         if (
             expression.is_affine()
             and (sums := self._extractor.repeated_sums(expression)) is not None
         ):
-            own = Affine.of_columns(self._placement.lift(self.read(sums)), self._placement.width)
-            return Expansion(own.premultiplied(to_sparse(local.linear.to_matrix())), [])
+            own = self._lifted(self.read(sums))
+            inputs = [own if each is sums else constant_value(each) for each in expression.args]
+            return Expansion(apply_atom(expression, inputs), [])
+        local, children = local_map(expression)
         columns = transposed(to_sparse(local.linear.to_matrix()))
         ends = np.cumsum([child.size for child in children])
         shares = (taken_rows(columns, rows) for rows in np.split(np.arange(ends[-1]), ends[:-1]))
@@ -205,7 +216,9 @@ class Rewriter:
         if isinstance(part, QuadraticFormTerm):
             sign = np.sign(part.weight)
             term = QuadraticFormTerm(part.matrix if sign > 0 else -part.matrix, 1.0, argument)
-            return Expansion(nothing, [NonlinearTerm(term, sign * identity(1))])
+            return Expansion(
+                nothing, [NonlinearTerm(self.on_few_entries(term), sign * identity(1))]
+            )
         if isinstance(part, MatrixTerm):
             unit = MatrixTerm(part.base, part.basis, part.sides, 1.0, argument)
             return Expansion(nothing, [NonlinearTerm(unit, identity(1))])

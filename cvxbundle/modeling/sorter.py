@@ -368,6 +368,7 @@ class Sorter:
         except Unrecognised as reason:
             self._leave_in_h(source, weights, reason)
             return
+        rewrites = self.extractor.adds_variables
         for part in parts:
             if isinstance(part, Linear):
                 self.linear.append(part)
@@ -376,7 +377,7 @@ class Sorter:
                 if part.loss.positive_domain:
                     self.placement.bound_if_simple(part.argument.scaled(-1.0))
             elif isinstance(part, Term):
-                self.terms.append(part)
+                self.terms.append(self.rewriter.on_few_entries(part) if rewrites else part)
         if any(isinstance(part, Losses | Term) for part in parts):
             self._count("f", source, "smooth")
 

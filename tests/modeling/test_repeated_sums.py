@@ -6,17 +6,23 @@ import pytest
 import scipy.sparse as sp
 from helpers import assert_matches_direct, composite_of
 
-from cvxbundle.modeling import extract
+from cvxbundle.modeling import sums
 
 SHAPE = 12, 26
 GROUPS = np.arange(np.prod(SHAPE)) % SHAPE[1]
 MEANS = sp.csr_array(np.eye(SHAPE[1])[GROUPS].T / SHAPE[0])
+DATA = np.random.default_rng(1).normal(size=(30, SHAPE[1]))
 # Each gives a cost and constraints.
 USES = {
     "kinks": lambda X: (cp.sum(cp.abs(X - cp.mean(X, axis=0, keepdims=True))) / 3, []),
     "squares": lambda X: (cp.sum_squares(X - np.ones((12, 1)) @ cp.mean(X, 0, keepdims=True)), []),
     "limits": lambda X: (0, [0.2 * cp.sum(X, axis=0, keepdims=True) >= X]),
     "an index": lambda X: (0, [(x := cp.vec(X, order="C")) >= (MEANS @ x)[GROUPS] - 0.2]),
+    "a list": lambda X: (cp.sum(cp.pos(cp.vstack([cp.mean(X, axis=0)] * 12) - X)), []),
+    "running totals": lambda X: (0, [cp.cumsum(cp.sum(X, axis=0)) <= 9 * np.arange(1, 27)]),
+    "data": lambda X: (cp.norm1(DATA @ cp.sum(X, axis=0)) / 20, []),
+    "a form": lambda X: (cp.quad_form(cp.sum(X, axis=0), DATA.T @ DATA / 500), []),
+    "a limit on a form": lambda X: (0, [cp.quad_form(cp.sum(X, axis=0), DATA.T @ DATA) <= 3e4]),
     "information": lambda X: (
         cp.sum(cp.rel_entr(X, np.full((12, 1), 1 / 12) @ cp.sum(X, axis=0, keepdims=True))),
         [],
@@ -33,7 +39,12 @@ def test_values_and_duals(name, monkeypatch):
         misfit = cp.sum_squares(X - np.random.default_rng(0).uniform(0.1, 2, SHAPE))
         return cp.Problem(cp.Minimize(misfit + cost), constraints)
 
-    monkeypatch.setattr(extract, "MANY_COPIED", 0)
+    monkeypatch.setattr(sums, "MANY_COPIED", 0)
+    monkeypatch.setattr(sums, "FEW_SUMMED", 0)
     composite = composite_of(build())
-    assert composite.A.entries + composite.f.entries < 10 * np.prod(SHAPE)
+    definitions = np.diff(composite.A.sparse.indptr) == SHAPE[0] + 1
+    assert definitions.sum() >= SHAPE[1] and composite.A.entries < 10 * np.prod(SHAPE)
+    assert all(
+        term.argument.linear.entries < 10 * np.prod(SHAPE) for term in composite.smooth_terms
+    )
     assert_matches_direct(build, tolerance=1e-3)
