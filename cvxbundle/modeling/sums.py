@@ -12,10 +12,11 @@ import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
 from ..kkt.unfolded import FEWEST_TOUCHED, MOST_SUMS
-from ..linalg.linear import LEAST_SAVING, MANY_COPIED, LinearMap
+from ..linalg.linear import LEAST_SAVING, LinearMap
 from . import atoms
 from .trees import is_a
 
+FEW_COPIED = 200_000  # entries in their copies, which any solver takes in a moment
 FEW_SUMMED = 1000  # variables, whose dense factor is not costly
 
 
@@ -57,4 +58,4 @@ def are_costly(atom: Any, sums: LinearMap) -> bool:
     # A few very long ones stay a product, which a factor unfolds.
     thin = len(atom.args) == 1 and count <= MOST_SUMS and entries > FEWEST_TOUCHED
     long = entries >= LEAST_SAVING * count and not sums.products
-    return long and entries / count * atom.size >= MANY_COPIED and not thin
+    return long and entries / count * atom.size >= FEW_COPIED and not thin

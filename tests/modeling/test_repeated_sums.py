@@ -39,7 +39,7 @@ def test_values_and_duals(name, monkeypatch):
         misfit = cp.sum_squares(X - np.random.default_rng(0).uniform(0.1, 2, SHAPE))
         return cp.Problem(cp.Minimize(misfit + cost), constraints)
 
-    monkeypatch.setattr(sums, "MANY_COPIED", 0)
+    monkeypatch.setattr(sums, "FEW_COPIED", 0)
     monkeypatch.setattr(sums, "FEW_SUMMED", 0)
     composite = composite_of(build())
     definitions = np.diff(composite.A.sparse.indptr) == SHAPE[0] + 1
