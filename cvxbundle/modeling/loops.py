@@ -29,7 +29,10 @@ def vectorised(inventory: Inventory, apart: Collection[int] = ()) -> Inventory:
         if len(some) > MOST_PARTS and (joint := _joined(some, columnwise)).is_dcp():
             result.members[joint.id], columnwise.counts[id(joint)] = some, len(some)
             some = [joint]
-        result.constraints += [_gathered(constraint, columnwise) for constraint in some]
+        for constraint in some:
+            result.constraints.append(gathered := _gathered(constraint, columnwise))
+            if gathered is not constraint:  # the shape of its dual is that of the written one
+                result.members.setdefault(constraint.id, [constraint])
         result.names += [inventory.names[place] for place in places[: len(some)]]
     result.objective = _gathered(inventory.objective, columnwise)
     result.counts = columnwise.counts

@@ -212,3 +212,15 @@ def test_a_callback_sees_multipliers_in_the_order_of_the_equalities():
     rows = [row for k in range(COUNT) for row in (X[0, k] == level, X[1:, k] == k)]
     cb.solve(_near_a_target(X, rows), callback=lambda iterate: seen.append(iterate.v))
     assert_close(seen[-1], np.hstack([row.dual_value for row in rows]), 1e-9)
+
+
+@pytest.mark.parametrize("atom", [cp.sum_squares, cp.norm1])
+def test_a_limit_on_a_long_sum_keeps_its_dual(atom):
+    def build():
+        X = cp.Variable((3, COUNT))
+        return _near_a_target(X, [sum(atom(X[:, k]) for k in range(COUNT)) <= 20])
+
+    ours, direct = build(), solve_directly(build())
+    ours.solve(method="bundle")
+    assert np.shape(ours.constraints[0].dual_value) == np.shape(direct.constraints[0].dual_value)
+    assert_close(ours.constraints[0].dual_value, direct.constraints[0].dual_value, 1e-4)

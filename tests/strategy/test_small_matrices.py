@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_matches_direct, composite_of
+from helpers import assert_close, assert_matches_direct, composite_of, solve_directly
 
 import cvxbundle as cb
 from cvxbundle.strategy import driver
@@ -89,3 +89,15 @@ def test_one_unstable_system_among_them_is_in_the_certificate():
     problem = _lyapunov(True)
     assert cb.solve(problem).status == cp.INFEASIBLE
     assert np.trace(problem.constraints[8].dual_value) > 0
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_their_one_constraint_serves_re_solves(monkeypatch):
+    monkeypatch.setattr(driver, "plan", lambda context: [OneSubproblem(context)])
+    floor = cp.Parameter()
+    problem, direct = (chain(lambda S, c: (0, [S >> c * floor * np.eye(3)])) for _ in range(2))
+    for floor.value in (0.1, 0.5, -0.3, 0.2):
+        assert problem.solve(method="bundle") == pytest.approx(
+            solve_directly(direct).value, rel=1e-6
+        )
+        assert_close(problem.constraints[2].dual_value, direct.constraints[2].dual_value, 2e-3)
