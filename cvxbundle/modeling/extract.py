@@ -161,6 +161,8 @@ class Extractor:
 
     def read_ahead(self, items: list[Any]) -> None:
         """Read the small matrices that many terms or constraints have as arguments, together."""
+        if len(items) <= MOST_PARTS:
+            return
         arguments = (node for item in items for node in item.args if node.ndim == 2 and node.args)
         small = (
             node

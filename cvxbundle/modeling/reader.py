@@ -179,8 +179,8 @@ class Reader:
         return id(item) in self.inventory.varying
 
     def _add(self, sorter: Sorter, summands: Summands, removed: set[int], *, varying: bool) -> None:
-        variables = self.extractor.layout.variables
-        sorter.add_variables([each for each in variables if self._varies(each) == varying])
+        if own := [v for v in self.extractor.layout.variables if self._varies(v) == varying]:
+            sorter.add_variables(own)
         cones = [
             c for c in self.inventory.constraints if is_a(c, cp.PSD) and self._varies(c) == varying
         ]
