@@ -114,9 +114,8 @@ class Session:
             try:
                 self.current = decompose(self._reader, policy)
             except ValueError:
-                if (
-                    self._reader.inventory.members
-                ):  # as it is written, the error names its constraint
+                # As it is written, the error names its constraint.
+                if self._reader.inventory.members:
                     decompose(Reader(self.inventory, self.layout), policy)
                 raise
         if policy.split is not False and not self.current.spans:

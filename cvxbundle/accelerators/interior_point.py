@@ -209,11 +209,12 @@ class InteriorPoint(Accelerator):
             for _ in range(MOST_SETTLING if vanishing else 1):
                 path.settle()
                 self.view.steps["interior point"] += 1
-                if (
-                    largest(path.dual_residual() * path.scales.columns)
-                    < SETTLED * path.scales.objective
-                ):
+                if vanishing and self._is_settled():
                     break
+
+    def _is_settled(self) -> bool:
+        scales = self.path.scales
+        return largest(self.path.dual_residual() * scales.columns) < SETTLED * scales.objective
 
     @property
     def _only_rows_are_broken(self) -> bool:

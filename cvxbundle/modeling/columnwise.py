@@ -170,7 +170,7 @@ class Columnwise:
     def _gather(self, node: Any) -> Any:
         adds, arguments = is_a(node, internals.AddExpression), node.args
         if is_long_list(node) and not (adds and any(a.shape != node.shape for a in arguments)):
-            parts, order = self._parts(arguments, adds=adds)
+            parts, order = self._parts(arguments)
             if len(parts) < len(arguments):
                 whole = _total(parts, node) if adds else _listed(parts, order, node)
                 if whole.curvature == node.curvature and whole.sign == node.sign:
@@ -178,7 +178,7 @@ class Columnwise:
         new = [*map(self.gathered, arguments)]
         return node if all(a is b for a, b in zip(new, arguments, strict=True)) else node.copy(new)
 
-    def _parts(self, nodes: list[Any], *, adds: bool) -> tuple[list[Any], list[int]]:
+    def _parts(self, nodes: list[Any]) -> tuple[list[Any], list[int]]:
         """The nodes, with many like ones as columns; and the order in which those hold them."""
         alike, parts, order = defaultdict(list), list[Any](), list[int]()
         for place, node in enumerate(nodes):

@@ -142,8 +142,8 @@ class Reader:
             (variable, self._uses[variable.id]) for variable in self.extractor.layout.variables
         ]
         # A substitution takes whole constraints, which then have to be about one variable.
-        shared = {c.id for c in self.inventory.constraints if len(c.variables()) > MOST_PARTS}
-        shared &= self.inventory.members.keys()
+        joint = (c for c in self.inventory.constraints if c.id in self.inventory.members)
+        shared = {c.id for c in joint if len(c.variables()) > MOST_PARTS}
         own = (pair for pair in pairs if shared.isdisjoint(use.id for use in pair[1]))
         return [pair for pair in own if may_be_slack(*pair)]
 
