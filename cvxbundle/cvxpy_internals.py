@@ -35,6 +35,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
@@ -46,6 +47,8 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
+from cvxpy.transforms import indicator
+from cvxpy.utilities.solver_context import SolverInfo
 
 from .linalg.arrays import Array
 
@@ -67,6 +70,8 @@ REARRANGING_ATOMS = (
 PADDING_ATOMS = (diag_vec,)
 # Attributes that hold expressions which are not among the ``args``.
 HIDDEN_ARGUMENTS = ("f", "f_recession", "alpha", "M", "p")
+# A support function compiles its set, and asks which cones it may use.
+GRAPH_CONES = (cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND)
 
 
 def _has_semidefinite_batches() -> bool:
@@ -108,10 +113,20 @@ def exponent(atom: Any) -> float:
     return float(atom.p.value if atom.p_used is None else atom.p_used)
 
 
+def with_arguments(node: Any, arguments: list[Any]) -> Any:
+    """CVXPY cannot copy an indicator, nor a support function before version 1.10."""
+    if isinstance(node, SuppFuncAtom) and not node.get_data():
+        return node._parent(*arguments)
+    if isinstance(node, indicator):
+        return indicator(arguments, node.err_tol)
+    return node.copy(arguments)
+
+
 def conic_graph(atom: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
     """An affine expression that stands for the atom, in new variables, and the cones on those."""
     with compiling():
-        return Dcp2Cone().canonicalize_tree(atom, False)
+        solver = SolverInfo(supported_constraints=frozenset(GRAPH_CONES))
+        return Dcp2Cone(solver_context=solver).canonicalize_tree(atom, False)
 
 
 ById = dict[int, Any]

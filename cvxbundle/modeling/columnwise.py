@@ -176,7 +176,8 @@ class Columnwise:
                 if whole.curvature == node.curvature and whole.sign == node.sign:
                     return whole
         new = [*map(self.gathered, arguments)]
-        return node if all(a is b for a, b in zip(new, arguments, strict=True)) else node.copy(new)
+        same = all(a is b for a, b in zip(new, arguments, strict=True))
+        return node if same else internals.with_arguments(node, new)
 
     def _parts(self, nodes: list[Any]) -> tuple[list[Any], list[int]]:
         """The nodes, with many like ones as columns; and the order in which those hold them."""

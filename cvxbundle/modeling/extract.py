@@ -19,7 +19,7 @@ from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, constant_value, flat
 from .stacks import LARGEST_ITEM, ListReader, is_long_list
 from .sums import are_costly, often_read
-from .trees import is_a
+from .trees import is_a, walk
 from .validate import check_finite, check_size
 
 LARGE_MAP = 50_000  # entries
@@ -200,6 +200,11 @@ class Extractor:
         self._known[key] = (array, inputs), apply_atom(atom, inputs), frozenset(parameters)
         return self._known[key][1]
 
+    def _breaks_an_indicator(self, expression: Any) -> bool:
+        """CVXPY calls an indicator of Parameters alone a constant, which may be infinite."""
+        finite = np.isfinite(self.affine(expression).offset).all()
+        return not finite and any(is_a(node, internals.indicator) for node in walk([expression]))
+
     def flatten(self, expression: Any, weights: Array) -> Iterator[tuple[Any, Array]]:
         """Write ``weights @ expression`` as a sum of weighted atoms and ``Affine`` maps."""
         pending = [(expression, weights)]
@@ -208,7 +213,7 @@ class Extractor:
             if expression.size == 0:
                 continue
             try:
-                if expression.is_affine():
+                if expression.is_affine() and not self._breaks_an_indicator(expression):
                     yield self.affine(expression), weights
                     continue
             except Unrecognised:

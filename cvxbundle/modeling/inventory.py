@@ -9,7 +9,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import ParameterError
-from cvxpy.transforms import indicator
 
 from .. import cvxpy_internals as internals
 from ..linalg.arrays import dense
@@ -19,13 +18,6 @@ from .external import External
 from .rotated_cones import rotated_dual, unrotated
 from .stacks import is_long_list
 from .trees import children, hidden_arguments, is_a, walk
-
-
-def with_arguments(node: Any, arguments: list[Any]) -> Any:
-    """CVXPY cannot copy an indicator."""
-    return (
-        indicator(arguments, node.err_tol) if isinstance(node, indicator) else node.copy(arguments)
-    )
 
 
 def substituted(node: Any, leaves: Mapping[int, Any]) -> Any:
@@ -44,7 +36,7 @@ def substituted(node: Any, leaves: Mapping[int, Any]) -> Any:
         return cp.perspective(copied(node.f), arguments[0], copied(node.f_recession))
     if any(item.parameters() for item in hidden_arguments(node)):
         return type(node)(*arguments, *map(copied, node.get_data()))
-    return with_arguments(node, arguments)
+    return internals.with_arguments(node, arguments)
 
 
 def _dependents(leaves: list[Any], nodes: list[Any]) -> set[int]:
@@ -68,7 +60,7 @@ def _state(parameter: cp.Parameter) -> tuple[Any, bytes]:
             f"The Parameter {parameter.name()} has no value. Set its .value before solving."
         )
     for array in sp.find(value) if sp.issparse(value) else [value]:
-        digest.update(np.ascontiguousarray(array, dtype=float).data)
+        digest.update(np.ascontiguousarray(array, np.result_type(array, float)).data)
     return value if np.ndim(value) > 1 else None, digest.digest()
 
 

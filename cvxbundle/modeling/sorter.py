@@ -209,6 +209,9 @@ class Sorter:
             check_finite(atom.offset, "the objective")
             self.linear.append(Linear(atom, weights))
             return
+        if isinstance(atom, internals.indicator) and atom.is_constant():  # so it is infinite
+            self.placement.place(Nonpositive(Affine.constant(np.ones(1), self.placement.width)))
+            return
         try:
             if isinstance(atom, SUMMING_ATOMS) and atom.args[0].size == 0:
                 return

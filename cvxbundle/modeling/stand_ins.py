@@ -11,11 +11,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
+from .. import cvxpy_internals as internals
 from ..functions.nonsmooth import Components, NonsmoothOracle
 from ..linalg.affine import Affine
 from .external import Oracle
 from .extract import Extractor
-from .inventory import Inventory, with_arguments
+from .inventory import Inventory
 from .layout import Layout
 from .trees import walk
 from .validate import check_finite
@@ -59,7 +60,7 @@ def with_stand_ins(inventory: Inventory, layout: Layout) -> StandIns:
             else:
                 arguments = [*map(substituted, node.args)]
                 same = all(new is old for new, old in zip(arguments, node.args, strict=True))
-                copies[id(node)] = node if same else with_arguments(node, arguments)
+                copies[id(node)] = node if same else internals.with_arguments(node, arguments)
         return copies[id(node)]
 
     result = copy(inventory)

@@ -13,6 +13,7 @@ import cvxpy as cp
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
 from ..linalg.arrays import to_sparse
+from ..process import reraise_interruption
 from . import atoms
 from .affine_atoms import Unrecognised
 from .columnwise import setting
@@ -44,7 +45,7 @@ def _inputs(atom: Any) -> list[bool]:
 
 def signature(atom: Any) -> Any:
     """Atoms that share it have the same graph, while no Parameter changes."""
-    if not isinstance(atom, internals.Atom):
+    if not isinstance(atom, internals.Atom) or isinstance(atom, internals.SuppFuncAtom):
         return id(atom)
     arguments = (
         (a.shape, free or setting(a)) for a, free in zip(atom.args, _inputs(atom), strict=True)
@@ -62,7 +63,11 @@ def _conic_form(atom: Any) -> tuple[Layout, cp.Expression, list[cp.Constraint]]:
     given = [inputs.get(k, a) for k, a in enumerate(atom.args)]
     given = [cp.Constant(constant_value(a)) if a.parameters() else a for a in given]
     graph = _huber_graph if isinstance(atom, atoms.HuberPerspective) else internals.conic_graph
-    value, constraints = graph(atom.copy(given))
+    try:
+        value, constraints = graph(internals.with_arguments(atom, given))
+    except (ValueError, TypeError, NotImplementedError) as error:  # say, if it needs symmetry
+        reraise_interruption(error)
+        raise Unrecognised("it does not take plain variables") from error
     items = *inputs.values(), value, *constraints
     variables = [*{v.id: v for item in items for v in item.variables()}.values()]
     constraints += [variable >> 0 for variable in variables if variable.attributes["PSD"]]
