@@ -26,6 +26,7 @@ UNDRAWN = 1e-6  # in equilibrated units: the metric of an entry that the start d
 # In equilibrated units, of a start from the boundary. An exact fit leaves about UNDRAWN.
 NO_MARGIN, USUAL_MARGIN = 10 * UNDRAWN, 0.1
 LOPSIDED = 0.03  # of the mean distance, weighted by the slopes: a smaller margin counts as none too
+NO_MU = 1e-11  # in equilibrated units: rounding, as where the equalities alone settle x
 AMPLE_MU = 5  # too large a first mu costs a step or two, and too small a one dozens
 # A start that gains this share of f is drawn less firmly, by that factor, up to so many times.
 LITTLE_GAIN, LOOSER, MOST_REFITS = 0.1, 1e-3, 3
@@ -114,6 +115,19 @@ def _slopes_of_perspectives(path: Path) -> Array | float:
     )
 
 
+def _gap_that_holds(path: Path, step: Array, distances: Array) -> float:
+    """For multipliers whose curvature keeps a step within the nonlinear constraints.
+
+    This step bends a row by q, at the multiplier y. At ``y sqrt(q / s)`` it would be by its slack s.
+    """
+    composite, nonlinear = path.composite, path.composite.nonlinear
+    bends = nonlinear.at(path.point.x + step).values - path.at.values
+    bends -= sum(part @ step for part in nonlinear.jacobian(path.at))
+    rows = composite.slack_rows
+    gaps = np.abs(path.y[rows]) * np.sqrt(np.abs(bends[rows]) * distances[composite.slacks])
+    return float(gaps[np.isfinite(gaps)].sum())
+
+
 def start_cold(path: Path, boldness: float = 1.0) -> None:
     """Mehrotra's start: least-squares fits of x to its breakpoints, and of z to the slope."""
     composite, scales, start = path.composite, path.scales, path.point
@@ -154,8 +168,9 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
         step, share = BACKTRACK * step, BACKTRACK * share
     else:
         raise LinAlgError("no start lies inside both the bounds and the domain of f")
-    path.move_to(*found)
     distances = np.abs(trial - goal)
+    held = _gap_that_holds(path, step, distances * drawn) if composite.nonlinear else 0.0
+    path.move_to(*found)
     mu = float(np.sqrt(np.mean((distances * slopes)[drawn] ** 2))) if drawn.any() else 0.0
     mu = max(mu, *(barrier.least_mu(distances, slopes) for barrier in path.barriers))
     if f.terms and path.count:  # a light penalty beside a heavy loss says little of the gap
@@ -163,8 +178,10 @@ def start_cold(path: Path, boldness: float = 1.0) -> None:
         if not path.quadratic:  # and leaving the boundary may have cost far more
             decrement = max(decrement, float(np.abs(found[0].gradient - slope) @ np.abs(trial - x)))
         mu = max(mu, SHARE_OF_DECREMENT * decrement / path.count)
+    mu = max(mu, held / max(path.count, 1))
+    mu = mu if mu > NO_MU * scales.objective else scales.objective
     for barrier in path.barriers:
-        barrier.centre(trial, AMPLE_MU * boldness * (mu or scales.objective))
+        barrier.centre(trial, AMPLE_MU * boldness * mu)
     path.y = np.zeros(len(path.y))
     for _ in range(composite.depth):  # a lifted variable takes its multiplier from its readers
         path.y[composite.slack_rows] += path.dual_residual()[slacks]

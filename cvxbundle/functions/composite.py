@@ -51,6 +51,7 @@ class Composite:
     primal: Primal | None = None  # of which it is the dual, if that was found to have blocks
     unshifted: "Composite | None" = None  # with ``origin``, what ``shifted`` made this from
     origin: Array | None = None
+    implied_rows: bool = False  # whether A has some that no constraint has a multiplier for
     offset_rounding: Array | float = 0.0  # that a presolve has left in each row
 
     @property

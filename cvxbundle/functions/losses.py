@@ -25,6 +25,8 @@ class Loss(ABC):
 
     width = 1
     positive_domain = False  # finite, with a gradient, only where z > 0
+    vanishes_at_edge = False  # whether its value is zero where z is, though its slope is infinite
+    definite = False  # whether it is zero where z is, and positive elsewhere
     lower_bound = 0.0
     smoothness = np.inf  # the largest second derivative
     quadratic = False
@@ -115,7 +117,7 @@ class Square(Loss):
     """z^2."""
 
     smoothness = 2.0
-    quadratic = piecewise_quadratic = True
+    quadratic = piecewise_quadratic = definite = True
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         return z * z, 2 * z
@@ -151,6 +153,10 @@ class HighPower(Loss):
     @property
     def has_flat_side(self) -> bool:  # type: ignore[override]
         return self.one_sided
+
+    @property
+    def definite(self) -> bool:  # type: ignore[override]
+        return not self.one_sided
 
     def _base(self, z: Array) -> Array:
         return np.maximum(z, 0) if self.one_sided else np.abs(z)
@@ -209,6 +215,10 @@ class LowPower(Loss):
     def lower_bound(self) -> float:  # type: ignore[override]
         return 0.0 if self.exponent < 0 else -np.inf
 
+    @property
+    def vanishes_at_edge(self) -> bool:  # type: ignore[override]
+        return self.exponent > 0
+
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         values = -np.sign(self.exponent) * z**self.exponent
         return values, self.exponent * values / z
@@ -231,7 +241,7 @@ class Huber(Loss):
     """z^2 for |z| <= M, and 2 M |z| - M^2 beyond."""
 
     threshold: float
-    piecewise_quadratic = has_flat_side = True
+    piecewise_quadratic = has_flat_side = definite = True
     smoothness = 2.0
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
@@ -339,7 +349,7 @@ class NegativeLog(Loss):
 class NegativeEntropy(Loss):
     """z log(z)."""
 
-    positive_domain = True
+    positive_domain = vanishes_at_edge = True
     lower_bound = -1 / np.e
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from .aggregation import Spans
 from .cache import Cache
 from .compression import compressed
 from .conic import ConicRest
+from .facial_reduction import FacialReduction, Forced
 from .fixed_entries import RowOperations, without_fixed_entries
 from .joining import joined
 from .parts import Linear, Losses, Spectra
@@ -47,6 +48,7 @@ class Decomposition:
     substitutions: list[Substitution]
     spans: list[Spans]
     members: dict[int, list[cp.Constraint]]  # what each vectorised constraint stands for, by its id
+    forced: Forced | None
     stages: TwoStage | Prices | None = None  # if so, its master is what is solved
     row_operations: RowOperations | None = None  # that made the composite's A
 
@@ -87,8 +89,10 @@ class Decomposition:
         )
 
     def completed(self, x: Array) -> Array:
-        """x with the values of the variables that a rewrite removed."""
-        x = x.copy() if self.substitutions else x
+        """x with the values of the variables that a rewrite removed, or that are forced."""
+        x = x.copy() if self.substitutions or self.forced else x
+        if self.forced:
+            x[self.forced.columns] = self.forced.values
         for found in self.substitutions:
             found.restore(x)
         return x
@@ -145,30 +149,38 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
     width = placement.width + (conic.block.auxiliary if conic else 0)
 
     slacks = np.array(placement.slacks, int)
-    residuals = [residual for _, residual in sorter.equalities] + sorter.rewriter.zeros
-    if len(slacks):
-        residuals.append(_definitions(placement, width, cache))
-    residual = cache.stack("rows", residuals, width)
     terms = list(_widened(terms, width, cache, "term"))
     matrices = [entries.columns for entries, part in placement.groups if isinstance(part, Spectra)]
     if policy.lift_wide:
         whole = bool(conic) or any(own.max() >= layout.size for own in matrices)
         terms = [compressed(term, cache, k, conic=whole) for k, term in enumerate(terms)]
     f = _smooth(sorter.linear, terms, width, cache)
-    check_finite(residual.offset, "a term or a constraint")
-    A = residual.linear
-    nonlinear = _nonlinear(sorter.rewriter.nonlinear, residual.size - len(slacks), A.shape, cache)
     prox = cache.built(("prox", width), placement.placed, partial(placement.build, width))
-    others = tuple(block for block in (nonlinear, conic and conic.block) if block)
     rewritten = bool(sorter.rewritten or substitutions or prox.implicit) or any(
         t.homogeneous for t in terms
     )
     parts = (part for found in substitutions for part in found.parts())
     norms = any(isinstance(part, Losses) and part.loss.homogeneous for part in parts)
     cones = any(owner and owner.cone for _, owner in placement.bounds)
-    b = -residual.offset
     flags = rewritten or sorter.for_barriers, norms or cones, cones, sorter.for_barriers
-    composite = Composite(f, prox, others, A, b, slacks, *flags)
+    residuals = [residual for _, residual in sorter.equalities] + sorter.rewriter.zeros
+    definitions = [_definitions(placement, width, cache)] if len(slacks) else []
+
+    def with_rows(implied: list[Affine]) -> Composite:
+        residual = cache.stack(("rows", bool(implied)), residuals + implied + definitions, width)
+        check_finite(residual.offset, "a term or a constraint")
+        A, first = residual.linear, residual.size - len(slacks)
+        nonlinear = _nonlinear(sorter.rewriter.nonlinear, first, A.shape, cache)
+        others = tuple(block for block in (nonlinear, conic and conic.block) if block)
+        return Composite(f, prox, others, A, -residual.offset, slacks, *flags)
+
+    composite = with_rows([])
+    spectra = [part for _, part in placement.groups if isinstance(part, Spectra)]
+    adds_rows = policy.rewrite and not (policy.cones or policy.split)
+    face = FacialReduction(composite, spectra, adds_rows=adds_rows)
+    if face.equalities:
+        composite = replace(with_rows(face.equalities), implied_rows=True)
+    composite = face.without_summands(composite)
 
     if f.slope.any():
         sorter.rows["f", "affine terms", "smooth"] += 1
@@ -182,7 +194,7 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
         storage=storage if composite.A.explicit else "operator",
     )
     equalities = [constraint for constraint, _ in sorter.equalities]
-    removed = substitutions, sorter.spans, inventory.members
+    removed = substitutions, sorter.spans, inventory.members, face.forced
     return Decomposition(
         composite, sign, equalities, inventory.constraints, placement, conic, split, *removed
     )

@@ -9,7 +9,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
-from ..accelerators.base import OutOfSteps
 from ..accelerators.interior_point import FillsIn
 from ..functions.composite import Composite
 from ..interrupts import TimeUp, until
@@ -34,7 +33,7 @@ from .loop import Run
 from .method import Method
 from .monitor import Monitor, is_better
 from .planner import plan
-from .stage_result import StageResult
+from .stage_result import NeedsCones, StageResult
 from .starts import NoStart, Start, later_start
 from .watch import Leave
 
@@ -229,8 +228,9 @@ class Driver:
 
     def _doubt(self, verdict: Verdict) -> SubproblemFailure | None:
         """Why a certificate does not count, if so."""
-        if verdict.certificate and self.context.composite.smooth_cones:
-            return OutOfSteps("A certificate needs the multipliers of the cones themselves.")
+        composite = self.context.composite
+        if verdict.certificate and (composite.smooth_cones or composite.implied_rows):
+            return NeedsCones("A certificate needs the multipliers of the cones themselves.")
         # A cost that is finite everywhere is in no conflict, but a vast one looks so in h.
         if verdict.certificate and self.context.attempt.policy.quadratic_only and self._finite_cost:
             return CostTooLarge(

@@ -20,7 +20,7 @@ from .attempt import MOST_REFINEMENTS, Attempt
 from .bundle_methods import ReducedCuts
 from .interior_methods import AFFORDABLE_SECONDS, InteriorPointMethod, OneSubproblem
 from .nonsmooth import allows_nonsmooth
-from .stage_result import StageResult
+from .stage_result import NeedsCones, StageResult
 from .starts import NoStart
 
 TAKING_OVER = "That did not settle it, so one exact subproblem took over."
@@ -187,6 +187,9 @@ FALLBACKS = (
         "HiGHS's simplex method took too many steps, so another method took over.",
         lambda last: isinstance(last.failure, TooManySteps),
         lambda last: replace(last.attempt, simplex=False),
+    ),
+    Fallback(
+        TAKING_OVER, lambda last: isinstance(last.failure, NeedsCones), StageResult.as_a_whole
     ),
     Fallback(
         "No start was found inside the domain of f, so the solve began outside it.",

@@ -7,6 +7,7 @@ from typing import Any
 from cvxpy.error import SolverError
 
 from ..accelerators.admm import RanAway
+from ..accelerators.base import OutOfSteps
 from ..functions.composite import Composite
 from ..linalg.arrays import Array
 from ..methods.costs import conic_seconds
@@ -19,6 +20,10 @@ from .interior_methods import OneSubproblem
 from .method import Method
 
 WORTH_A_CHANCE = 10.0  # seconds for Clarabel, from which cuts or SCS try after ADMM has stalled
+
+
+class NeedsCones(OutOfSteps):
+    """A certificate is in terms of rows that stand for the user's cones, or follow from them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +88,7 @@ class StageResult:
         return replace(self.attempt, admm=False, first_order=costly or not self.attempt.whole)
 
     def as_a_whole(self) -> Attempt:
-        if self.composite.needs_gradient:  # which may be why it stalled
+        # The first may be why it stalled.
+        if self.composite.needs_gradient or isinstance(self.failure, NeedsCones):
             return replace(self.reading(cones=True), only_whole=True)
         return self.resumed(only_whole=True, origin=self.origin)
