@@ -1,5 +1,6 @@
 """Primal-dual interior-point steps along the central path, on which every product s z is mu."""
 
+from dataclasses import replace
 from functools import partial, reduce
 from math import inf
 from operator import iadd, imul, isub
@@ -17,6 +18,7 @@ from ..linalg.equilibration import Equilibration
 from ..methods.steps import RISE_ROUNDING
 from ..subproblems.system import NewtonSolve, NewtonSystem
 from .clipping import FEWEST_PAIRS, Clipping, past_the_boundary
+from .curved_limits import CurvedLimits
 from .damping import Damping
 from .matrix_terms import MatrixTerms
 
@@ -48,6 +50,7 @@ class Direction(NamedTuple):
     moves: list[Move]
     lengths: tuple[float, float]  # the longest primal and dual steps
     slopes: Array  # the change in those of the matrix terms
+    second_order: Array | float  # the terms of that order in the nonlinear inequalities
 
 
 def _lengths(mu: float, diagonal: Array, scales: Array, paired: Array) -> Array:
@@ -66,6 +69,7 @@ class Path:
         self.cones = SecondOrderPairs(cones, composite.row_of, system.one_vector) if cones else None
         self.barriers: list[Barrier] = [self.pairs, *([self.cones] if self.cones else [])]
         self.matrices = MatrixTerms(composite, scales) if composite.prox.implicit else None
+        self.limits = CurvedLimits(composite)
         self.count = sum(barrier.count for barrier in self.barriers)
         self._residual_share = RESIDUAL_SHARE * float(
             MOST_LENIENT if system.iterative else np.clip(self.count / MANY_PAIRS, 1, MOST_LENIENT)
@@ -190,6 +194,7 @@ class Path:
             if (self.matrices or not self.quadratic) and self.remaining < inf:
                 least = max(least, min(1.0, SHARE_OF_DECREMENT * self.remaining / gap))
             mu *= float(np.clip((reached / gap) ** 3, least, 1))
+            direction = partial(direction, foreseen=min(1.0, *best.lengths) * best.second_order)
             best = direction([barrier.target(mu, move) for barrier, move in pairs], accuracy)
             del pairs  # the predictor's moves are large
             clip &= self.pairs.count >= FEWEST_PAIRS and min(best.lengths) <= SHORT_STEP
@@ -246,13 +251,21 @@ class Path:
         return wanted if self._careful else inf
 
     def _direction(
-        self, solve: NewtonSolve, dual_residual: Array, targets: list[Array], accuracy: float
+        self,
+        solve: NewtonSolve,
+        dual_residual: Array,
+        targets: list[Array],
+        accuracy: float,
+        foreseen: Array | float = 0.0,
     ) -> Direction:
+        """It makes up for the rise that is ``foreseen`` in the nonlinear inequalities."""
+        missing = -self.residual
+        missing[self.limits.rows] -= foreseen
         rhs, pairs = -dual_residual, list(zip(self.barriers, targets, strict=True))
         for barrier, target in pairs:
             barrier.add_rhs(rhs, target)
         # The factor lacks the curvature of matrix terms, so refinement would magnify its noise.
-        dx, dy = solve(rhs, -self.residual, inf if self.matrices else accuracy)
+        dx, dy = solve(rhs, missing, inf if self.matrices else accuracy)
         slopes = np.zeros(0)
         if self.matrices:
             side, slopes = self.matrices.correction(dx, self.shortfall)
@@ -264,7 +277,11 @@ class Path:
             [b.max_steps(m) for b, m in zip(self.barriers, moves, strict=True)], 0
         )
         lengths = (primal, dual) if self.linear else (min(primal, dual),) * 2
-        return Direction(dx, dy, targets, moves, lengths, slopes)
+        if not self.limits:
+            return Direction(dx, dy, targets, moves, lengths, slopes, 0.0)
+        trial = min(1.0, lengths[0], TO_EDGE_OF_DOMAIN * self.room(dx))
+        longest, terms = self.limits.longest_step(self.point.x, self.residual, dx, foreseen, trial)
+        return Direction(dx, dy, targets, moves, (min(lengths[0], longest),) * 2, slopes, terms)
 
     def _advance(
         self, direction: Direction, metric: DiagonalPlusLowRank, dual_residual: Array
@@ -296,12 +313,21 @@ class Path:
         for barrier, move in zip(self.barriers, direction.moves, strict=True):
             barrier.advance(move, primal, dual)
         self.move_to(*found)
+        if self.limits:
+            self._reset_slacks()
         if self.matrices:
             self.matrices.advance(dual * direction.slopes)
             self.remaining += self.matrices.nearest(self.point.x)[1]
             if self.gap < (1 if self.length < HELD_BACK else LAGGING) * self.remaining:
                 for barrier in self.barriers:
                     barrier.centre(self.point.x, NEW_GAP * self.remaining / max(self.count, 1))
+
+    def _reset_slacks(self) -> None:
+        limits, point, shift = self.limits, self.point, np.zeros(len(self.point.x))
+        shift[limits.columns] = limits.slack_reset(point.x, self.residual)
+        self.point = replace(point, x=point.x + shift)  # f does not read them
+        self.residual[limits.rows] -= shift[limits.columns]
+        self.pairs.follow(shift)
 
     def _curvature(self, direction: Direction, metric: DiagonalPlusLowRank, step: float) -> float:
         """Of the model along a Newton step. The damping notes the slopes that it predicts."""

@@ -15,16 +15,20 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..functions.composite import Composite
 from ..functions.smooth import Point
+from ..functions.terms import LossTerm
 from ..linalg.arrays import (
     Array,
     Sparse,
     concatenate,
+    csr,
     dense,
     entry_rows,
     entrywise,
     from_triplets,
     largest,
+    scaled,
     selector,
+    to_sparse,
 )
 from ..linalg.equilibration import Equilibration
 from ..linalg.graphs import components
@@ -146,43 +150,53 @@ def _add_tableau(
     fit: _Equations,
     matrices: list[tuple[Sparse, Array, Array]],
     slopes: Array,
-    hessians: dict[int, Array],
+    hessians: tuple[Sparse, Array],
     columns: Array,
     objective: int,
 ) -> None:
     """The matrices, with their offsets as one more column and the slopes as one more row.
 
-    The root of each Hessian's diagonal is a row too, in the root of the units of its unknown.
+    ``hessians`` has diagonals as rows, and their unknowns. The root of each is a row too.
     """
     size = len(columns)
     tableau = [(m.data, unknowns[entry_rows(m)], columns[m.indices]) for m, _, unknowns in matrices]
     tableau += [(offset, unknowns, np.full(len(offset), size)) for _, offset, unknowns in matrices]
     tableau.append((np.nan_to_num(slopes, posinf=0), np.full(size, objective), columns))
-    for label, hessian in enumerate(hessians.values(), objective + 1):
-        curved = np.flatnonzero((hessian > 0) & (hessian < np.inf))
-        tableau.append((np.sqrt(hessian[curved]), np.full(len(curved), label), columns[curved]))
+    diagonals, owners = hessians
+    curved = (diagonals.data > 0) & (diagonals.data < np.inf)
+    places = objective + 1 + entry_rows(diagonals)[curved], columns[diagonals.indices[curved]]
+    tableau.append((np.sqrt(diagonals.data[curved]), *places))
     entries, in_row, in_column = map(np.concatenate, zip(*tableau, strict=True))
     del tableau
     offsets = in_column == size
     weights = _significance(entries, in_row, in_column, (offsets, in_row == objective))
     weights[offsets & (np.abs(entries) < DUST)] = LEAST_WEIGHT
     roots = in_row > objective
-    in_row[roots] = np.array([*hessians])[in_row[roots] - objective - 1]
+    in_row[roots] = owners[in_row[roots] - objective - 1]
     fit.add(entries, (in_row, roots / np.float32(2) - 1), (in_column, ~offsets), weights)
 
 
-def _curvatures(composite: Composite, x: Array) -> dict[int, Array]:
-    """About the diagonal of the Hessian of each nonlinear row, where a term enters few."""
-    found: dict[int, Array] = {}
+def _curvatures(composite: Composite, x: Array) -> Sparse:
+    """About the diagonal of the Hessian of each nonlinear row, in the shape of A.
+
+    A term that enters many rows counts only if it is sparse, and has no slope at its centre.
+    """
+    found = LinearMap.zero(*composite.A.shape).sparse
     for term, matrix in composite.nonlinear.parts:
-        rows = np.flatnonzero(np.diff(matrix.indptr))
-        for row in rows.tolist() if len(rows) <= FEW_NONLINEAR_ROWS else ():
-            weights = np.abs(dense(matrix[[row]])[0]).repeat(
-                term.argument.size // len(term.weights)
-            )
-            weights *= term.typical_curvature(term.argument(x))
-            found[row] = found.get(row, 0) + term.argument.linear.column_squares(weights)
+        rows, linear = np.flatnonzero(np.diff(matrix.indptr)), term.argument.linear
+        curvature = term.typical_curvature(term.argument(x))
+        if len(rows) <= FEW_NONLINEAR_ROWS:
+            weights = np.abs(dense(matrix[rows])).repeat(len(curvature) // len(term.weights), 1)
+            own = np.array([linear.column_squares(each * curvature) for each in weights])
+            found += selector(rows, matrix.shape[0]).T @ to_sparse(own.reshape(-1, len(x)))
+        elif isinstance(term, LossTerm) and term.loss.definite and not linear.products:
+            found += scaled(abs(matrix), columns=curvature) @ linear.sparse.power(2)
     return found
+
+
+def _with_last_row(matrix: Sparse, row: Array) -> Sparse:
+    data, columns = np.append(matrix.data, row), np.append(matrix.indices, np.arange(len(row)))
+    return csr(data, columns, np.append(matrix.indptr, len(data)), (len(matrix.indptr), len(row)))
 
 
 def _rows_of_missed_peaks(sketch: Sparse, left_out: Array) -> Array:
@@ -289,9 +303,8 @@ def equilibrate(
     own_rows = slice(height - len(composite.slacks))
     sketch = without_cancellation(composite.A.sketch(), composite.A.sparse, own_rows.stop)
     sketch = without_drift(sketch, composite.A, own_rows.stop)
-    for row, hessian in hessians.items():  # where such a row is flat, its slope is only rounding
-        slopes = sp.csr_array((hessian * np.abs(point.x))[None])
-        sketch = sketch + selector(np.array([row]), height).T @ slopes
+    if hessians.nnz:  # where such a row is flat, its slope is only rounding
+        sketch = sketch + scaled(hessians, columns=np.abs(point.x))
     sketch = sp.csr_array(sketch)
     if prox.groups:  # a group has one scale, which its first entry holds
         sketch = sp.csr_array((sketch.data, columns[sketch.indices], sketch.indptr), sketch.shape)
@@ -302,7 +315,7 @@ def equilibrate(
     for block, place in composite.constraints:
         matrices.append((block.matrix, block.offset, cone_rows[place]))
         slopes, curvature = slopes + np.abs(block.cost), curvature + block.hessian.diagonal()
-    curved = {size + row: hessian for row, hessian in hessians.items()} | {objective: curvature}
+    curved = _with_last_row(hessians, curvature), np.append(rows, objective)
     _add_tableau(fit, matrices, slopes, curved, columns, objective)
     for limits in (prox.lower, prox.upper, prox.kink):
         fit.add(

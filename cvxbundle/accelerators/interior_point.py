@@ -88,12 +88,6 @@ def known_active_set(
     )
 
 
-def _curved_limits(composite: Composite) -> int:
-    """The number of nonlinear inequalities."""
-    prox, curved = composite.prox, np.isin(composite.row_of, composite.nonlinear.rows)
-    return int((curved & (composite.readers == 1) & np.isfinite(prox.upper)).sum())
-
-
 class InteriorPoint(Accelerator):
     """It raises ``SubproblemFailure`` at its ``limits``.
 
@@ -120,7 +114,7 @@ class InteriorPoint(Accelerator):
         super().__init__(view)
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
         self._warm, self._limits, self._keeps_points = warm, limits, varies or not blocks
-        self._degenerate = not varies and _curved_limits(self.composite) > MANY_CURVED_LIMITS
+        self._degenerate = not varies and len(self.path.limits) > MANY_CURVED_LIMITS
         self._iterative = system.iterative
         flat_blocks = blocks and self.path.linear
         self.alone = bool(self.path.matrices or flat_blocks or self._degenerate or self._iterative)

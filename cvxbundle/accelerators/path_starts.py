@@ -118,7 +118,7 @@ def _slopes_of_perspectives(path: Path) -> Array | float:
 def _gap_that_holds(path: Path, step: Array, distances: Array) -> float:
     """For multipliers whose curvature keeps a step within the nonlinear constraints.
 
-    This step bends a row by q, at the multiplier y. At ``y sqrt(q / s)`` it would be by its slack s.
+    At the multiplier y, a row's second-order term is q. At ``y sqrt(q / s)`` it is the slack s.
     """
     composite, nonlinear = path.composite, path.composite.nonlinear
     bends = nonlinear.at(path.point.x + step).values - path.at.values

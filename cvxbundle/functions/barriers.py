@@ -165,6 +165,12 @@ class ComplementarityPairs(Barrier):
         self.s, self.z = s, z
         return x
 
+    def follow(self, shift: Array) -> None:
+        """x has moved by that much, where it has no kinks."""
+        self.s = self.s.copy()  # a kept point of the path may hold it
+        self.s[self._at_lower] += shift[self._lower.at]
+        self.s[self._at_upper] -= shift[self._upper.at]
+
     def subgradient(self) -> Array:
         result = self._slope.copy()
         self._lower.subtract(result, self.z[self._at_lower])
