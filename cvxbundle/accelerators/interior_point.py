@@ -29,6 +29,7 @@ ONLY_REGULARISATION = 1e-6  # a violation that counts only if multipliers are hu
 MATRIX_GAP = 1e-7  # the first of those with matrix terms
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
 NEARLY_FEASIBLE = 1e-4  # in equilibrated units
+FEASIBLE = 1e-10  # the same, from which a point is worth measuring if there is no cost
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
 PATIENT = 3  # times as many among blocks, whose first stage makes the early path wind
 BOLDER = 30  # the start after a blocked path lies so many times further from the boundary
@@ -47,6 +48,7 @@ WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active
 VARIABLES_PER_JOINER = 5  # with more entries joining at once, it seldom succeeds
 KEPT_GAPS = 2e-1, 2e-2, 2e-3, 1e-4  # the relative gaps at which a point is kept for the next solve
 WITHOUT_CROSSOVER = "The interior-point method met the tolerances without crossover."
+NO_COST = "There is no cost, so the first feasible point was taken, and the duals are zero."
 FACTORED = "Conjugate gradients became slow, so the later steps factored the whole KKT matrix."
 
 
@@ -192,6 +194,8 @@ class InteriorPoint(Accelerator):
             self._step()
             self._record()
             yield Offer(draft=Candidate(path.point, path.y, interior=True), hints=self._hints())
+            if self.composite.is_costless:
+                yield from self._if_feasible()
             self._review()
             if self._at_rounding():
                 break
@@ -205,6 +209,13 @@ class InteriorPoint(Accelerator):
                 self.view.steps["interior point"] += 1
                 if vanishing and self._is_settled():
                     break
+
+    def _if_feasible(self) -> Iterator[Offer]:
+        composite, path = self.composite, self.path
+        x = composite.with_consistent_slacks(path.point.x)
+        if largest(composite.residual(x) / path.scales.rows) < FEASIBLE * self._sizes()[0]:
+            own = Candidate(composite.f.evaluate(x), 0 * path.y, interior=True)
+            yield Offer(draft=own, finished=True, note=NO_COST)
 
     def _is_settled(self) -> bool:
         scales = self.path.scales

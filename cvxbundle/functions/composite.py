@@ -163,6 +163,12 @@ class Composite:
         return not (self.f.terms or self.others or self.prox.groups)
 
     @cached_property
+    def is_costless(self) -> bool:
+        """Whether any feasible point is optimal."""
+        costs = self.f.terms or self.constraints or self.oracles or self.f.slope.any()
+        return not (costs or self.prox.slopes().any())
+
+    @cached_property
     def diagonal(self) -> bool:
         """Whether f's Hessian, or as good, is a metric that the prox can take."""
         f = self.f

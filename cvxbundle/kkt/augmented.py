@@ -24,7 +24,8 @@ from .unfolded import Unfolded, is_thin
 REGULARISATION, PENALTY_REGULARISATION = 1e-12, 1e-9
 CURVED_SHARE = 1e-6  # of the former, where a column has a curvature of its own, perhaps a small one
 # A penalty's weight cancels when the sparse columns of its row go. If that leaves only rounding,
-# those columns are soft, and such a share is still small beside them.
+# those columns are soft, and such a share is still small beside them. With no penalty, a
+# factor that fails has its regularisation raised by the same factors.
 SOFTER_PENALTIES = 1e-6, 1e-3
 PIVOTED_REGULARISATION = 1e-22  # with an LU factor, where refinement cannot undo more
 FEW_ROWS = 24  # changing rows that border the factor; more enter it
@@ -111,7 +112,7 @@ class AugmentedKKT:
             try:
                 return self._factor(scalings, scales, share)
             except LinAlgError:
-                if scales is None or not len(self.used.penalised):
+                if scales is None:
                     raise
         return self._factor(scalings, scales, last)
 
@@ -144,7 +145,8 @@ class AugmentedKKT:
         if scales is not None:
             sizes = scales.sizes
             sizes = np.append(sizes[:width], sizes[width:][self._order]) if rows else sizes
-            extra = self._regularisation * sizes
+            softer = 1 if len(saddle.penalised) else penalty_share / PENALTY_REGULARISATION
+            extra = softer * self._regularisation * sizes
             extra[:width][scales.curved] *= CURVED_SHARE
             extra[saddle.penalised] = penalty_share * sizes[saddle.penalised]
             d, e = d + extra[:width], e + extra[width:]

@@ -14,7 +14,7 @@ from ..linalg.graphs import HUB, components, spreads_quickly
 from ..linalg.linear import LinearMap, Product
 from .copies import NARROW
 from .fill import OVERESTIMATE, envelope_flops, fills_in
-from .plan import MOST_DENSE, PER_PAIR, PlacedForm
+from .plan import MOST_DENSE, PER_PAIR, PER_SOLVE, WIDE, PlacedForm
 from .supernodes import MOST_STORED
 
 STENCIL, CANCELLED = 9, 1e-12  # a row with so few entries, whose sum cancels, is a difference
@@ -93,7 +93,10 @@ def _dense_flops(product: Product) -> float:
     width = float(np.count_nonzero(product.right.column_counts))
     order = width if core.copies > 1 else min(height, width)
     entries = height * width if product.right.products else core.entries  # a chain is written out
-    return inf if order > MOST_DENSE else order**3 / 3 + order * entries
+    flops = inf if order > MOST_DENSE else order**3 / 3 + order * entries
+    if WIDE * height < width and height <= MOST_DENSE:  # its rows may border the factor
+        return min(flops, height * width * (PER_SOLVE + 2 * height) + height**3)
+    return flops
 
 
 def _sparse_flops(matrix: Sparse, least: float, *, only_expanders: bool = False) -> float:

@@ -14,7 +14,7 @@ from ..kkt.augmented import FEW_ROWS
 from ..kkt.copies import Blocks
 from ..kkt.fill import fills_in
 from ..kkt.normal import DENSE_ROWS
-from ..kkt.plan import LONG, MOST_DENSE
+from ..kkt.plan import FEW_EQUALITIES, LONG, MOST_DENSE
 from ..linalg.arrays import taken_rows
 from ..linalg.flat import covered
 from ..linalg.graphs import spreads_quickly
@@ -280,7 +280,9 @@ def groups_suit_admm(composite: Composite) -> bool:
     if sum(len(group.lengths) for group in composite.prox.groups) <= FEW_ROWS:
         return False
     if composite.prox.second_order:
-        return composite.has_copies and not composite.A.is_recursion
+        maps = composite.A, *(term.argument.linear for term in composite.f.terms)
+        few = sum(int(covered(M, object)[0].sum()) for M in maps) <= FEW_EQUALITIES  # a border
+        return composite.has_copies and not (few or composite.A.is_recursion)
     if composite.has_copies or not has_many_hard_rows(composite):
         return composite.has_copies
     return not _short_rows_fill_in(composite)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
-from ..linalg.linear import MOST_PARTS
+from ..linalg.linear import MOST_PARTS, SMALL_ENTRIES
 from ..strategy.attempt import Policy
 from .cache import Cache
 from .conic import ConicRest
@@ -126,6 +126,8 @@ class Reader:
             *(cone for cone in cones.values() if cone.weight and cone not in absorbed),
         ]
         taken = {constraint.id for each in found for constraint in each.constraints}
+        if self.inventory.entries < SMALL_ENTRIES:  # so there are no dense data
+            return found
         return [*found, *find_epigraphs(self._candidates, taken, summands, read)]
 
     @cached_property

@@ -111,9 +111,10 @@ def _slack(
 ) -> Slack:
     columns, definitions = read(variable).linear.sparse.indices, []
     own_cones = [cones[item.id] for item in uses if item.id in cones]
-    for constraint in (item for item in uses if item.id not in cones):
-        if not all(side.is_affine() for side in constraint.args):
-            raise Unrecognised
+    limits = [item for item in uses if item.id not in cones]
+    if not all(side.is_affine() for item in limits for side in item.args):
+        raise Unrecognised
+    for constraint in limits:
         excess = recognise_inequality(constraint, read).argument
         rows, coefficients, rest = _one_for_each(excess.linear, columns)
         if (coefficients > 0).any() or (excess.offset.any() and not rest.entries):

@@ -68,6 +68,8 @@ def simplex_trial(context: Context, interior_seconds: Callable[[], float]) -> tu
         dense = 2 * costs.dense_entries(composite) > max(composite.A.entries, MANY_ENTRIES)
         own = allowed / (DENSE_SLOWING if dense else 1)
         reason = "it is a sparse LP that is solved again"
+    elif composite.is_costless:  # every step would be degenerate, and the path is short
+        return 0.0, ""
     elif _is_easy_network(composite, allowed):
         own, reason = allowed, "it is an LP on a network"
     else:

@@ -14,6 +14,7 @@ import numpy as np
 import osqp
 from cvxpy.error import SolverError
 
+from ..conic.cones import ConeSizes
 from ..cvxpy_internals import Compiled, Reloadable, compiling, is_compiling
 from ..interrupts import TimeUp, check_time, in_process, in_thread, seconds_left
 from ..process import reraise_interruption, silenced
@@ -219,7 +220,8 @@ class Backend:
         check_time()
         settings = {**defaults, **self.options}
         if compiled.solver == cp.CLARABEL and compiled.entries < LARGE_ABOVE:
-            settings = factor_settings(compiled.data["A"].shape) | settings
+            semidefinite = bool(ConeSizes(*compiled.cone_sizes).semidefinite)
+            settings = factor_settings(compiled.data["A"].shape, semidefinite) | settings
         if np.isfinite(remaining := max(seconds_left(), 1e-3)):
             name = "time_limit_secs" if compiled.solver == cp.SCS else "time_limit"
             settings[name] = min(remaining, settings.get(name, np.inf))
@@ -237,9 +239,9 @@ class Backend:
         return answer, f"status {answer.solution.status}"
 
 
-def factor_settings(shape: tuple[int, int]) -> dict[str, Any]:
+def factor_settings(shape: tuple[int, int], dense_blocks: bool = False) -> dict[str, Any]:
     """Clarabel's, for a matrix of that shape. However few its entries, a factor may fill in."""
-    if min(shape) <= SMALL_ORDER:
+    if min(shape) <= SMALL_ORDER and not dense_blocks:
         return {"direct_solve_method": "qdldl"}
     return {} if min(shape) > THREADED_ORDER else {"max_threads": 1}
 

@@ -40,7 +40,11 @@ CENTRED = {
 UNSYMMETRIC, FEW_ENTRIES = CENTRED | dict.fromkeys(TOLERANCES, 1e-13), 5000
 # Clarabel's own scaling undoes ours. More than one refinement takes a fifth of the time and saves
 # no iteration, but then its regularisation keeps the residuals from falling much below this.
-EQUILIBRATED = {"equilibrate_enable": False, "iterative_refinement_max_iter": 1, "tol_feas": 1e-9}
+EQUILIBRATED = {
+    "equilibrate_enable": False,
+    "iterative_refinement_max_iter": 1,
+    **dict.fromkeys(("tol_feas", "tol_infeas_abs", "tol_infeas_rel"), 1e-9),
+}
 LARGE_SEMIDEFINITE = 210**2  # entries that cones fill in Clarabel's factor, as one of order 20 does
 SMALL_CONE = 100  # rows on average, below which SCS is the slower however many cones there are
 # SCS may take as long as Clarabel would: so many iterations for that fill to the power 3/4.
@@ -166,7 +170,8 @@ class StandardProgram:
             only_vectors = not (self._entries or isinstance(self._squares, cp.Parameter))
             program = KeptProgram(problem, sizes.polyhedral, warm=only_vectors)
         program.symmetric = not (sizes.exponential or sizes.power or sizes.general_power)
-        if self._centred and not sizes.polyhedral:
+        costly = form.cost.any() or hessian.nnz or isinstance(self._squares, cp.Parameter)
+        if self._centred and costly and not sizes.polyhedral:  # a feasible point needs no digits
             small = form.matrix.nnz < FEW_ENTRIES
             program.tuning = UNSYMMETRIC if small and not program.symmetric else CENTRED
             if self._first_try and not small:
