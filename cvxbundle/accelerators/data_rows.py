@@ -56,7 +56,7 @@ class DataRows:
         self._unsettled = self.row_of[shared & np.isfinite(prox.inner_kinks[self.slacks])]
         self.others = composite.size - len(self.slacks)
         self._points = prox.breakpoints[:, self.slacks]
-        self._start = first_breakpoints(self._points)
+        self._start = first_breakpoints(self._points) * shared  # a far one would cost digits
 
     def pieces(self, x: Array) -> Pieces:
         composite, slacks, row_of = self.composite, self.slacks, self.row_of

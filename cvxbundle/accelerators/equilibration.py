@@ -30,7 +30,7 @@ from ..linalg.arrays import (
     selector,
     to_sparse,
 )
-from ..linalg.equilibration import Equilibration
+from ..linalg.equilibration import LOOSE_LIMIT, Equilibration
 from ..linalg.graphs import components
 from ..linalg.linear import LinearMap
 from .implied_bounds import reach
@@ -50,6 +50,7 @@ FIELD_TYPES = np.int32, np.float32, np.int32, np.float32, np.float32  # the fit'
 RIDGE = 1e-9  # it leaves an unknown that no datum fixes at one
 # The residual of the normal equations; past so many unknowns, it nears that for each of them.
 MISFIT, MANY_UNKNOWNS = 1e-2, 10_000
+PROHIBITIVE, COST_GAP = 1e5, 1e4  # the least such cost, and how many times the others it is
 DRIFT = 30  # the factor by which the data may grow or shrink before their scales are fitted anew
 
 
@@ -282,6 +283,38 @@ def _raise_steep_kinks(sizes: Array, composite: Composite) -> None:
     sizes[columns[missed]] = fitting[missed]
 
 
+def _constants(composite: Composite) -> Array:
+    """b, and the loose limits too, unless a constant in b keeps x from growing."""
+    b, rows, prox = composite.b, composite.slack_rows, composite.prox
+    lower, upper, capping = (
+        prox.lower[composite.slacks],
+        prox.upper[composite.slacks],
+        abs(b) > DUST,
+    )
+    capping[rows] &= (lower <= -b[rows]) & (-b[rows] <= upper)
+    if capping.any():
+        return b
+    limits = np.where(upper < np.inf, upper, -lower)
+    loose = (limits >= LOOSE_LIMIT) & (limits < np.inf)
+    return b + np.bincount(rows[loose], limits[loose], len(b))
+
+
+def _prohibitive_costs(composite: Composite, sketch: Sparse) -> Array:
+    """Mask of those that likely hold an entry at its bound, as 1e9 does for a forbidden route.
+
+    For each unit in their columns, they lie beyond a wide gap from all other costs.
+    """
+    slope, prox = composite.f.slope, composite.prox
+    costs = np.abs(slope)
+    large = (costs >= PROHIBITIVE) & np.isfinite(np.where(slope > 0, prox.lower, prox.upper))
+    large &= composite.A.column_counts > 1  # the penalty on a slack may well be paid
+    if not (large.any() and (others := ~large & (costs > 1 / PROHIBITIVE)).any()):
+        return np.zeros(len(costs), bool)
+    prices = costs / np.bincount(sketch.indices, sketch.data, len(costs))
+    usual = prices[others & (prices < np.inf)].max(initial=0) or np.inf
+    return large & (prices > COST_GAP * usual)
+
+
 def equilibrate(
     composite: Composite, point: Point, curvature: Array, *, settled: bool = False
 ) -> Equilibration:
@@ -310,8 +343,9 @@ def equilibrate(
         sketch = sp.csr_array((sketch.data, columns[sketch.indices], sketch.indptr), sketch.shape)
     late_rows, late_columns = _left_out(composite, sketch)
     fit = _Equations(np.concatenate([late_columns, late_rows, np.zeros(len(cone_rows) + 1, bool)]))
-    matrices = [(sketch, composite.b, rows)]
+    matrices = [(sketch, _constants(composite), rows)]
     slopes = np.abs(point.gradient) + curvature * np.abs(point.x) + prox.slopes()
+    slopes[_prohibitive_costs(composite, sketch)] = 0
     for block, place in composite.constraints:
         matrices.append((block.matrix, block.offset, cone_rows[place]))
         slopes, curvature = slopes + np.abs(block.cost), curvature + block.hessian.diagonal()

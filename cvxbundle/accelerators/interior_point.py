@@ -28,6 +28,7 @@ ROUNDED_GAP = 1e-15  # the second of those, if crossover cannot succeed
 ONLY_REGULARISATION = 1e-6  # a violation that counts only if multipliers are huge, as on a chain
 MATRIX_GAP = 1e-7  # the first of those with matrix terms
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
+USUAL_MU = 30  # in equilibrated units: a first gap beyond this comes from a few prohibitive costs
 NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 FEASIBLE = 1e-10  # the same, from which a point is worth measuring if there is no cost
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
@@ -316,7 +317,8 @@ class InteriorPoint(Accelerator):
                 self._first_gap, path.shortfall * (len(self._log) < BLOCKED_STEPS)
             )
         if path.count:
-            value = float(np.clip(value, ZERO_VALUE * self._first_gap, max(self._first_gap, gap)))
+            usual = min(self._first_gap, USUAL_MU * path.count * path.scales.objective)
+            value = float(np.clip(value, ZERO_VALUE * usual, max(self._first_gap, gap)))
         residual = largest(path.residual / self.view.scales.rows)
         violation = residual / self._sizes()[0]
         worth = abs(float(path.y @ path.residual))

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from .arrays import Array
 
+# Such a limit often stands for none. It is kept out of its row, as a bound on the lifted variable.
+LOOSE_LIMIT = 1e6
+
 
 @dataclass(frozen=True, eq=False)
 class Equilibration:

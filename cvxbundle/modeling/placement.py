@@ -11,6 +11,7 @@ from ..functions.prox import Prox
 from ..functions.spectral import Spectral
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array, concatenate, same_entries, selector, taken_rows
+from ..linalg.equilibration import LOOSE_LIMIT
 from ..linalg.linear import LinearMap
 from .affine_atoms import Unrecognised
 from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart, Spectra
@@ -168,18 +169,21 @@ class Placement:
         # The two sides of a bound on abs(a) share their lifted entries.
         rows = np.flatnonzero(~direct)
         first, second = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+        limits = np.where(~direct & (argument.offset <= -LOOSE_LIMIT), -argument.offset, 0)
+        written, argument = argument, argument.shifted(limits)
         if _are_opposite(argument.linear, first, second):
             direct[second] = True
             entries.columns[second], entries.coefficients[second] = (
                 self.width + np.arange(len(first)),
                 -1,
             )
-            entries.roots[second] = argument.offset[first] + argument.offset[second]
+            entries.roots[second] = argument.offset[first] + written.offset[second]
         self._lift_others(argument, entries, direct)
+        entries.roots[~direct] = limits[~direct]
         if owner:
             owner = replace(owner, entries=owner.entries[present], factors=owner.factors[present])
         elif len(rows) == part.argument.size > 0:
-            self._domains[_pattern(argument)] = argument, entries
+            self._domains[_pattern(argument)] = written, entries
         self.bounds.append((entries, owner))
 
     def _place_kinks(self, part: Kinks) -> None:
