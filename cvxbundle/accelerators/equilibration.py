@@ -31,6 +31,7 @@ from ..linalg.arrays import (
     to_sparse,
 )
 from ..linalg.equilibration import LOOSE_LIMIT, Equilibration
+from ..linalg.flat import covered
 from ..linalg.graphs import components
 from ..linalg.linear import LinearMap
 from .implied_bounds import reach
@@ -51,6 +52,8 @@ RIDGE = 1e-9  # it leaves an unknown that no datum fixes at one
 # The residual of the normal equations; past so many unknowns, it nears that for each of them.
 MISFIT, MANY_UNKNOWNS = 1e-2, 10_000
 PROHIBITIVE, COST_GAP = 1e5, 1e4  # the least such cost, and how many times the others it is
+# Of its fitted scale, that an implied bound leaves an entry. Below it, its slope would be noise.
+LEAST_SHARE = 1e-6
 DRIFT = 30  # the factor by which the data may grow or shrink before their scales are fitted anew
 
 
@@ -375,11 +378,26 @@ def equilibrate(
     growth = max(
         [1.0, *(float(np.quantile(abs(r[r != 0]), 0.9)) for r in ratios[: 1 + settled] if r.any())]
     )
+    sizes *= growth
+    fitted = Equilibration(sizes[columns], sizes[rows], sizes[cone_rows], float(sizes[objective]))
+    return _within_bounds(fitted, composite, largest_x)
+
+
+def _within_bounds(scales: Equilibration, composite: Composite, largest_x: Array) -> Equilibration:
+    """A row whose entries all shrink does so too, as one with a tiny right-hand side may."""
+    prox, fitted = composite.prox, scales.columns
     if prox.second_order:  # a constant entry keeps the scale of its cone
         largest_x[prox.second_order.columns] = 0
-    column_scales = np.minimum(growth * sizes[columns], np.where(largest_x > 0, largest_x, np.inf))
-    sizes *= growth
-    return Equilibration(column_scales, sizes[rows], sizes[cone_rows], float(sizes[objective]))
+    implied = largest_x < np.maximum(np.abs(prox.lower), np.abs(prox.upper))
+    columns = np.clip(
+        np.where(largest_x > 0, largest_x, np.inf), LEAST_SHARE * fitted * implied, fitted
+    )
+    if not (columns < fitted).any():
+        return scales
+    norms = np.sqrt(composite.A.sparse.power(2) @ columns**2)
+    sparse = (norms > 0) & ~covered(composite.A, object)[0]
+    rows = np.where(sparse, np.minimum(scales.rows, norms), scales.rows)
+    return Equilibration(columns, rows, scales.cone_rows, scales.objective)
 
 
 class Fit(NamedTuple):

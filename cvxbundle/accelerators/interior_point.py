@@ -28,7 +28,7 @@ ROUNDED_GAP = 1e-15  # the second of those, if crossover cannot succeed
 ONLY_REGULARISATION = 1e-6  # a violation that counts only if multipliers are huge, as on a chain
 MATRIX_GAP = 1e-7  # the first of those with matrix terms
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
-USUAL_MU = 30  # in equilibrated units: a first gap beyond this comes from a few prohibitive costs
+USUAL_MU = 1e4  # in equilibrated units: a first gap beyond this comes from a few prohibitive costs
 NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 FEASIBLE = 1e-10  # the same, from which a point is worth measuring if there is no cost
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
@@ -135,6 +135,9 @@ class InteriorPoint(Accelerator):
 
     def before_step(self) -> Iterator[Offer]:
         self._missed = bool(self._log) and self.view.error > CLOSE  # the last crossover did
+        if self._missed and self._error < CLOSE and self._is_out_of_steps():
+            # Its own point is near, and may need only a step or two.
+            self._missed, self.alone, self.view.enough = False, not self._exhausted, inf
         self._check_steps()
         crossed, self._crossed, last = self._crossed, None, self.iteration.steps.estimate
         bar, self._repeat_below = self._repeat_below, CLOSE
@@ -243,13 +246,16 @@ class InteriorPoint(Accelerator):
             raise FillsIn
 
     def _check_steps(self, needed: int = 0) -> None:
+        if self._is_out_of_steps(needed):
+            raise OutOfSteps("The interior-point method made too little progress.")
+
+    def _is_out_of_steps(self, needed: int = 0) -> bool:
         spent = self.view.steps["interior point"] + STEPS_PER_CROSSOVER * self.view.count
         if self.path.matrices:
             spent = max(spent, self.view.steps["newton"] // ENVELOPE_STEPS)
         far = self._error > CLOSE or self._missed
         allowed = self._limits.steps * (1 if far else NEAR_THE_END)
-        if spent + needed >= allowed and not self.view.passed:
-            raise OutOfSteps("The interior-point method made too little progress.")
+        return spent + needed >= allowed and not self.view.passed
 
     def after_step(self, point: Point) -> Iterator[Offer]:
         if self.path.cones or not (self._log or self.path.quadratic):

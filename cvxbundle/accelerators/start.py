@@ -10,7 +10,8 @@ from ..functions.composite import Composite
 from ..functions.determinants import MatrixTerm
 from ..functions.smooth import Point
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, largest
+from .equilibration import DUST
 from .implied_bounds import reach
 
 LONG_SEARCH = 10_000  # variables, from which L-BFGS-B takes longer to set up than a solve's step
@@ -54,10 +55,13 @@ def candidates(composite: Composite) -> Iterator[Array]:
     # Homogeneous domains fix no size, so let the equalities choose it.
     rows = np.arange(len(composite.b) - len(composite.slacks))
     image, b = (composite.A @ inner)[rows], composite.b[rows]
-    if len(ratios := b[image * b > 0] / image[image * b > 0]):
-        yield float(np.median(ratios)) * inner
+    telling = (image * b > 0) & (np.abs(b) > DUST * largest(b))
+    if len(ratios := b[telling] / image[telling]):
+        x, most = float(np.median(ratios)) * inner, reach(composite)
+        yield np.clip(x, -most, most)  # each Newton step could shrink an entry only so far
+        yield x
     elif domain.size and not composite.nonlinear:
-        held = np.clip(inner, -(largest := reach(composite)), largest)
+        held = np.clip(inner, -(most := reach(composite)), most)
         if len(ratios := _broken_limits(composite, held)):
             yield float(np.median(ratios)) * held
     yield _downhill(composite, domain, inner)

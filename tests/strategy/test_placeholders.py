@@ -1,4 +1,4 @@
-"""Huge numbers that stand for no limit, or for a ban, against the models without them."""
+"""Huge numbers that stand for no limit or for a ban, and masses that all but vanish."""
 
 import cvxpy as cp
 import numpy as np
@@ -42,6 +42,26 @@ def test_huge_limits_that_bind(budget):
     assert result.interior_point_steps <= 30
     for ours, theirs in zip(problem.constraints, unit.constraints, strict=True):
         np.testing.assert_allclose(ours.dual_value, theirs.dual_value, atol=1e-7)
+
+
+def tails(width):
+    """The costs and the masses of a transport between two normal densities."""
+    points = np.linspace(-width, width, 30)
+    masses = np.exp(-((points - 2) ** 2)), np.exp(-2 * (points + 2) ** 2)
+    return (points[:, None] - points) ** 2, *(each / each.sum() for each in masses)
+
+
+@pytest.mark.parametrize("width", [3, 5, 9])
+def test_entropic_transport_between_masses_that_all_but_vanish(width):
+    (costs, a, b), X = tails(width), cp.Variable((30, 30))
+    cost = cp.sum(cp.multiply(costs, X) - cp.entr(X))
+    result = cb.solve(cp.Problem(cp.Minimize(cost), [X.sum(axis=0) == a, X.sum(axis=1) == b]))
+    plan = np.exp(-costs)
+    for _ in range(3000):  # Sinkhorn's iteration
+        plan *= a / plan.sum(axis=0)
+        plan *= (b / plan.sum(axis=1))[:, None]
+    assert result.status == "optimal"
+    np.testing.assert_allclose(X.value, plan, atol=1e-6)
 
 
 @pytest.mark.parametrize("huge", [1e5, 1e9])
