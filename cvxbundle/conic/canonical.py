@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..cvxpy_internals import Compiled
-from ..linalg.arrays import Array, largest, selector
+from ..linalg.arrays import Array, entry_rows, largest, selector
 from .cones import ConeSizes, StandardForm
 
-SYMMETRY_ROUNDING = 1e-13  # of the largest constant
+SYMMETRY_ROUNDING = 1e-13  # of the largest constant, or coefficient
 
 
 class Canonical:
@@ -36,9 +36,12 @@ class Canonical:
 
         sizes = ConeSizes(*compiled.cone_sizes)
         self._kept[sizes.inequalities] = offset[sizes.inequalities] != np.inf
-        # Symmetry, which some atoms demand, gives rows such as 0 == 1e-10 on large data.
+        # Symmetry, which some atoms demand, gives rows such as 1e-16 x == 1e-10 on large data.
         rounding = SYMMETRY_ROUNDING * largest(offset[np.isfinite(offset)])
-        trivial = (np.diff(matrix.indptr) == 0) & (np.abs(offset) <= rounding)
+        rows, own = entry_rows(matrix), columns[matrix.indices] >= known
+        noise = SYMMETRY_ROUNDING * largest(matrix.data[self._kept[rows] & ~own])
+        trivial = np.bincount(rows, own | (np.abs(matrix.data) > noise), len(offset)) == 0
+        trivial &= np.abs(offset) <= rounding
         self._kept[: sizes.zero] &= ~trivial[: sizes.zero]
         zero, nonnegative = self._kept[: sizes.zero].sum(), self._kept[sizes.inequalities].sum()
         sizes = sizes._replace(zero=int(zero), nonnegative=int(nonnegative))

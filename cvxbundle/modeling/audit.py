@@ -7,63 +7,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
 from ..linalg.arrays import Array, dense, largest
-from ..process import reraise_interruption
 from ..verdicts.residuals import ROUNDING, Leeway
 from .constraints import is_equality
-from .external import Oracle
 from .inventory import Inventory
-from .layout import Layout, constant_value
-from .trees import is_a
+from .layout import Layout, flat
+from .unknown import LINEAR
+from .values import Unknown, Values, rounding_only
 
 PROBES = 3  # random moves of x, by which a constraint's sensitivity is seen
 SLACK = 10  # times the tolerances, before the two accounts are said to differ
-
-
-class _Unknown(Exception):
-    """CVXPY would have to solve a problem to evaluate this."""
-
-
-class _Values:
-    """Expressions at one x. Python functions count as zero, so that they are not called again."""
-
-    def __init__(self, layout: Layout, x: Array) -> None:
-        self._layout, self._x = layout, x
-        self._known: dict[int, Any] = {}
-
-    def __call__(self, expression: Any) -> Any:
-        if (value := self._known.get(id(expression))) is None:
-            value = self._known[id(expression)] = self._evaluate(expression)
-        return value
-
-    def _evaluate(self, node: Any) -> Any:
-        if is_a(node, cp.Variable):
-            return self._layout.value(node, self._x)
-        if 0 in node.shape:
-            return np.zeros(node.shape)
-        if not node.args:
-            return internals.stored_value(node) if is_a(node, cp.Parameter) else node.value
-        if is_a(node, Oracle) and not node.is_constant():
-            return np.float64(0)
-        if not hasattr(node, "numeric") or hasattr(node, "f"):  # "f" marks a perspective
-            raise _Unknown
-        if is_a(node, (internals.MulExpression, internals.QuadForm)):
-            # Constants are taken whole, so that a sparse matrix in psd_wrap stays sparse.
-            values = [
-                constant_value(a) if a.args and a.is_constant() else self(a) for a in node.args
-            ]
-        else:
-            values = [dense(self(argument)) for argument in node.args]
-        try:
-            value = node.numeric(values)
-            shaped = getattr(value, "shape", None) == node.shape or sp.issparse(value)
-            return value if shaped else np.reshape(value, node.shape, order="F")
-        except (ValueError, TypeError, ArithmeticError) as error:  # just outside an atom's domain
-            reraise_interruption(error)
-            raise _Unknown from error
 
 
 def _exponential_violation(x: Array, y: Array, z: Array) -> float:
@@ -112,7 +67,11 @@ def _violation(constraint: Any, sides: list[Array]) -> float:
         return _power_violation(
             bases.T if turned else bases, sides[1].ravel(), alpha.T if turned else alpha
         )
-    raise _Unknown
+    raise Unknown
+
+
+def _is_linear(constraint: Any) -> bool:
+    return isinstance(constraint, LINEAR) and constraint.expr.is_affine()
 
 
 class Audit:
@@ -120,14 +79,14 @@ class Audit:
 
     def __init__(self, inventory: Inventory, layout: Layout, x: Array) -> None:
         self._inventory, self._layout, self._x = inventory, layout, x[: layout.size]
-        self._values = _Values(layout, self._x)
+        self._values = Values(layout, self._x)
 
     @cached_property
     def value(self) -> float:
         """The objective without its Python functions; NaN if it cannot be evaluated."""
         try:
             return float(dense(self._values(self._inventory.objective.expr)).item())
-        except _Unknown:
+        except Unknown:
             return np.nan
 
     def objection(self, believed: float, leeway: Leeway) -> tuple[float, str]:
@@ -135,9 +94,9 @@ class Audit:
         moves = leeway.x[: len(self._x)]
 
         @cache
-        def probe(seed: int) -> _Values:
+        def probe(seed: int) -> Values:
             noise = np.random.default_rng(seed).standard_normal(len(moves))
-            return _Values(self._layout, self._x + moves * noise)
+            return Values(self._layout, self._x + moves * noise)
 
         def allowance(expressions: list[Any], rounding: float, error: float) -> float:
             """It stops growing once it excuses the error."""
@@ -156,7 +115,7 @@ class Audit:
         for name, constraint in zip(
             self._inventory.names, self._inventory.constraints, strict=True
         ):
-            with suppress(_Unknown):
+            with suppress(Unknown):
                 sides = [dense(self._values(side)) for side in constraint.args]
                 if (
                     all(side.size for side in sides)
@@ -164,6 +123,10 @@ class Audit:
                 ):
                     rounding = ROUNDING * max(largest(side[np.isfinite(side)]) for side in sides)
                     allowed = allowance(constraint.args, rounding, error)
+                    if error > SLACK * allowed and _is_linear(constraint):
+                        real = ~rounding_only(constraint.expr, self._layout)
+                        excess = np.where(real, flat(dense(self._values(constraint.expr))), 0)
+                        error = _violation(constraint, [excess])
                     findings.append(
                         (error / max(allowed, 1e-300), f"{name} is violated by {error:.3g}")
                     )

@@ -176,11 +176,10 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
 
     composite = with_rows([])
     spectra = [part for _, part in placement.groups if isinstance(part, Spectra)]
-    adds_rows = policy.rewrite and not (policy.cones or policy.split)
-    face = FacialReduction(composite, spectra, adds_rows=adds_rows)
-    if face.equalities:
-        composite = replace(with_rows(face.equalities), implied_rows=True)
-    composite = face.without_summands(composite)
+    face, adds_rows = FacialReduction(composite), not (policy.cones or policy.split)
+    if policy.rewrite and adds_rows and (implied := face.implied_equalities(spectra)):
+        composite = face.without_summands(replace(with_rows(implied), implied_rows=True))
+    composite, forced = FacialReduction(composite).without_edges()
 
     if f.slope.any():
         sorter.rows["f", "affine terms", "smooth"] += 1
@@ -194,7 +193,7 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
         storage=storage if composite.A.explicit else "operator",
     )
     equalities = [constraint for constraint, _ in sorter.equalities]
-    removed = substitutions, sorter.spans, inventory.members, face.forced
+    removed = substitutions, sorter.spans, inventory.members, forced
     return Decomposition(
         composite, sign, equalities, inventory.constraints, placement, conic, split, *removed
     )

@@ -21,6 +21,7 @@ from .stacks import LARGEST_ITEM, ListReader, is_long_list
 from .sums import are_costly, often_read
 from .trees import is_a, walk
 from .validate import check_finite, check_size
+from .values import may_be_rounding, rounding_only, without_rows
 
 LARGE_MAP = 50_000  # entries
 SAMPLED_ENTRIES = 50  # of an array, by which a copy of it is looked for
@@ -116,6 +117,18 @@ class Extractor:
         return None
 
     def affine(self, expression: Any) -> Affine:
+        """Without rows of mere rounding, which equilibration would make as large as any."""
+        key = id(expression), "cleaned"
+        if known := self._known.get(key):
+            return known[1]
+        result = self._as_computed(expression)
+        if (known := self._known.get(id(expression))) and expression.args:
+            if may_be_rounding(result.linear):
+                result = without_rows(result, rounding_only(expression, self.layout))
+            self._known[key] = expression, result, known[2]
+        return result
+
+    def _as_computed(self, expression: Any) -> Affine:
         if known := self._known.get(id(expression)):
             return known[1]
         check_size(expression)
@@ -149,7 +162,7 @@ class Extractor:
                     inputs.append(constant_value(argument))
                     parameters.update(map(id, argument.parameters()))
                 else:
-                    inputs.append(self.affine(argument))
+                    inputs.append(self._as_computed(argument))
                     parameters.update(self._known[id(argument)][2])
             result = self._applied(expression, inputs, parameters)
         else:

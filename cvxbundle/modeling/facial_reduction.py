@@ -70,18 +70,20 @@ def _range(matrix: Array) -> Array | None:
 
 
 class FacialReduction:
-    """Without ``adds_rows``, only what needs no equality is found."""
+    def __init__(self, composite: Composite) -> None:
+        self._composite, self._vanishing = composite, dict[Term, Array]()
 
-    def __init__(self, composite: Composite, matrices: Sequence[Spectra], *, adds_rows: bool):
-        self._composite = composite
+    def implied_equalities(self, matrices: Sequence[Spectra]) -> list[Affine]:
+        """What must be zero. With those rows, some squares vanish."""
+        self._vanishing = {term: mask for term, mask in self._in_forcing_rows() if mask.any()}
+        roots = (_roots(*pair) for pair in self._vanishing.items())
+        return [*roots, *filter(None, map(self._null_space, matrices))]
+
+    def without_edges(self) -> tuple[Composite, Forced | None]:
+        """Without the roots and entropies that are held at zero; and the entries that they read."""
         self._vanishing = {term: mask for term, mask in self._at_edges() if mask.any()}
-        self.forced = self._read_by(self._vanishing) if self._vanishing else None
-        self.equalities = list[Affine]()  # what must be zero
-        if adds_rows:
-            squares = {term: mask for term, mask in self._in_forcing_rows() if mask.any()}
-            self._vanishing |= squares
-            self.equalities += (_roots(*pair) for pair in squares.items())
-            self.equalities += filter(None, map(self._null_space, matrices))
+        forced = self._read_by(self._vanishing) if self._vanishing else None
+        return self.without_summands(self._composite), forced
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from .parts import Grouped, Kinks, Nonpositive, Owner, ProxPart, Spectra
 from .validate import check_bounds
 
 NEEDS_LIFTING = "it needs a lifted variable, which this method does not add"
+OFFSET_SHARE = 1e-3  # of a loose limit: if x = 0 breaks another by more, x itself is that large
 
 
 @dataclass(frozen=True)
@@ -170,6 +171,8 @@ class Placement:
         rows = np.flatnonzero(~direct)
         first, second = rows[: len(rows) // 2], rows[len(rows) // 2 :]
         limits = np.where(~direct & (argument.offset <= -LOOSE_LIMIT), -argument.offset, 0)
+        if limits.any() and argument.offset.max() > OFFSET_SHARE * limits.max():
+            limits[:] = 0
         written, argument = argument, argument.shifted(limits)
         if _are_opposite(argument.linear, first, second):
             direct[second] = True

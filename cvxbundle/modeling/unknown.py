@@ -9,6 +9,7 @@ from itertools import compress
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
@@ -22,6 +23,7 @@ from .extract import Extractor
 from .layout import Layout, constant_value
 from .matrix_atoms import semidefinite
 from .parts import Grouped, Nonpositive
+from .values import CANCELLED, may_be_rounding, probe, without_rows
 
 LINEAR = internals.Equality | internals.Inequality | cp.Zero | cp.NonNeg | cp.NonPos
 
@@ -113,5 +115,14 @@ class Graph:
             matrix = to_sparse(matrix) if local.linear.products else matrix
             return entries.premultiplied(matrix).shifted(local.offset)
 
+        def required(local: Affine) -> Affine:
+            """An atom that needs a symmetric argument may have one but for rounding."""
+            if not may_be_rounding((rows := in_x(local)).linear):
+                return rows
+            x, weights = probe(rows.linear.shape[1]), abs(to_sparse(local.linear.to_matrix()))
+            rounding = CANCELLED * (weights @ np.abs(entries.linear @ x))
+            small = np.abs(rows.offset) < rounding + CANCELLED * (weights @ np.abs(entries.offset))
+            return without_rows(rows, (np.abs(rows.linear @ x) < rounding) & small)
+
         parts = [replace(part, argument=in_x(part.argument)) for part in self._parts]
-        return in_x(self._value), [*map(in_x, self._zeros)], parts
+        return in_x(self._value), [*map(required, self._zeros)], parts

@@ -8,6 +8,7 @@ from typing import Protocol
 import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
+from scipy.linalg import LinAlgError
 
 from ..accelerators.interior_point import FillsIn
 from ..functions.composite import Composite
@@ -267,3 +268,5 @@ class Driver:
                 return Run(method, start).run()
             except Leave as leave:
                 start = leave.restart
+            except LinAlgError as error:  # as when a point has overflowed
+                raise SubproblemFailure(f"A decomposition failed: {error}.") from error

@@ -10,11 +10,17 @@ import numpy as np
 from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, selector
+from ..linalg.equilibration import LOOSE_LIMIT
 from ..linalg.linear import LinearMap
 from .residuals import ROUNDING, Measurement
 
 OFFSET = 1e-2  # an entry has an offset if the problem varies by less than this share of it
 FINEST = 1e-8  # of the offset; tolerances relative to this are down to rounding
+
+
+def _loose(*limits: Array) -> list[Array]:
+    """Masks of those that were left out of their rows."""
+    return [(np.abs(each) >= LOOSE_LIMIT) & np.isfinite(each) for each in limits]
 
 
 def _expressions(composite: Composite, point: Point) -> Iterator[tuple[LinearMap, Array]]:
@@ -24,11 +30,12 @@ def _expressions(composite: Composite, point: Point) -> Iterator[tuple[LinearMap
         yield term.argument.linear, z
     for argument in (argument for block in composite.h for argument in block.arguments):
         yield argument.linear, argument(x)
+    room = np.abs(x - prox.breakpoints).min(axis=0)
     if len(composite.slacks):
         # A lifted entry may be held at zero beside dust in its row, which is no cancellation.
         errors = np.abs(composite.residual(x)[composite.slack_rows])
-        yield composite.A.rows(composite.slack_rows), np.abs(x[composite.slacks]) + errors
-    room = np.abs(x - prox.breakpoints).min(axis=0)
+        moved = np.abs(x - np.select(_loose(prox.lower, prox.upper), [prox.lower, prox.upper]))
+        yield composite.A.rows(composite.slack_rows), moved[composite.slacks] + errors
     for groups in prox.groups:
         room[groups.columns] = groups.spread(groups.norms(x[groups.columns] - groups.centre))
     flat = np.flatnonzero(np.isfinite(room) & ~composite.f.curved)

@@ -29,6 +29,7 @@ HOLDS = {
     "bounds": lambda x: [x <= 9.0 * OPEN],
     "forcing row": lambda x: [GAINS[:3] @ x[:3] <= 0],
     "forcing equality": lambda x: [x[0] + x[1] + 3 * x[2] + 2 == 2],
+    "zero limit": lambda x: [cp.sum_squares(x[:3]) <= 0],
     "chain": through_a_chain,
 }
 UTILITIES = {"sqrt": cp.sqrt, "power": lambda x: cp.power(x, 0.7), "entr": cp.entr}
