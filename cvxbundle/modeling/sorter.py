@@ -67,6 +67,7 @@ from .smooth_cones import smooth_cone
 from .substitutions import Substitution
 from .trees import walk
 from .validate import check_bounds, check_finite
+from .values import without_dust
 
 SMOOTH_CONES = 20_000  # entries in a model, below which Clarabel takes its cones as they are
 REWRITTEN = "rewritten with an epigraph or a nonlinear row"
@@ -177,7 +178,7 @@ class Sorter:
             if is_equality(constraint):
                 residual = self.read(constraint.expr)
                 check_finite(residual.offset, where)
-                self.equalities.append((constraint, residual))
+                self.equalities.append((constraint, without_dust(residual, equality=True)))
                 self._count("A", constraint, "affine")
                 return
             part = self._inequality(constraint)
@@ -186,6 +187,8 @@ class Sorter:
         else:
             check = check_bounds if isinstance(part, Nonpositive) else check_finite
             check(part.argument.offset, where)
+            if isinstance(part, Nonpositive) and all(a.is_affine() for a in constraint.args):
+                part = replace(part, argument=without_dust(part.argument, equality=False))
             self._add_parts(constraint, None, [part])
 
     def _inequality(self, constraint: cp.Constraint) -> Nonpositive | Grouped:

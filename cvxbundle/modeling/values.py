@@ -17,6 +17,7 @@ from .layout import Layout, constant_value, flat
 from .trees import is_a
 
 SUSPECT = 1e-6  # a row this small is compared with the terms that were summed into it
+DUST = 5e-14  # in the user's units: a row whose entries are this small is rounding
 CANCELLED = 1e-12  # of the terms of a sum: a smaller result is the rounding in their data
 
 
@@ -96,10 +97,26 @@ def without_rows(affine: Affine, mask: Array) -> Affine:
     return affine.premultiplied(pruned(diagonal(1.0 * ~mask))) if mask.any() else affine
 
 
-def rounding_only(expression: Any, layout: Layout) -> Array:
+def without_dust(excess: Affine, *, equality: bool) -> Affine:
+    """A constraint without the rows whose data are all rounding, as sin(k pi) is.
+
+    A tiny inequality with a constant may be in small units, as one on received power is.
+    """
+    linear = excess.linear
+    if not may_be_rounding(linear):
+        return excess
+    squares, offsets = linear.row_squares(np.ones(linear.shape[1])), np.abs(excess.offset)
+    counts = np.diff(linear.sparse.indptr)
+    counts = counts + sum((np.diff(p.left.indptr) > 0) * p.core.shape[1] for p in linear.products)
+    plain = offsets <= DUST * (equality or squares.max() > SUSPECT)
+    return without_rows(excess, plain & (counts > 1) & (squares < counts * DUST**2))
+
+
+def rounding_only(expression: Any, layout: Layout, least: float = 0.0) -> Array:
     """Mask of the entries of an affine expression that are zero for any x, but for rounding.
 
-    Such is the imaginary part of ``trace(H @ X)``, for a computed Hermitian H.
+    Such is the imaginary part of ``trace(H @ X)``, for a computed Hermitian H. Any entry whose
+    terms add up to less than ``least`` counts too.
     """
     points = probe(layout.size), np.zeros(layout.size)
     try:
@@ -110,4 +127,4 @@ def rounding_only(expression: Any, layout: Layout) -> Array:
     except Unknown:
         return np.zeros(expression.size, bool)
     rounding = CANCELLED * (size - constants)
-    return (np.abs(value - offset) < rounding) & (np.abs(offset) < rounding)
+    return (np.abs(value - offset) < rounding) & (np.abs(offset) < rounding) | (size < least)

@@ -38,6 +38,7 @@ UTILITIES = {"sqrt": cp.sqrt, "power": lambda x: cp.power(x, 0.7), "entr": cp.en
 @pytest.mark.usefixtures("either_size", "no_fallbacks")
 @pytest.mark.parametrize("hold", HOLDS)
 @pytest.mark.parametrize("utility", UTILITIES)
+@pytest.mark.sweep
 def test_an_argument_that_is_held_at_zero(hold, utility):
     x, rest, utility = cp.Variable(SIZE), cp.Variable(OPEN.sum()), UTILITIES[utility]
     budgets = USAGE @ x <= 1, USAGE[:, OPEN] @ rest <= 1
