@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, dense, diagonal, pruned
+from ..linalg.arrays import Array, dense, diagonal, largest, pruned
 from ..linalg.linear import LinearMap
 from ..process import reraise_interruption
 from .external import External, Oracle
@@ -18,6 +18,7 @@ from .trees import is_a
 
 SUSPECT = 1e-6  # a row this small is compared with the terms that were summed into it
 DUST = 5e-14  # in the user's units: a row whose entries are this small is rounding
+CONSTANT_ROUNDING = 1e-14  # of the largest constant in an equality, in a row that has no variable
 CANCELLED = 1e-12  # of the terms of a sum: a smaller result is the rounding in their data
 
 
@@ -102,14 +103,16 @@ def without_dust(excess: Affine, *, equality: bool) -> Affine:
 
     A tiny inequality with a constant may be in small units, as one on received power is.
     """
-    linear = excess.linear
-    if not may_be_rounding(linear):
+    linear, offsets = excess.linear, np.abs(excess.offset)
+    dust = max(DUST, CONSTANT_ROUNDING * largest(offsets) if equality else 0)
+    dusty = linear.explicit and ((offsets > 0) & (offsets <= dust)).any()
+    if not (dusty or may_be_rounding(linear)):
         return excess
-    squares, offsets = linear.row_squares(np.ones(linear.shape[1])), np.abs(excess.offset)
-    counts = np.diff(linear.sparse.indptr)
+    squares, counts = linear.row_squares(np.ones(linear.shape[1])), np.diff(linear.sparse.indptr)
     counts = counts + sum((np.diff(p.left.indptr) > 0) * p.core.shape[1] for p in linear.products)
     plain = offsets <= DUST * (equality or squares.max() > SUSPECT)
-    return without_rows(excess, plain & (counts > 1) & (squares < counts * DUST**2))
+    mask = (plain & (squares < counts * DUST**2)) | ((squares == 0) & (offsets <= dust))
+    return without_rows(excess, mask & (squares + offsets > 0))
 
 
 def rounding_only(expression: Any, layout: Layout, least: float = 0.0) -> Array:

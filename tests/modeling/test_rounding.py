@@ -64,6 +64,22 @@ def test_a_real_response_at_the_highest_frequency():
     np.testing.assert_allclose(taps.value, target + step, atol=1e-6)
 
 
+@pytest.mark.usefixtures("either_size")
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+def test_the_imaginary_diagonal_of_hermitian_data(unit):
+    X, state = cp.Variable((4, 4), hermitian=True), np.array([[2, 1j], [-1j, 1 + 1e-16j]]) * unit
+    rules = [X >> 0, cp.partial_trace(X, [2, 2]) == state]
+    result = cb.solve(cp.Problem(cp.Minimize(cp.real(cp.trace(X))), rules))
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(3 * unit)
+
+
+def test_a_row_with_no_variable_may_still_conflict():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [np.diag([1, 0]) @ x == [1, 1e-6]])
+    assert cb.solve(problem).status == "infeasible"
+
+
 def test_a_limit_in_tiny_units_is_a_constraint():
     power = cp.Variable(2, nonneg=True)
     problem = cp.Problem(cp.Maximize(cp.sum(power)), [np.array([1e-15, 2e-15]) @ power <= 3e-15])
