@@ -10,21 +10,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..functions.composite import SHIFT_ROUNDING, Composite
 from ..functions.nonlinear import NonlinearConstraints, NonlinearTerm
 from ..functions.smooth import Smooth
-from ..functions.spectra import Semidefinite
-from ..functions.spectral import triangle
 from ..functions.terms import LossTerm, QuadraticFormTerm, Term, root
 from ..linalg.affine import Affine
-from ..linalg.arrays import Array, entry_rows, largest, selector, taken_rows, to_sparse
+from ..linalg.arrays import Array, entry_rows, taken_rows
 from ..linalg.flat import covered
 from .forcing import closed_bounds, least_ends, remainders
+from .null_spaces import RANK_ROUNDING, null_spaces
 from .parts import Spectra
-
-RANK_ROUNDING = 1e-13  # of the largest eigenvalue: a smaller one counts as zero
+from .values import probe
 
 
 class Forced(NamedTuple):
@@ -58,17 +55,6 @@ def _only(term: Term, kept: Array) -> LossTerm:
     return LossTerm(term.loss, term.weights[kept], term.argument.rows(kept))
 
 
-def _range(matrix: Array) -> Array | None:
-    """A basis of it, if the matrix is semidefinite."""
-    used = np.flatnonzero(matrix.any(axis=0))
-    values, vectors = np.linalg.eigh(matrix[np.ix_(used, used)])
-    if values[0] < -(rounding := RANK_ROUNDING * values[-1]):
-        return None
-    basis = np.zeros((len(matrix), np.count_nonzero(values > rounding)))
-    basis[used] = vectors[:, values > rounding]
-    return np.where(np.abs(basis) > RANK_ROUNDING, basis, 0)
-
-
 class FacialReduction:
     def __init__(self, composite: Composite) -> None:
         self._composite, self._vanishing = composite, dict[Term, Array]()
@@ -77,7 +63,7 @@ class FacialReduction:
         """What must be zero. With those rows, some squares vanish."""
         self._vanishing = {term: mask for term, mask in self._in_forcing_rows() if mask.any()}
         roots = (_roots(*pair) for pair in self._vanishing.items())
-        return [*roots, *filter(None, map(self._null_space, matrices))]
+        return [*roots, *null_spaces(self._composite, matrices)]
 
     def without_edges(self) -> tuple[Composite, Forced | None]:
         """Without the roots and entropies that are held at zero; and the entries that they read."""
@@ -94,10 +80,9 @@ class FacialReduction:
         for term in self._composite.smooth_terms:
             if isinstance(term, LossTerm) and term.loss.vanishes_at_edge and term.explicit:
                 lower, upper = self._bounds
-                probe = 1 + np.random.default_rng(0).random(len(lower))
                 fixed = np.where(lower == upper, lower, 0)
                 rounding = SHIFT_ROUNDING * (abs(term.argument.linear.sparse) @ np.abs(fixed))
-                moves = term.argument.linear @ (probe * (lower != upper))
+                moves = term.argument.linear @ (probe(len(lower)) * (lower != upper))
                 yield term, (moves == 0) & (np.abs(term.argument(fixed)) <= rounding)
 
     def _read_by(self, terms: dict[Term, Array]) -> Forced:
@@ -119,46 +104,6 @@ class FacialReduction:
         ends = least_ends(A, nonlinear.signs[own][entry_rows(A)], *self._bounds)
         usable[own] = remainders(A, composite.b[own], ends) == 0
         yield from ((term, usable @ abs(rows) > 0) for term, rows in parts if usable.any())
-
-    def _null_space(self, part: Spectra) -> Affine | None:
-        """If Z and M are semidefinite and ``trace(M Z) <= 0``, then ``Z M = 0``."""
-        entries, order = part.argument.linear, part.shape[0]
-        if not (isinstance(part.rule, Semidefinite) and entries.single_entry_rows.all()):
-            return None
-        columns, gains = entries.sparse.indices, entries.sparse.data
-        if part.argument.offset.any() or not gains.all() or np.bincount(columns).max() > 1:
-            return None
-        (i, j, places), total = triangle(order), np.zeros((order, order))
-        for row in self._forcing_traces(columns, gains, i == j):
-            matrix = (row / np.where(i == j, 1, 2))[places]
-            if _range(matrix) is not None:
-                total += matrix / largest(matrix)
-        if not total.any() or (basis := _range(total)) is None:
-            return None
-        products = sp.kron(to_sparse(basis.T), sp.eye_array(order), "csr")
-        return part.argument.premultiplied(products @ selector(places.ravel(), len(columns)))
-
-    def _forcing_traces(self, columns: Array, gains: Array, diagonal: Array) -> Iterator[Array]:
-        """The linear functions of Z that a row holds at or below zero, if no diagonal is < 0."""
-        composite = self._composite
-        A, lower, upper = (
-            composite.A.sparse,
-            composite.prox.lower.copy(),
-            composite.prox.upper.copy(),
-        )
-        zeros = diagonal & (np.where(gains > 0, upper[columns], lower[columns]) == 0)
-        if zeros.any():
-            yield 1.0 * zeros
-        lower[columns] = upper[columns] = 0
-        plain = (composite.nonlinear.signs == 0) & ~covered(composite.A, object)[0]
-        signs = np.zeros(composite.size)
-        signs[columns[diagonal]] = np.sign(gains[diagonal])
-        for sign in (1, -1):
-            own, rows = sign * A.data * signs[A.indices], entry_rows(A)
-            rising, falling = (np.bincount(rows, m, len(plain)) > 0 for m in (own > 0, own < 0))
-            tight = remainders(A, composite.b, least_ends(A, sign, lower, upper)) == 0
-            for row in np.flatnonzero(plain & tight & rising & ~falling):
-                yield sign * A[[row]].toarray()[0, columns] / gains
 
     def without_summands(self, composite: Composite) -> Composite:
         """It may have the equalities by now. Its terms are those that were searched, in order."""
