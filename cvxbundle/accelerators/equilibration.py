@@ -188,12 +188,15 @@ def _curvatures(composite: Composite, x: Array) -> Sparse:
     found = LinearMap.zero(*composite.A.shape).sparse
     for term, matrix in composite.nonlinear.parts:
         rows, linear = np.flatnonzero(np.diff(matrix.indptr)), term.argument.linear
+        definite = isinstance(term, LossTerm) and term.loss.definite and not linear.products
+        if not ((few := len(rows) <= FEW_NONLINEAR_ROWS) or definite):
+            continue
         curvature = term.typical_curvature(term.argument(x))
-        if len(rows) <= FEW_NONLINEAR_ROWS:
+        if few:
             weights = np.abs(dense(matrix[rows])).repeat(len(curvature) // len(term.weights), 1)
             own = np.array([linear.column_squares(each * curvature) for each in weights])
             found += selector(rows, matrix.shape[0]).T @ to_sparse(own.reshape(-1, len(x)))
-        elif isinstance(term, LossTerm) and term.loss.definite and not linear.products:
+        else:
             found += scaled(abs(matrix), columns=curvature) @ linear.sparse.power(2)
     return found
 

@@ -30,7 +30,7 @@ MATRIX_GAP = 1e-7  # the first of those with matrix terms
 ZERO_VALUE = 1e-6  # of the first gap: a smaller value is no yardstick
 USUAL_MU = 1e4  # in equilibrated units: a first gap beyond this comes from a few prohibitive costs
 NEARLY_FEASIBLE = 1e-4  # in equilibrated units
-FEASIBLE = 1e-10  # the same, from which a point is worth measuring if there is no cost
+WORTH_MEASURING = 1e-10  # the same, for a point of a problem with no cost
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
 PATIENT = 3  # times as many among blocks, whose first stage makes the early path wind
 BOLDER = 30  # the start after a blocked path lies so many times further from the boundary
@@ -217,7 +217,7 @@ class InteriorPoint(Accelerator):
     def _if_feasible(self) -> Iterator[Offer]:
         composite, path = self.composite, self.path
         x = composite.with_consistent_slacks(path.point.x)
-        if largest(composite.residual(x) / path.scales.rows) < FEASIBLE * self._sizes()[0]:
+        if largest(composite.residual(x) / path.scales.rows) < WORTH_MEASURING * self._sizes()[0]:
             own = Candidate(composite.f.evaluate(x), 0 * path.y, interior=True)
             yield Offer(draft=own, finished=True, note=NO_COST)
 

@@ -280,9 +280,10 @@ def groups_suit_admm(composite: Composite) -> bool:
     if sum(len(group.lengths) for group in composite.prox.groups) <= FEW_ROWS:
         return False
     if composite.prox.second_order:
+        if not composite.has_copies or composite.A.is_recursion:
+            return False
         maps = composite.A, *(term.argument.linear for term in composite.f.terms)
-        few = sum(int(covered(M, object)[0].sum()) for M in maps) <= FEW_EQUALITIES  # a border
-        return composite.has_copies and not (few or composite.A.is_recursion)
+        return sum(int(covered(M, object)[0].sum()) for M in maps) > FEW_EQUALITIES  # for a border
     if composite.has_copies or not has_many_hard_rows(composite):
         return composite.has_copies
     return not _short_rows_fill_in(composite)

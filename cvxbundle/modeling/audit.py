@@ -15,7 +15,7 @@ from .constraints import is_equality
 from .inventory import Inventory
 from .layout import Layout, flat
 from .unknown import LINEAR
-from .values import DUST, Unknown, Values, rounding_only
+from .values import DATA_ROUNDING, Unknown, Values, rounding_only
 
 PROBES = 3  # random moves of x, by which a constraint's sensitivity is seen
 SLACK = 10  # times the tolerances, before the two accounts are said to differ
@@ -125,7 +125,7 @@ class Audit:
                     allowed = allowance(constraint.args, rounding, error)
                     if error > SLACK * allowed and _is_linear(constraint):
                         real = ~rounding_only(
-                            constraint.expr, self._layout, 2 * DUST * self._layout.size
+                            constraint.expr, self._layout, 2 * DATA_ROUNDING * self._layout.size
                         )
                         excess = np.where(real, flat(dense(self._values(constraint.expr))), 0)
                         error = _violation(constraint, [excess])

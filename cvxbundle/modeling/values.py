@@ -17,7 +17,7 @@ from .layout import Layout, constant_value, flat
 from .trees import is_a
 
 SUSPECT = 1e-6  # a row this small is compared with the terms that were summed into it
-DUST = 5e-14  # in the user's units: a row whose entries are this small is rounding
+DATA_ROUNDING = 5e-14  # in the user's units: a row whose entries are this small is rounding
 CONSTANT_ROUNDING = 1e-14  # of the largest constant in an equality, in a row that has no variable
 CANCELLED = 1e-12  # of the terms of a sum: a smaller result is the rounding in their data
 
@@ -104,14 +104,14 @@ def without_dust(excess: Affine, *, equality: bool) -> Affine:
     A tiny inequality with a constant may be in small units, as one on received power is.
     """
     linear, offsets = excess.linear, np.abs(excess.offset)
-    dust = max(DUST, CONSTANT_ROUNDING * largest(offsets) if equality else 0)
+    dust = max(DATA_ROUNDING, CONSTANT_ROUNDING * largest(offsets) if equality else 0)
     dusty = linear.explicit and ((offsets > 0) & (offsets <= dust)).any()
     if not (dusty or may_be_rounding(linear)):
         return excess
     squares, counts = linear.row_squares(np.ones(linear.shape[1])), np.diff(linear.sparse.indptr)
     counts = counts + sum((np.diff(p.left.indptr) > 0) * p.core.shape[1] for p in linear.products)
-    plain = offsets <= DUST * (equality or squares.max() > SUSPECT)
-    mask = (plain & (squares < counts * DUST**2)) | ((squares == 0) & (offsets <= dust))
+    plain = offsets <= DATA_ROUNDING * (equality or squares.max() > SUSPECT)
+    mask = (plain & (squares < counts * DATA_ROUNDING**2)) | ((squares == 0) & (offsets <= dust))
     return without_rows(excess, mask & (squares + offsets > 0))
 
 
