@@ -1,10 +1,10 @@
 """Primal-dual interior-point steps along the central path, on which every product s z is mu."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from math import inf
 from operator import iadd, imul, isub
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -20,6 +20,8 @@ from ..subproblems.system import NewtonSolve, NewtonSystem
 from .clipping import FEWEST_PAIRS, Clipping, past_the_boundary
 from .curved_limits import CurvedLimits
 from .damping import Damping
+from .direction import Direction
+from .homogeneous import homogeneous_direction
 from .matrix_terms import MatrixTerms
 
 TO_EDGE_OF_DOMAIN = 0.95
@@ -32,6 +34,8 @@ SHARE_OF_DECREMENT = 0.1
 LAGGING, HELD_BACK, NEW_GAP = 1e-3, 0.2, 3
 # Gondzio's correctors: tried when a step is shorter than this, for a step that much longer.
 SHORT_STEP, STEP_GAIN, BAND, MOST_CORRECTORS, LEAST_GAIN = 0.7, 0.3, (1 / 3, 10.0), 2, 1.01
+# The point is too small if a predictor is this short, and its ds @ dz takes that share of the gap.
+BLOCKED_PREDICTOR, OUTWEIGHED = 0.3, 0.3
 CLIPPED_WORTH = 0.5  # of the gap: the most that the residual from clipping may be worth
 BACKTRACK, MOST_BACKTRACKS = 0.5, 30
 LEAST_DUAL_ERROR = 1e-9  # in equilibrated units; below it, a fall is no progress
@@ -41,16 +45,6 @@ RESIDUAL_SHARE = 1e-3  # of mu: the error that a linear solve may leave, in equi
 MANY_PAIRS, MOST_LENIENT = 5000, 100
 
 Found = tuple[Point, Linearisation]
-
-
-class Direction(NamedTuple):
-    x: Array
-    y: Array
-    targets: list[Array]
-    moves: list[Move]
-    lengths: tuple[float, float]  # the longest primal and dual steps
-    slopes: Array  # the change in those of the matrix terms
-    second_order: Array | float  # the terms of that order in the nonlinear inequalities
 
 
 def _lengths(mu: float, diagonal: Array, scales: Array, paired: Array) -> Array:
@@ -83,7 +77,7 @@ class Path:
         self._expected: tuple[Array, Array] | None = None
         self._careful, self._clipped = not self.quadratic, False
         self.damping, self.dual_error = Damping(), 0.0
-        self.since_backtrack = inf  # steps
+        self.since_backtrack, self.widened = inf, False  # in steps; and by the last one
         self.move_to(point)
 
     @property
@@ -171,8 +165,11 @@ class Path:
         )
         self._advance(direction, metric, dual_residual)
 
-    def step(self, *, clip: bool = False) -> None:
-        """Mehrotra's predictor and corrector. A short step is clipped, or corrected further."""
+    def step(self, *, clip: bool = False, far: bool = False) -> None:
+        """Mehrotra's predictor and corrector. A short step is clipped, or corrected further.
+
+        While the solution is ``far``, a step of the homogeneous model may widen the gap instead.
+        """
         self.last = self.y[:0], self.y[:0]  # the last direction is large
         metric, dual_residual, gap = self.scaling(), self.dual_residual(), self.gap
         mu = gap / max(self.count, 1)
@@ -185,7 +182,10 @@ class Path:
         # A cone's scaling magnifies the predictor's error, which enters the corrector's target.
         rough = (accuracy if self.cones else inf) if self.count else 0.0
         best = direction([b.target(0.0, None) for b in self.barriers], rough)
-        if self.count:
+        self.widened = far and self._is_too_small(best)
+        if wider := self.widened and self._widening(best, direction, dual_residual, accuracy):
+            best, self._clipped = wider, False
+        elif self.count:
             primal, dual = np.minimum(self._beyond(best) if self._clipped else best.lengths, 1)
             pairs = list(zip(self.barriers, best.moves, strict=True))
             reached = sum(barrier.gap_after(move, primal, dual) for barrier, move in pairs)
@@ -217,6 +217,26 @@ class Path:
                 best = other
         self.last = best.x, best.y
         self._advance(best, metric, dual_residual)
+
+    def _is_too_small(self, predictor: Direction) -> bool:
+        """Whether the boundary blocks that direction because the residuals outweigh the gap."""
+        if self.matrices or min(predictor.lengths) > BLOCKED_PREDICTOR:
+            return False
+        return -sum(float(move.s @ move.z) for move in predictor.moves) > OUTWEIGHED * self.gap
+
+    def _widening(
+        self, predictor: Direction, solve: Callable[..., Direction], lack: Array, accuracy: float
+    ) -> Direction | None:
+        found = homogeneous_direction(
+            self.barriers,
+            predictor,
+            partial(solve, accuracy=accuracy),
+            lambda direction: float(direction.x @ lack - direction.y @ self.residual),
+            lambda longest: self._short_of((longest, longest))[0][0],
+        )
+        if not (found and self.limits):
+            return found
+        return self._within_limits(found, (found.share - 1) * self.residual[self.limits.rows])
 
     def _short_of(self, lengths: tuple[float, float]) -> tuple[tuple[float, float], float]:
         """The steps to take if those are the longest, and the fraction to the boundary."""
@@ -257,9 +277,11 @@ class Path:
         targets: list[Array],
         accuracy: float,
         foreseen: Array | float = 0.0,
+        share: float = 1.0,
     ) -> Direction:
-        """It makes up for the rise that is ``foreseen`` in the nonlinear inequalities."""
-        missing = -self.residual
+        """It removes that ``share`` of the residuals, and a ``foreseen`` rise in nonlinear rows."""
+        missing = -share * self.residual
+        dual_residual = dual_residual if share == 1 else share * dual_residual
         missing[self.limits.rows] -= foreseen
         rhs, pairs = -dual_residual, list(zip(self.barriers, targets, strict=True))
         for barrier, target in pairs:
@@ -277,11 +299,15 @@ class Path:
             [b.max_steps(m) for b, m in zip(self.barriers, moves, strict=True)], 0
         )
         lengths = (primal, dual) if self.linear else (min(primal, dual),) * 2
-        if not self.limits:
-            return Direction(dx, dy, targets, moves, lengths, slopes, 0.0)
-        trial = min(1.0, lengths[0], TO_EDGE_OF_DOMAIN * self.room(dx))
+        found = Direction(dx, dy, targets, moves, lengths, slopes, share)
+        return self._within_limits(found, foreseen) if self.limits else found
+
+    def _within_limits(self, direction: Direction, foreseen: Array | float) -> Direction:
+        """With the lengths that the nonlinear inequalities allow."""
+        dx, length = direction.x, direction.lengths[0]
+        trial = min(1.0, length, TO_EDGE_OF_DOMAIN * self.room(dx))
         longest, terms = self.limits.longest_step(self.point.x, self.residual, dx, foreseen, trial)
-        return Direction(dx, dy, targets, moves, (min(lengths[0], longest),) * 2, slopes, terms)
+        return direction._replace(lengths=(min(length, longest),) * 2, second_order=terms)
 
     def _advance(
         self, direction: Direction, metric: DiagonalPlusLowRank, dual_residual: Array
@@ -306,10 +332,11 @@ class Path:
         self.damping.adapt(longest / primal if primal < longest else 1)
         self.since_backtrack = 0 if primal < longest else self.since_backtrack + 1
         self.length, self.y = min(primal, dual), self.y + dual * dy
-        closed = self.length if self.quadratic and self.count else 0
-        self.remaining = abs(float(dual_residual @ dx)) * (1 - closed)
+        closed = direction.share * self.length if self.quadratic and self.count else 0
+        self.remaining = abs(float(dual_residual @ dx) * (1 - closed))
         if not (self._careful or self._clipped):
-            self._expected = (1 - dual) * dual_residual, (1 - primal) * self.residual
+            left = 1 - direction.share * np.array([dual, primal])
+            self._expected = left[0] * dual_residual, left[1] * self.residual
         for barrier, move in zip(self.barriers, direction.moves, strict=True):
             barrier.advance(move, primal, dual)
         self.move_to(*found)

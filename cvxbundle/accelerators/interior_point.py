@@ -11,7 +11,7 @@ from scipy.linalg import LinAlgError
 from ..functions.composite import Composite
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
-from ..methods.costs import ENVELOPE_STEPS, INTERIOR_STEPS
+from ..methods.costs import ENVELOPE_STEPS
 from ..subproblems.backend import SubproblemFailure
 from ..subproblems.crossover import AMBIGUOUS, LEAST_EXACT
 from ..subproblems.request import ActiveSetEstimate
@@ -33,7 +33,6 @@ NEARLY_FEASIBLE = 1e-4  # in equilibrated units
 WORTH_MEASURING = 1e-10  # the same, for a point of a problem with no cost
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
 PATIENT = 3  # times as many among blocks, whose first stage makes the early path wind
-BOLDER = 30  # the start after a blocked path lies so many times further from the boundary
 CRAWLING = 0.08  # a few steps this short suggest that there is no solution
 NOISY_STEPS = 3
 MOST_SETTLING, SETTLED = 3, 1e-7  # centering steps among vanishing pairs, and their dual residual
@@ -43,6 +42,7 @@ MANY_CURVED_LIMITS = 200  # among which some have a slack and a multiplier that 
 CLOSE = 1e-2  # an error from which crossover has found the active set, or nearly all of it
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
 RUNAWAY = 1e4  # growth in x or y from which they are shown to the verdicts
+CONFLICTING = 1e3  # times the growth in x: where a solution is only far, both grow alike
 DIVERGED = 1e3  # times the least shortfall; with matrix terms, Clarabel finds the certificate
 REPEATED_GAIN = 0.1  # in the error, for crossover to be repeated once more
 WARM_ROUNDS = 6  # of entries joining the QP, in a crossover from a known active set
@@ -124,7 +124,7 @@ class InteriorPoint(Accelerator):
         view.enough = inf if self.alone else view.enough
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
         self._blocks, self._last_gap = blocks, OWN_GAPS[1]
-        self._error, self._exhausted, self._boldness = inf, False, 1.0
+        self._error, self._exhausted = inf, False
         self._gap_error, self._log = inf, list[_Entry]()
         self._working = WorkingSet.of(self.path, view.steps)
         self._scalings: list[_Scaling] = []
@@ -237,7 +237,8 @@ class InteriorPoint(Accelerator):
             return  # it counts its own steps
         else:
             last = LAST_AMONG_BLOCKS if self._blocks else LAST_CLIPPED
-            self.path.step(clip=bool(self._error > last))
+            far = self._error > CLOSE or self._log[-1].violation > NEARLY_FEASIBLE
+            self.path.step(clip=bool(self._error > last), far=far)
         self.view.steps["interior point"] += 1
 
     def _check_fill(self) -> None:
@@ -310,8 +311,11 @@ class InteriorPoint(Accelerator):
         crawls = len(recent) == BLOCKED_STEPS and max(entry.length for entry in recent) < CRAWLING
         crawls &= not self._on_old_path
         rays = [path.point.x] * int(x_grew) + [dx] * int(x_grew or crawls)
-        blocked = crawls and recent[-1].violation > NEARLY_FEASIBLE
-        return Hints([path.y, dy] * int(y_grew), rays, blocked)
+        x_growth, y_growth = np.maximum(self._sizes() / self._first_sizes, 1)
+        conflict = path.widened and y_growth > CONFLICTING * x_growth
+        blocked = (crawls or conflict) and recent[-1].violation > NEARLY_FEASIBLE
+        proves = y_grew or (path.widened and not self.composite.nonlinear)
+        return Hints([path.y, dy] * int(proves), rays, bool(blocked))
 
     def _record(self) -> None:
         path, gap, kept = self.path, self.path.gap, self._warm.points
@@ -352,7 +356,7 @@ class InteriorPoint(Accelerator):
         return idle and self._error < (OWN_GAPS[0] if self.path.matrices else KEPT_GAPS[-1])
 
     def _review(self) -> None:
-        """Give up if the path leads nowhere; but first start cold, or further from the boundary."""
+        """Give up if the path leads nowhere; but if it was an earlier one, first start cold."""
         idle = IDLE_STEPS * (PATIENT if self._blocks and self._error > CLOSE else 1)
         log = np.array(self._log[-idle - 1 :])
         blocked = len(log) >= BLOCKED_STEPS and log[-BLOCKED_STEPS:, -1].max() < BLOCKED
@@ -372,17 +376,6 @@ class InteriorPoint(Accelerator):
             del self._warm.points[-1 if too_late else 0 :]
             self._log.clear()
             self._start()
-            return
-        far = self._error > KEPT_GAPS[0] or self._log[-1].violation > NEARLY_FEASIBLE
-        if blocked and far and self._boldness == 1 and not self._runaways().any():
-            self._check_steps(needed=INTERIOR_STEPS)
-            self._boldness = BOLDER
-            start_cold(self.path, BOLDER)
-            self._log, self._scalings = (
-                [_Entry(inf, inf, inf, inf, inf, self._log[-1].length)],
-                [self._scaling()],
-            )
-            self._first_sizes = np.maximum(self._first_sizes, self._sizes())
             return
         self._exhausted = (
             not (gained and np.isfinite(log[-1]).all()) or len(self._log) >= MOST_STEPS

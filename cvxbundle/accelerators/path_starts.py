@@ -241,7 +241,7 @@ def feasibility_path(composite: Composite, scales: Equilibration) -> Iterator[Pa
             for _ in range(FEASIBILITY_STEPS):
                 # With nothing left to minimise, a smaller mu would only cost accuracy.
                 centering = lengths[-1] > LONG_STEP and not elastic.value(path.point.x)
-                path.settle() if centering else path.step()
+                path.settle() if centering else path.step(far=True)
                 yield path
                 lengths.append(path.length)
                 blocked = len(lengths) > BLOCKED_STEPS and max(lengths[-BLOCKED_STEPS:]) < BLOCKED
