@@ -34,6 +34,7 @@ WORTH_MEASURING = 1e-10  # the same, for a point of a problem with no cost
 MOST_STEPS, IDLE_STEPS, IDLE_GAIN = 200, 12, 0.5  # it gives up after so many with so little gain
 PATIENT = 3  # times as many among blocks, whose first stage makes the early path wind
 CRAWLING = 0.08  # a few steps this short suggest that there is no solution
+PICKING_UP = 1.5  # but not if the last is this many times as long as the first
 NOISY_STEPS = 3
 MOST_SETTLING, SETTLED = 3, 1e-7  # centering steps among vanishing pairs, and their dual residual
 STEPS_PER_CROSSOVER = 4
@@ -309,6 +310,7 @@ class InteriorPoint(Accelerator):
         dx, dy = path.last
         recent = self._log[-BLOCKED_STEPS:]
         crawls = len(recent) == BLOCKED_STEPS and max(entry.length for entry in recent) < CRAWLING
+        crawls = crawls and recent[-1].length < PICKING_UP * recent[0].length
         crawls &= not self._on_old_path
         rays = [path.point.x] * int(x_grew) + [dx] * int(x_grew or crawls)
         x_growth, y_growth = np.maximum(self._sizes() / self._first_sizes, 1)

@@ -14,6 +14,7 @@ from .. import cvxpy_internals as internals
 from ..functions.losses import PowerPerspective
 from ..linalg.affine import Affine
 from ..linalg.arrays import Array
+from . import atoms
 from .affine_atoms import Unrecognised, both_signs, interleaved
 from .layout import constant_value, flat
 from .objective_atoms import Reader, recognise, weighted
@@ -79,15 +80,36 @@ def _power_perspective(atom: Any, weights: Array, read: Reader) -> list[Part]:
     return weighted(PowerPerspective(atom.p), weights, pairs)
 
 
+class _BoundedDivergence(atoms.RelEntr):
+    """It lets its first argument be convex: any upper bound on that stands in its place."""
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 0
+
+
+def _divergences(given: list[Any], alpha: Array) -> tuple[Any, Gradient]:
+    """``a log(a / x^alpha y^(1 - alpha)) <= 0`` for some a >= |z|, which allows any exponents."""
+    (x, y), bound = given[:2], cp.abs(given[2])
+
+    def gradient(x: Array, y: Array, z: Array) -> tuple[Any, Any, Any]:
+        mean = x**alpha * y ** (1 - alpha)
+        return -alpha * mean / x, (alpha - 1) * mean / y, np.sign(z)
+
+    first, second = _BoundedDivergence(bound, x), _BoundedDivergence(bound, y)
+    return cp.multiply(alpha, first) + cp.multiply(1 - alpha, second), gradient
+
+
 def _power(given: list[Any], sides: list[Affine], alpha: Array) -> tuple[Any, Gradient]:
     """``|z|^p y^(1 - p) <= x`` with p = 1 / alpha; or with x and y swapped, if x reads less."""
     reads = [np.count_nonzero(side.linear.column_counts) for side in sides]
     swapped = int(reads[0] < reads[1])
     fixed = _positive(sides[1 - swapped])
-    if np.ptp(alpha) or (fixed is None and not min(reads[:2])):
-        raise Unrecognised("it is a face of a power cone, or has many exponents")
+    if fixed is None and not min(reads[:2]):
+        raise Unrecognised("it is a face of a power cone")
     if fixed is None and min(reads) >= sides[0].size and not sides[1 - swapped].offset.any():
         raise Unrecognised("each cone has three sides of its own, so many may end at their tips")
+    if np.ptp(alpha):
+        return _divergences(given, alpha)
     p = 1 / float(1 - alpha[0] if swapped else alpha[0])
 
     def gradient(x: Array, y: Array, z: Array) -> tuple[Any, Any, Any]:

@@ -67,6 +67,15 @@ def norm_in_the_first(w, t):
     return cp.sum(t) + norm, [cp.PowCone3D(norm * SIZES, t, X @ w - COUNTS, 0.3)]
 
 
+def many_exponents(w, t):
+    return cp.sum(t), [cp.PowCone3D(t, SIZES, X @ w - COUNTS, SIZES / 3)]
+
+
+def many_exponents_mostly_slack(w, t):
+    cone = cp.PowCone3D(3 + X[::-1] @ w, SIZES, X @ w, SIZES / 3)
+    return cp.sum(w) + cp.sum_squares(t), [cone]
+
+
 def general_power(w, t):
     cone = cp.PowConeND(w[:3] + 1, w[3] - 4, np.array([0.2, 0.3, 0.5]))
     return cp.sum_squares(X @ w - COUNTS) + cp.sum_squares(t), [cone]
@@ -101,6 +110,8 @@ def every_model_is_large(monkeypatch):
         norm_by_hand,
         norm_in_the_first,
         shared_top,
+        many_exponents,
+        many_exponents_mostly_slack,
         general_power,
         general_power_in_a_mean,
     ],
@@ -127,14 +138,6 @@ def test_a_solution_on_the_face_of_a_cone():
         return cp.Problem(cp.Minimize(cost), [cp.ExpCone(x, y, y)])
 
     assert_matches_direct(build, duals=False)
-
-
-def test_power_cones_of_many_exponents_stay_cones():
-    def model(w, t):
-        return cp.sum(t), [cp.PowCone3D(t, SIZES, X @ w - COUNTS, SIZES / 3)]
-
-    assert composite_of(problem_of(model)).constraints
-    assert_matches_direct(lambda: problem_of(model), tolerance=1e-3)
 
 
 def test_power_cones_at_their_tips():
