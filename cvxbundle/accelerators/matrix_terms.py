@@ -1,9 +1,10 @@
 """Matrix terms in an interior-point step. They get no barrier: the step keeps their prox.
 
 Let u be their entries, g their slopes, and R the inverse of the KKT matrix on the variables that
-they read. With ``L L' = R`` carried to u, a step that ignores them ends at some u0. The true one
-ends at ``u0 + L w``, where w minimises ``|w|^2 / 2 - g'L w`` plus their augmented Lagrangian. That
-is smooth and has few variables, so semismooth Newton steps minimise it without reading the data.
+they read, or on u if that is shorter. With ``L L' = R`` carried to u, a step that ignores them ends
+at some u0. The true one ends at ``u0 + L w``, where w minimises ``|w|^2 / 2 - g'L w`` plus their
+augmented Lagrangian. That is smooth and has few variables, so semismooth Newton steps minimise it
+without reading the data.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ SHARE = 0.1
 LEAST_STEP, LEAST_METRIC = 1e-9, 1e-4  # in units of the sizes of u and g
 FIRMNESS = 0.1  # of a typical eigenvalue of R: with a longer step, g would lag behind
 FADING = 0.5  # the sizes of u and g fall by no more in a step, as either may end at zero
+NO_SLOPE = 1e-6  # of the shortfall: slopes that are worth less tell nothing of their size
 # After each so many Newton steps, the prox's step grows by that factor. It never falls by more.
 PATIENCE, STEP_FACTOR, MOST_ROUNDS = 8, 10, 6
 LAGS, MOST_PATIENCE = 0.5, 64  # it doubles while their misfit stays above that share of the last
@@ -39,6 +41,7 @@ class MatrixState(NamedTuple):
 
     slopes: Array
     sizes: Array  # of u
+    reach: Array  # the largest of those: by a smaller one, the proximal term would keep u small
     slope_sizes: Array
     steps: Array  # of the prox, which are the inverse penalties of the augmented Lagrangian
     shortfall: float = inf  # the least so far
@@ -54,10 +57,11 @@ class MatrixTerms:
         self._starts = np.cumsum(self._lengths) - self._lengths
         self.read, linear = composite.matrix_arguments
         self._map = linear.to_matrix()
-        self._rows, self._size = composite.row_of[self.columns], composite.size
+        self._rows = np.where(np.isin(self.columns, self.read), -1, composite.row_of[self.columns])
+        self._size = composite.size
         self._natural = scales.objective / scales.columns[self.columns[self._starts]] ** 2
         sizes = self._norms(scales.columns[self.columns])
-        self.state = MatrixState(np.zeros(len(self.columns)), sizes, 0 * sizes, 0 * sizes)
+        self.state = MatrixState(np.zeros(len(self.columns)), sizes, sizes, 0 * sizes, 0 * sizes)
         self.newton_steps, self._patience = 0, PATIENCE
 
     def _each(self, *vectors: Array) -> Iterator[tuple]:
@@ -77,7 +81,7 @@ class MatrixTerms:
         return near, (u - near) / own
 
     def _misfit(self, u: Array, slopes: Array) -> tuple[Array, float]:
-        _, sizes, slope_sizes, *_ = self.state
+        sizes, slope_sizes = self.state.sizes, self.state.slope_sizes
         steps = 1 / np.where(slope_sizes > 0, slope_sizes / sizes, self._natural)
         near, change = self._prox(u, slopes, steps)
         worth = self._norms(u - near) @ self._norms(slopes + change)
@@ -95,13 +99,15 @@ class MatrixTerms:
         self._u, old = x[self.columns] - self._centre, self.state
         lags = shortfall - gap > max(gap, LAGS * old.shortfall)
         self._patience = min(2 * self._patience, MOST_PATIENCE) if lags else PATIENCE
-        self.state = new = old._replace(
-            sizes=np.maximum(FADING * old.sizes, self._norms(self._u)),
-            slope_sizes=np.maximum(FADING * old.slope_sizes, self._norms(old.slopes)),
-            shortfall=min(old.shortfall, shortfall),
+        sizes = np.maximum(FADING * old.sizes, self._norms(self._u))
+        slope_sizes = np.maximum(FADING * old.slope_sizes, self._norms(old.slopes))
+        shortfall, reach = min(old.shortfall, shortfall), np.maximum(old.reach, sizes)
+        slope_sizes *= slope_sizes * sizes > NO_SLOPE * shortfall
+        self.state = old._replace(
+            sizes=sizes, reach=reach, slope_sizes=slope_sizes, shortfall=shortfall
         )
-        least = LEAST_METRIC * new.slope_sizes / new.sizes
-        return 1 / self._per_entry(1 / np.maximum(SHARE * new.shortfall / new.sizes**2, least))
+        least = LEAST_METRIC * slope_sizes / sizes
+        return 1 / self._per_entry(1 / np.maximum(SHARE * shortfall / reach**2, least))
 
     def factor(self, inverse: Array) -> None:
         """Take R, and choose the prox's steps."""
@@ -114,7 +120,7 @@ class MatrixTerms:
         self._directions = [g.directions(L) for g, L in self._each(self._L)]
         squares = (np.einsum("ij,ij->j", L, L) for _, L in self._each(self._L))
         firm = [FIRMNESS * np.median(s[s > 0]) if s.any() else 1.0 for s in squares]
-        _, sizes, slope_sizes, last, shortfall = self.state
+        _, sizes, _, slope_sizes, last, shortfall = self.state
         steps = np.minimum(SHARE * shortfall / (slope_sizes**2 + 1e-200), firm)
         least = LEAST_STEP * sizes / np.where(slope_sizes > 0, slope_sizes, inf)
         self.state = self.state._replace(steps=np.max([steps, least, last / STEP_FACTOR], axis=0))
@@ -132,7 +138,7 @@ class MatrixTerms:
         return side, change
 
     def complete(self, dx: Array, dy: Array, change: Array) -> None:
-        """A lifted entry passes the change in its slope to its row."""
+        """A lifted entry passes the change in its slope to its row, unless R is taken on it."""
         dy[self._rows[self._rows >= 0]] += change[self._rows >= 0]
         self._last = dx[self.read]
 

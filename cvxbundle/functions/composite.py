@@ -137,7 +137,10 @@ class Composite:
 
     @cached_property
     def matrix_arguments(self) -> tuple[Array, LinearMap]:
-        """The entries of x that settle those of the matrix terms, and the map from them."""
+        """The entries of x that settle those of the matrix terms, and the map from them.
+
+        They are the terms' own entries, if those are fewer than the variables that they read.
+        """
         columns = concatenate([group.columns for group in self.prox.implicit], int)
         lifted = self.row_of[columns] >= 0
         rows = self.A.rows(np.maximum(self.row_of[columns], 0)[lifted])
@@ -145,7 +148,8 @@ class Composite:
         whole = LinearMap.total(
             [LinearMap(selector(columns, self.size)), rows.premultiplied(spread)]
         )
-        read = np.flatnonzero(whole.column_counts)
+        if len(read := np.flatnonzero(whole.column_counts)) > len(columns):
+            whole, read = LinearMap(selector(columns, self.size)), np.sort(columns)
         return read, whole.columns(read)
 
     @property

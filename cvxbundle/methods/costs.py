@@ -147,6 +147,8 @@ def admm_seconds(composite: Composite, copies: Blocks | None, flops: float | Non
         factor = flops / FLOPS / (copies.count if copies and alike else 1)
     seconds = steps * admm_step_seconds(composite, copies)
     seconds += ADMM_FACTORS * (OVERHEAD_SECONDS + factor)
+    if any(term.positive_domain for term in composite.f.terms):  # near the edge, no factor lasts
+        seconds += steps * factor
     return seconds * (1 if is_tame(composite) else ADMM_NEWTON_STEPS)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from .. import cvxpy_internals as internals
 from ..linalg.affine import Affine
@@ -17,10 +16,11 @@ from ..linalg.side_by_side import side_by_side
 from . import atoms
 from .affine_atoms import Unrecognised, apply_atom
 from .layout import Layout, constant_value, flat
+from .sandwiches import diagonal_sandwich
 from .stacks import LARGEST_ITEM, ListReader, is_long_list
 from .sums import are_costly, often_read
 from .trees import is_a, walk
-from .validate import check_finite, check_size
+from .validate import check_size
 from .values import may_be_rounding, rounding_only, without_rows
 
 LARGE_MAP = 50_000  # entries
@@ -54,32 +54,6 @@ def local_map(atom: Any) -> tuple[Affine, list[Any]]:
         return inputs[0], children
     rule = apply_atom.dispatch(internals.Sum if isinstance(atom, atoms.Norm1) else type(atom))
     return rule(atom, inputs), children
-
-
-def diagonal_sandwich(expression: Any) -> tuple[Array, Any, Array] | None:
-    """V, w and U, if the expression is ``V @ diag(w) @ U`` with dense constants V and U."""
-
-    def is_product(node: Any) -> bool:
-        return isinstance(node, internals.MulExpression) and not isinstance(node, atoms.Multiply)
-
-    if not (is_product(expression) and expression.ndim == 2):
-        return None
-    first, second = expression.args
-    factors = (
-        [*first.args, second]
-        if is_product(first) and not first.is_constant()
-        else [first, *second.args] * is_product(second)
-    )
-    if len(factors) != 3 or not isinstance(factors[1], internals.PADDING_ATOMS) or factors[1].k:
-        return None
-    if not all(factor.is_constant() and factor.ndim == 2 for factor in factors[::2]):
-        return None
-    left, right = map(constant_value, factors[::2])
-    if sp.issparse(left) or sp.issparse(right):
-        return None
-    for values in (left, right):
-        check_finite(values, "a coefficient matrix")
-    return np.array(left, float), factors[1].args[0], np.array(right, float)
 
 
 class Extractor:

@@ -26,10 +26,10 @@ from ..linalg.arrays import Array, dense, largest
 from . import atoms
 from .affine_atoms import Unrecognised
 from .constraints import without_factor
-from .extract import diagonal_sandwich
 from .layout import constant_value
 from .objective_atoms import Reader, recognise
 from .parts import Owner, Part, Spectra
+from .sandwiches import diagonal_sandwich
 from .validate import check_finite
 
 MOST_BASIS_ENTRIES = 2 * 10**7  # of the matrices that a smooth term's argument is a sum of

@@ -60,7 +60,8 @@ class NewtonSystem:
         self._maps, self._matrices = structure(composite)
         self._lifted = composite.slack_rows, composite.slacks
         self._forms = [_placed(term) for term in terms if term.matrix is not None]
-        self._read = composite.matrix_arguments[0] if composite.prox.implicit else np.zeros(0, int)
+        read = composite.matrix_arguments[0] if composite.prox.implicit else np.zeros(0, int)
+        self._read = read[:0] if (composite.row_of[read] >= 0).any() else read
         if len(self._read):  # a form of zeros keeps them in the dense part of the factor
             self._forms.append(PlacedForm(np.empty((0, 0)), selector(self._read, composite.size)))
         # Nonlinear rows change with x. Long ones go apart, as they would tie the rest together.
@@ -120,6 +121,14 @@ class NewtonSystem:
             parts, factors = zip(*applied, strict=True)
             W = replace(W, vectors=sp.vstack(parts, format="csr"), weights=np.concatenate(factors))
         return W, forms, rows
+
+    def inverse_on(self, columns: Array, solve: NewtonSolve) -> Array:
+        """The inverse of the last factor, on the ``matrix_arguments``."""
+        if len(self._read):
+            return self.kkt.inverse_on(columns)
+        height, width = self._A.shape
+        units = dense(selector(columns, width)).T
+        return solve(units, np.zeros((height, len(columns))), np.inf)[0][columns]
 
     def factor(
         self,

@@ -8,6 +8,7 @@ from helpers import assert_matches_direct, composite_of, solve_directly
 import cvxbundle as cb
 from cvxbundle.accelerators import matrix_terms
 from cvxbundle.kkt import normal
+from cvxbundle.modeling.sandwiches import diagonal_sandwich
 from cvxbundle.strategy import bundle_methods, driver, interior_methods
 from cvxbundle.strategy.interior_methods import InteriorPointMethod
 from cvxbundle.subproblems import backend, standard
@@ -128,3 +129,47 @@ def test_newton_steps_go_on_where_scs_stops(monkeypatch):
     assert result.algorithm == "cutting planes" and "subproblem stopped short" in " ".join(
         result.notes
     )
+
+
+SAMPLES = np.random.default_rng(0).normal(size=(80, 4))
+INFORMATION = {
+    "diagonal": lambda w: SAMPLES.T @ cp.diag(w) @ SAMPLES,
+    "rows": lambda w: SAMPLES.T @ cp.multiply(w[:, None], SAMPLES),
+    "columns": lambda w: cp.multiply(SAMPLES.T, w) @ SAMPLES,
+    "transposed": lambda w: cp.multiply(SAMPLES, cp.reshape(w, (80, 1), order="F")).T @ SAMPLES,
+}
+
+
+@pytest.mark.usefixtures("by_interior_point")
+@pytest.mark.parametrize("spelling", INFORMATION)
+def test_a_small_matrix_of_many_variables(spelling):
+    def build():
+        w = cp.Variable(80, nonneg=True)
+        cost = np.linspace(1, 3, 80) @ w + cp.sum_squares(w)
+        return cp.Problem(cp.Minimize(cost), [INFORMATION[spelling](w) >> 9 * np.eye(4)])
+
+    composite = composite_of(build())
+    assert len(composite.matrix_arguments[0]) == 10
+    assert assert_matches_direct(build, tolerance=2e-3).interior_point_steps <= 20
+
+
+@pytest.mark.parametrize("spelling", INFORMATION)
+def test_each_spelling_of_a_weighted_gram_matrix_is_found(spelling):
+    left, w, right = diagonal_sandwich(INFORMATION[spelling](cp.Variable(80)))
+    assert w.size == 80 and np.array_equal(left.T, SAMPLES) and np.array_equal(right, SAMPLES)
+
+
+def test_weights_along_the_outer_side_are_no_sandwich():
+    square = SAMPLES[:4]
+    assert not diagonal_sandwich(square @ cp.multiply(square, cp.Variable(4)))
+    assert not diagonal_sandwich(cp.multiply(cp.Variable((4, 1)), square) @ square)
+
+
+@pytest.mark.usefixtures("by_interior_point")
+def test_a_matrix_that_starts_at_zero_and_ends_far_away():
+    def build():
+        rng, x = np.random.default_rng(0), cp.Variable(200)
+        M = cp.reshape(rng.normal(size=(64, 200)) @ x, (8, 8), order="F")
+        return cp.Problem(cp.Minimize(cp.norm1(x - rng.normal(size=200))), [M + M.T >> np.eye(8)])
+
+    assert_matches_direct(build, solution=False, duals=False)
