@@ -132,7 +132,7 @@ class Path:
             self.composite, self.scales, state, metric, lengths, self.damping.hessian
         )
         if matrices:
-            matrices.factor(self.system.inverse_on(matrices.read, solve))
+            matrices.factor(self.system.inverse_on(matrices.coordinates, solve))
         return solve
 
     def room(self, dx: Array) -> float:

@@ -19,7 +19,7 @@ from ..functions.composite import Composite
 from ..functions.spectral import Spectral
 from ..interrupts import check_time
 from ..kkt.cholesky import cholesky
-from ..linalg.arrays import Array, concatenate
+from ..linalg.arrays import Array, Matrix, concatenate, identity, selector
 from ..linalg.equilibration import Equilibration
 
 # Of the path's shortfall: what the prox's step, and the proximal term on u, may each cost.
@@ -55,10 +55,12 @@ class MatrixTerms:
         self._multiplicity = concatenate([g.multiplicity for g in groups])
         self._lengths = np.array([len(g.columns) for g in groups])
         self._starts = np.cumsum(self._lengths) - self._lengths
-        self.read, linear = composite.matrix_arguments
-        self._map = linear.to_matrix()
-        self._rows = np.where(np.isin(self.columns, self.read), -1, composite.row_of[self.columns])
-        self._size = composite.size
+        # R is taken on ``coordinates @ x``, which the map takes to u.
+        read, linear = composite.matrix_arguments
+        self.coordinates: Matrix = selector(read, composite.size)
+        self._map, self._rows = linear.to_matrix(), composite.row_of[self.columns]
+        if composite.has_few_matrix_entries:
+            self.coordinates, self._map = self._map @ self.coordinates, identity(len(self.columns))
         self._natural = scales.objective / scales.columns[self.columns[self._starts]] ** 2
         sizes = self._norms(scales.columns[self.columns])
         self.state = MatrixState(np.zeros(len(self.columns)), sizes, sizes, 0 * sizes, 0 * sizes)
@@ -127,20 +129,19 @@ class MatrixTerms:
 
     def correction(self, dx: Array, shortfall: float) -> tuple[Array, Array]:
         """For a step dx that ignores them: a right-hand side that mends it, and the change in g."""
-        gone = (self._last - dx[self.read])[self._pivots]
+        gone = (self._last - self.coordinates @ dx)[self._pivots]
         w = solve_triangular(self._triangle, gone, lower=True, check_finite=False)
         w, change = self._minimise(self._u + dx[self.columns], w, shortfall)
-        side = np.zeros(self._size)
-        side[self.read] = -change @ self._map
+        side = -change @ self._map
         # In exact arithmetic this is zero. With it, the step ends at w whatever the error in g.
         lack = solve_triangular(self._triangle.T, w + change @ self._L, check_finite=False)
-        side[self.read[self._pivots]] += lack
-        return side, change
+        side[self._pivots] += lack
+        return side @ self.coordinates, change
 
     def complete(self, dx: Array, dy: Array, change: Array) -> None:
-        """A lifted entry passes the change in its slope to its row, unless R is taken on it."""
+        """A lifted entry passes the change in its slope to its row."""
         dy[self._rows[self._rows >= 0]] += change[self._rows >= 0]
-        self._last = dx[self.read]
+        self._last = self.coordinates @ dx
 
     def advance(self, change: Array) -> None:
         self.state = self.state._replace(slopes=self.state.slopes + change)

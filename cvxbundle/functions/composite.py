@@ -137,10 +137,7 @@ class Composite:
 
     @cached_property
     def matrix_arguments(self) -> tuple[Array, LinearMap]:
-        """The entries of x that settle those of the matrix terms, and the map from them.
-
-        They are the terms' own entries, if those are fewer than the variables that they read.
-        """
+        """The entries of x that settle those of the matrix terms, and the map from them."""
         columns = concatenate([group.columns for group in self.prox.implicit], int)
         lifted = self.row_of[columns] >= 0
         rows = self.A.rows(np.maximum(self.row_of[columns], 0)[lifted])
@@ -148,9 +145,14 @@ class Composite:
         whole = LinearMap.total(
             [LinearMap(selector(columns, self.size)), rows.premultiplied(spread)]
         )
-        if len(read := np.flatnonzero(whole.column_counts)) > len(columns):
-            whole, read = LinearMap(selector(columns, self.size)), np.sort(columns)
+        read = np.flatnonzero(whole.column_counts)
         return read, whole.columns(read)
+
+    @property
+    def has_few_matrix_entries(self) -> bool:
+        """Fewer than the entries of x that settle them."""
+        read, linear = self.matrix_arguments
+        return linear.shape[0] < len(read)
 
     @property
     def smooth_terms(self) -> list[Term]:

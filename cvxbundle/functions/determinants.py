@@ -36,9 +36,14 @@ class MatrixTerm(ClosedFormTerm):
     def dense(self) -> bool:
         return True
 
+    @property
+    def reads_sums(self) -> bool:
+        """Whether z holds the entries of M, as sums of more variables than that."""
+        return not self._outer and self.argument.linear.entries > self.argument.size
+
     def near_identity(self, x: Array) -> Array:
         """x, with its variables moved so that M is as near as can be to a large identity."""
-        if self._outer:
+        if self._outer or self.reads_sums:
             return x
         goal = max(1.0, 2 * np.linalg.norm(self.base, 2)) * np.eye(len(self.base)) - self.base
         rows, x = self.basis.reshape(len(self.basis), -1), x.copy()

@@ -112,7 +112,7 @@ def analysis_seconds(composite: Composite) -> float:
 
 def envelope_seconds(composite: Composite) -> float:
     """Of the Newton steps on the matrix terms in one interior-point step; inf if too large."""
-    groups, order = composite.prox.implicit, len(composite.matrix_arguments[0])
+    groups, order = composite.prox.implicit, min(composite.matrix_arguments[1].shape)
     entries = sum(len(group.columns) for group in groups)
     if not 0 < order <= MOST_DENSE or order * entries > MOST_DIRECTIONS:
         return inf

@@ -30,10 +30,12 @@ from .layout import constant_value
 from .objective_atoms import Reader, recognise
 from .parts import Owner, Part, Spectra
 from .sandwiches import diagonal_sandwich
+from .sums import FEW_SUMMED
 from .validate import check_finite
 
 MOST_BASIS_ENTRIES = 2 * 10**7  # of the matrices that a smooth term's argument is a sum of
 MOST_SMOOTH_VARIABLES = 4000  # its Hessian is dense
+MANY_SUMMED = 3  # variables for each entry, from which a term is a function of the entries
 RULES: dict[type, type[Rule]] = {
     atoms.NuclearNorm: NuclearNorm,
     atoms.SigmaMax: SpectralNorm,
@@ -104,24 +106,45 @@ def _outer_products(expression: Any) -> tuple[Array, Array, Any] | None:
     return sum(constants, np.zeros(expression.shape)), left, weights
 
 
+def _unit_matrices(order: int) -> Array:
+    """A symmetric one for each entry of the upper triangle."""
+    rows, columns, _ = triangle(order)
+    units, each = np.zeros((len(rows), order, order)), np.arange(len(rows))
+    units[each, rows, columns] = units[each, columns, rows] = 1
+    return units
+
+
+def _basis(expression: Any, read: Reader, most: float) -> tuple[Array, Array, Affine] | None:
+    """The base, basis and argument of a ``MatrixTerm``, with at ``most`` so many full matrices."""
+    order, found, matrix = _order(expression), _outer_products(expression), read(expression)
+    used, entries = np.flatnonzero(matrix.linear.column_counts), order * (order + 1) // 2
+    variables = found[2].size if found else len(used)
+    if (
+        variables > max(MANY_SUMMED * entries, FEW_SUMMED)
+        and entries * order**2 <= MOST_BASIS_ENTRIES
+    ):
+        upper = symmetric_part(matrix, order, exactly=True)
+        return np.zeros((order, order)), _unit_matrices(order), upper
+    if found and variables <= MOST_SMOOTH_VARIABLES:
+        return found[0], found[1], read(found[2])
+    base, linear = matrix.offset.reshape(order, order), matrix.linear
+    diagonal = linear.rows(np.arange(order) * (order + 1))
+    if order > LARGEST_ORDER and not linear.products and diagonal.entries == linear.entries:
+        return base, np.eye(order), Affine(diagonal, np.zeros(order))
+    if len(used) > most or len(used) * order**2 > MOST_BASIS_ENTRIES:
+        return None
+    symmetric_part(matrix, order, exactly=True)
+    basis = dense(matrix.linear.columns(used).to_matrix()).T.reshape(len(used), order, order)
+    return base, basis, Affine.of_columns(used, matrix.linear.shape[1])
+
+
 def _smooth(expression: Any, sides: Array | None, weight: float, read: Reader) -> MatrixTerm | None:
-    """A term of f, if the matrix has few variables."""
-    order, found = _order(expression), _outer_products(expression)
-    if found and found[2].size <= MOST_SMOOTH_VARIABLES:
-        base, basis, argument = found[0], found[1], read(found[2])
-    else:
-        matrix = read(expression)
-        used = np.flatnonzero(matrix.linear.column_counts)
-        # A whole symmetric variable is cheaper through the prox, where there is one.
-        most = (
-            MOST_SMOOTH_VARIABLES if sides is not None else min(order**2 / 4, MOST_SMOOTH_VARIABLES)
-        )
-        if len(used) > most or len(used) * order**2 > MOST_BASIS_ENTRIES:
-            return None
-        symmetric_part(matrix, order, exactly=True)
-        basis = dense(matrix.linear.columns(used).to_matrix()).T.reshape(len(used), order, order)
-        base = matrix.offset.reshape(order, order)
-        argument = Affine.of_columns(used, matrix.linear.shape[1])
+    """A term of f, if the matrix has few variables or few entries."""
+    # A whole symmetric variable is cheaper through the prox, where there is one.
+    most = min(np.inf if sides is not None else _order(expression) ** 2 / 4, MOST_SMOOTH_VARIABLES)
+    if not (found := _basis(expression, read, most)):
+        return None
+    base, basis, argument = found
     for values in (base, basis.reshape(len(basis), -1)):
         check_finite(values, "the argument of a matrix atom")
     if not (weight and np.allclose(base, base.T)):

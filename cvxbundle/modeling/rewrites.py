@@ -147,8 +147,9 @@ class Rewriter:
         return Affine.of_columns(self._placement.lift(argument), self._placement.width)
 
     def on_few_entries(self, term: Any) -> Any:
-        """A quadratic form of long sums, as one of new variables."""
+        """A quadratic form or a matrix of long sums, as one of new variables."""
         long = isinstance(term, QuadraticFormTerm) and are_far_fewer(term.argument.linear)
+        long |= isinstance(term, MatrixTerm) and term.reads_sums
         return term.of(self._lifted(term.argument)) if long else term
 
     def _expand_linear(self, expression: Any) -> Expansion:
@@ -221,7 +222,7 @@ class Rewriter:
             )
         if isinstance(part, MatrixTerm):
             unit = MatrixTerm(part.base, part.basis, part.sides, 1.0, argument)
-            return Expansion(nothing, [NonlinearTerm(unit, identity(1))])
+            return Expansion(nothing, [NonlinearTerm(self.on_few_entries(unit), identity(1))])
         if isinstance(part, Kinks):
             share = part.below / np.maximum(_weights(part), 1e-300)
             return Expansion(

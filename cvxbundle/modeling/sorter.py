@@ -338,7 +338,8 @@ class Sorter:
         # Cones are for the interior-point method, which takes no oracle and no large matrix.
         entries = sum(part.argument.size for part in waiting if isinstance(part, Spectra))
         rows = len(self.placement.slacks) + sum(part.argument.size for part in groups)
-        rewrite &= not self.opaque and (self.policy.cones or rows > MANY_ROWS * entries)
+        small = max(rows, self.placement.width) > MANY_ROWS * entries
+        rewrite &= not self.opaque and (self.policy.cones or small)
         for source, weights, parts in self._grouped:
             if rewrite and not any(isinstance(part, Spectra) for part in parts):
                 self.rewritten.add(id(source))

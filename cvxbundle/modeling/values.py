@@ -41,6 +41,11 @@ class Values:
     def _factor(self, node: Any) -> Any:
         return constant_value(node) if node.args and node.is_constant() else self(node)
 
+    def _sparse_factor(self, node: Any) -> Any:
+        if is_a(node, internals.PADDING_ATOMS) and not node.k:
+            return diagonal(flat(self(node.args[0])))
+        return self._factor(node)
+
     def _evaluate(self, node: Any) -> Any:
         if is_a(node, cp.Variable):
             return self._layout.value(node, self._x)
@@ -54,7 +59,7 @@ class Values:
             raise Unknown
         if is_a(node, (internals.MulExpression, internals.QuadForm)):
             # Constants are taken whole, so that a sparse matrix in psd_wrap stays sparse.
-            values = [*map(self._factor, node.args)]
+            values = [*map(self._sparse_factor, node.args)]
         else:
             values = [dense(self(argument)) for argument in node.args]
         try:

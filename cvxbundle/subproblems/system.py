@@ -26,6 +26,7 @@ from ..linalg.arrays import (
     Array,
     DiagonalPlusLowRank,
     Form,
+    Matrix,
     Sparse,
     csr,
     dense,
@@ -60,8 +61,8 @@ class NewtonSystem:
         self._maps, self._matrices = structure(composite)
         self._lifted = composite.slack_rows, composite.slacks
         self._forms = [_placed(term) for term in terms if term.matrix is not None]
-        read = composite.matrix_arguments[0] if composite.prox.implicit else np.zeros(0, int)
-        self._read = read[:0] if (composite.row_of[read] >= 0).any() else read
+        in_core = composite.prox.implicit and not composite.has_few_matrix_entries
+        self._read = composite.matrix_arguments[0] if in_core else np.zeros(0, int)
         if len(self._read):  # a form of zeros keeps them in the dense part of the factor
             self._forms.append(PlacedForm(np.empty((0, 0)), selector(self._read, composite.size)))
         # Nonlinear rows change with x. Long ones go apart, as they would tie the rest together.
@@ -122,13 +123,12 @@ class NewtonSystem:
             W = replace(W, vectors=sp.vstack(parts, format="csr"), weights=np.concatenate(factors))
         return W, forms, rows
 
-    def inverse_on(self, columns: Array, solve: NewtonSolve) -> Array:
-        """The inverse of the last factor, on the ``matrix_arguments``."""
+    def inverse_on(self, rows: Matrix, solve: NewtonSolve) -> Array:
+        """``rows @ inv(K) @ rows.T`` of the last factor, for the coordinates of matrix terms."""
         if len(self._read):
-            return self.kkt.inverse_on(columns)
-        height, width = self._A.shape
-        units = dense(selector(columns, width)).T
-        return solve(units, np.zeros((height, len(columns))), np.inf)[0][columns]
+            return self.kkt.inverse_on(self._read)
+        nothing = np.zeros((self._A.shape[0], rows.shape[0]))
+        return rows @ solve(dense(rows).T, nothing, np.inf)[0]
 
     def factor(
         self,

@@ -148,8 +148,7 @@ def test_a_small_matrix_of_many_variables(spelling):
         cost = np.linspace(1, 3, 80) @ w + cp.sum_squares(w)
         return cp.Problem(cp.Minimize(cost), [INFORMATION[spelling](w) >> 9 * np.eye(4)])
 
-    composite = composite_of(build())
-    assert len(composite.matrix_arguments[0]) == 10
+    assert composite_of(build()).has_few_matrix_entries
     assert assert_matches_direct(build, tolerance=2e-3).interior_point_steps <= 20
 
 
