@@ -13,7 +13,8 @@ from ..functions.barriers import Barrier, ComplementarityPairs, Move, SecondOrde
 from ..functions.composite import Composite
 from ..functions.nonlinear import Linearisation
 from ..functions.smooth import Point
-from ..linalg.arrays import Array, DiagonalPlusLowRank, entrywise, largest
+from ..functions.terms import ClosedFormTerm
+from ..linalg.arrays import Array, DiagonalPlusLowRank, Form, entrywise, largest
 from ..linalg.equilibration import Equilibration
 from ..methods.steps import RISE_ROUNDING
 from ..subproblems.system import NewtonSolve, NewtonSystem
@@ -21,6 +22,7 @@ from .clipping import FEWEST_PAIRS, Clipping, past_the_boundary
 from .curved_limits import CurvedLimits
 from .damping import Damping
 from .direction import Direction
+from .heavier_terms import HeavierTerms
 from .homogeneous import homogeneous_direction
 from .matrix_terms import MatrixTerms
 
@@ -76,7 +78,7 @@ class Path:
         self.y, self.length, self.remaining = np.zeros(len(composite.b)), 1.0, inf
         self._expected: tuple[Array, Array] | None = None
         self._careful, self._clipped = not self.quadratic, False
-        self.damping, self.dual_error = Damping(), 0.0
+        self.damping, self.heavier, self.dual_error = Damping(), HeavierTerms(composite), 0.0
         self.since_backtrack, self.widened = inf, False  # in steps; and by the last one
         self.move_to(point)
 
@@ -129,11 +131,16 @@ class Path:
                 self.point.x, self.shortfall, self.gap
             )
         solve = self.system.factor(
-            self.composite, self.scales, state, metric, lengths, self.damping.hessian
+            self.composite, self.scales, state, metric, lengths, self._hessian
         )
         if matrices:
             matrices.factor(self.system.inverse_on(matrices.coordinates, solve))
         return solve
+
+    def _hessian(
+        self, term: ClosedFormTerm, z: Array, weights: Array
+    ) -> DiagonalPlusLowRank | Form:
+        return self.damping.hessian(term, z, self.heavier.weights(term, weights))
 
     def room(self, dx: Array) -> float:
         """The step along dx that ends on the edge of the smooth terms' domain."""
@@ -146,6 +153,8 @@ class Path:
         result += self.damping.slope_errors(
             self.composite.weighted_terms(self.point, self.at, self.y)
         )
+        if self.heavier.factor > 1:
+            result += self.heavier.added_slope(self.point)
         result[self.pairs.fixed] = 0
         return result
 
@@ -329,7 +338,7 @@ class Path:
             primal, dual = BACKTRACK * primal, BACKTRACK * dual
         else:
             raise LinAlgError("no step stays inside the domain of f")
-        self.damping.adapt(longest / primal if primal < longest else 1)
+        self.damping.adapt(cut := longest / primal if primal < longest else 1)
         self.since_backtrack = 0 if primal < longest else self.since_backtrack + 1
         self.length, self.y = min(primal, dual), self.y + dual * dy
         closed = direction.share * self.length if self.quadratic and self.count else 0
@@ -340,6 +349,7 @@ class Path:
         for barrier, move in zip(self.barriers, direction.moves, strict=True):
             barrier.advance(move, primal, dual)
         self.move_to(*found)
+        self.remaining += self.heavier.adapt(self.point, cut, self.remaining)
         if self.limits:
             self._reset_slacks()
         if self.matrices:
@@ -362,7 +372,7 @@ class Path:
         total = float(dx @ (metric @ dx))
         for term, z, weights in self.composite.weighted_terms(self.point, self.at, self.y):
             change = term.argument.linear @ dx
-            total += float(change @ (self.damping.hessian(term, z, weights) @ change))
+            total += float(change @ (self._hessian(term, z, weights) @ change))
             self.damping.predict(term, z, change, (length, step))
         return total
 
@@ -372,6 +382,7 @@ class Path:
         """Armijo's rule for a Newton step, which needs no merit function."""
         (point, at), old, dx, nonlinear = found, self.point, direction.x, self.composite.nonlinear
         excess, noise = old.rise_to(point) - length * float(old.gradient @ dx), old.magnitude
+        excess += self.heavier.added_excess(old, point)
         if nonlinear:
             signs, ends = nonlinear.signs, (self.y, self.y + length * direction.y)
             y = signs * np.maximum(signs * ends[0], signs * ends[1])

@@ -43,13 +43,17 @@ class MatrixTerm(ClosedFormTerm):
 
     def near_identity(self, x: Array) -> Array:
         """x, with its variables moved so that M is as near as can be to a large identity."""
-        if self._outer or self.reads_sums:
+        basis, linear = self.basis, self.argument.linear
+        if not linear.single_entry_rows.all() or (self._outer and basis.shape[1] > len(basis)):
             return x
         goal = max(1.0, 2 * np.linalg.norm(self.base, 2)) * np.eye(len(self.base)) - self.base
-        rows, x = self.basis.reshape(len(self.basis), -1), x.copy()
-        gram = rows @ rows.T
-        z = cholesky(gram + np.diag(1.0 * (gram.diagonal() == 0)))(rows @ goal.ravel())
-        x[self.argument.linear.sparse.indices] = z - self.argument.offset
+        if self._outer:
+            gram, pulls = (basis.T @ basis) ** 2, (basis * (goal @ basis)).sum(axis=0)
+        else:
+            rows = basis.reshape(len(basis), -1)
+            gram, pulls = rows @ rows.T, rows @ goal.ravel()
+        z, x = cholesky(gram + np.diag(1.0 * (gram.diagonal() == 0)))(pulls), x.copy()
+        x[linear.sparse.indices] = (z - self.argument.offset) / linear.sparse.data
         return x
 
     def _factor(self, z: Array) -> Array:

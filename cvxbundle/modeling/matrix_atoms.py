@@ -130,7 +130,8 @@ def _basis(expression: Any, read: Reader, most: float) -> tuple[Array, Array, Af
     base, linear = matrix.offset.reshape(order, order), matrix.linear
     diagonal = linear.rows(np.arange(order) * (order + 1))
     if order > LARGEST_ORDER and not linear.products and diagonal.entries == linear.entries:
-        return base, np.eye(order), Affine(diagonal, np.zeros(order))
+        varying = np.flatnonzero(np.diff(diagonal.sparse.indptr))
+        return base, np.eye(order)[:, varying], Affine(diagonal, np.zeros(order)).rows(varying)
     if len(used) > most or len(used) * order**2 > MOST_BASIS_ENTRIES:
         return None
     symmetric_part(matrix, order, exactly=True)

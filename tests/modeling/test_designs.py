@@ -55,3 +55,14 @@ def test_the_last_check_forms_no_dense_diagonal(monkeypatch):
     w, problem = design(cp.tr_inv)
     monkeypatch.setattr(type(cp.diag(w)), "numeric", lambda *_: pytest.fail("it was formed"))
     assert cb.solve(problem).status == cp.OPTIMAL
+
+
+def test_a_light_determinant_beside_a_strong_pull():
+    rng, x = np.random.default_rng(0), cp.Variable(40)
+    basis, data = rng.normal(size=(20, 20, 40)), 30 * rng.normal(size=(200, 40))
+    basis += basis.transpose(1, 0, 2)
+    M = np.eye(20) + cp.reshape(basis.reshape(400, 40) @ x, (20, 20), order="F")
+    result = cb.solve(cp.Problem(cp.Minimize(cp.sum_squares(data @ (x - 1)) - cp.log_det(M))))
+    assert result.status == cp.OPTIMAL and result.interior_point_steps <= 40
+    pull = 2 * data.T @ data @ (x.value - 1)
+    assert_close(np.tensordot(np.linalg.inv(M.value), basis), pull, 1e-4)
