@@ -8,13 +8,14 @@ import numpy as np
 from cvxpy.transforms import indicator
 
 from ..conic.canonical import Canonical, moved
-from ..cvxpy_internals import compiling, leaving_no_trace, stored_value
+from ..cvxpy_internals import Atom, compiling, leaving_no_trace, stored_value
 from ..functions.cone_constraint import ConeConstraint
 from ..linalg.arrays import Array, concatenate
 from .inventory import substituted
 from .layout import Layout
 from .trees import walk
 from .validate import check_finite, check_not_nan
+from .values import rounding_only
 
 WHERE = "a nonsmooth term or a constraint"
 
@@ -25,6 +26,19 @@ def is_semidefinite(variable: cp.Variable) -> bool:
 
 def _bound(atom: Any, top: cp.Variable) -> cp.Constraint:
     return atom == top if atom.is_affine() else atom <= top if atom.is_convex() else atom >= top
+
+
+def _without_rounding(constraint: Any, layout: Layout) -> Any:
+    """Entries of an atom's argument that are only rounding become zero, as they do in a map."""
+    atoms = (node for node in walk(constraint.args) if isinstance(node, Atom))
+    arguments = (each for atom in atoms if not atom.is_affine() for each in atom.args)
+    cleaned = {
+        id(argument): cp.multiply(1.0 * ~mask.reshape(argument.shape, order="F"), argument)
+        for argument in arguments
+        if argument.args and argument.is_affine() and not argument.is_constant()
+        if (mask := rounding_only(argument, layout)).any()
+    }
+    return substituted(constraint, cleaned) if cleaned else constraint
 
 
 class ConicRest:
@@ -44,6 +58,7 @@ class ConicRest:
     ) -> None:
         pieces = [weights @ cp.vec(atom, order="F") for atom, weights in terms]
         cost = cp.sum(cp.hstack(pieces)) if pieces else cp.Constant(0)
+        constraints = [_without_rounding(constraint, layout) for constraint in constraints]
         constraints = [*constraints, *(_bound(atom, top) for atom, top, _ in left)]
         nodes = list(walk([cost, *constraints, *layout.variables]))
         # CVXPY cannot put values for Parameters inside an indicator or a partial problem.

@@ -21,7 +21,7 @@ from .trees import children, hidden_arguments, is_a, walk
 
 
 def substituted(node: Any, leaves: Mapping[int, Any]) -> Any:
-    """A copy with other leaves, by ``id()``, also where an atom holds them as data."""
+    """A copy with other leaves or subtrees, by ``id()``, also where an atom holds them as data."""
 
     def copied(item: Any) -> Any:
         return substituted(item, leaves) if isinstance(item, cp.Expression) else item
@@ -29,7 +29,7 @@ def substituted(node: Any, leaves: Mapping[int, Any]) -> Any:
     if isinstance(node, cp.Problem):
         constraints = [substituted(item, leaves) for item in node.constraints]
         return cp.Problem(substituted(node.objective, leaves), constraints)
-    if not node.args:
+    if not node.args or id(node) in leaves:
         return leaves.get(id(node), node)
     arguments = [substituted(item, leaves) for item in node.args]
     if hasattr(node, "f"):  # "f" marks a perspective

@@ -90,3 +90,14 @@ def test_a_small_row_beside_a_large_constant_is_a_constraint():
     x = cp.Variable()
     problem = cp.Problem(cp.Minimize(cp.square(x - 1)), [1e-6 * x + 1e8 == 1e8])
     assert cb.solve(problem).value == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", ["bundle", "BMM"])
+def test_a_norm_of_rounding_held_at_zero(method):
+    A, T = np.random.default_rng(0).normal(size=(2, 4, 4))
+    X = cp.Variable((4, 4), symmetric=True)
+    M = (A / 3) @ X @ (3 * A.T)
+    limit = cp.norm(M - M.T, "fro") <= 0
+    result = cb.solve(cp.Problem(cp.Minimize(cp.sum_squares(X - T - T.T)), [limit]), method)
+    assert result.status == cp.OPTIMAL and limit.dual_value is not None
+    assert np.abs(X.value - T - T.T).max() < 1e-4
