@@ -1,9 +1,10 @@
 """Write many like expressions as one, with a column for each.
 
-Expressions are alike if they differ only in their affine parts and their constants.
+Expressions are alike if they differ only in their affine parts and their constants. An atom that
+cannot be a column is like only those that equal it.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Hashable, Sequence
 from numbers import Number
 from typing import Any
@@ -18,6 +19,7 @@ from ..linalg.arrays import Array, concatenate, is_range
 from ..linalg.linear import MOST_PARTS, SMALL_ENTRIES
 from . import atoms
 from .affine_atoms import positions
+from .equality import are_equal
 from .layout import constant_value, flat
 from .stacks import LARGEST_ITEM, is_long_list, sources
 from .trees import is_a
@@ -30,6 +32,7 @@ ELEMENTWISE = (
     internals.DivExpression,
     atoms.Multiply,
 )
+REMEMBERED = 4  # atoms of one type, that the body of a loop may write in turn
 
 
 def setting(value: Any) -> Hashable:
@@ -99,9 +102,10 @@ class Columnwise:
         self._forms: dict[int, int | None] = {}
         self._stacked: dict[tuple[int, ...], Any] = {}
         self._gathered: dict[int, Any] = {}
+        self._recent: dict[type, deque[Any]] = defaultdict(lambda: deque(maxlen=REMEMBERED))
 
     def form(self, node: Any) -> int | None:
-        """A number that like expressions share; None for one that cannot be a column."""
+        """A number that like expressions share; None for one that is empty or large."""
         if id(node) not in self._forms:
             traits = self._traits(node) if 0 < node.size <= LARGEST_ITEM else None
             number = traits and self._numbers.setdefault(traits, len(self._numbers))
@@ -121,9 +125,15 @@ class Columnwise:
         elif (given := _reduction_settings(node)) is not None:
             settings = tuple(map(setting, given))
         else:
-            return None
+            return self._as_itself(node)
         forms = tuple(map(self.form, arguments))
-        return None if None in forms else (*own, type(node), settings, forms)
+        return self._as_itself(node) if None in forms else (*own, type(node), settings, forms)
+
+    def _as_itself(self, node: Any) -> tuple[int]:
+        recent = self._recent[type(node)]
+        if (first := next((old for old in recent if are_equal(old, node)), None)) is None:
+            recent.append(first := node)
+        return (id(first),)
 
     def stacked(self, nodes: Sequence[Any], shape: tuple[int, ...] | None = None) -> Any:
         """Column j has the entries of node j, which is first broadcast to the ``shape``."""
@@ -142,7 +152,9 @@ class Columnwise:
                 concatenate([flat(n.value) for n in nodes]).reshape(shape, order="F")
             )
         if first.is_affine() or len(nodes) == 1:
-            return cp.reshape(in_turn(nodes), shape, order="F")
+            return cp.reshape(in_turn([*map(self.gathered, nodes)]), shape, order="F")
+        if all(are_equal(first, node) for node in nodes):
+            return self.stacked([first])[:, [0] * len(nodes)]
         if len(distinct := {id(node): node for node in nodes}) < len(nodes):
             places = {key: place for place, key in enumerate(distinct)}
             return self.stacked([*distinct.values()])[:, [places[id(node)] for node in nodes]]

@@ -39,7 +39,7 @@ from .near_kinks import is_narrow_huber
 from .objective_atoms import recognise
 from .parts import Grouped, Kinks, Largest, Losses, Nonpositive, Part, Peaks, Spectra
 from .placement import Placement
-from .sums import are_far_fewer
+from .sums import are_copied_often, are_far_fewer
 from .unknown import Graph, signature
 
 
@@ -75,6 +75,7 @@ class Rewriter:
         self._known: dict[int, tuple[Any, Affine]] = {}
         # Each use of an atom, as in ``losses[group]``, shares its epigraph.
         self._expanded: dict[int, tuple[Any, Expansion]] = {}
+        self._readers: dict[int, float] = {}  # rows so far, of each entry of such an expression
         self._graphs: dict[Hashable, Graph] = {}
         self.nonlinear = list[NonlinearTerm]()  # their rows are numbered as lifted variables are
         self.zeros: list[Affine] = []  # equalities of our own
@@ -87,6 +88,7 @@ class Rewriter:
         twin._known, twin.nonlinear = self._known.copy(), self.nonlinear.copy()
         twin.zeros, twin.left = self.zeros.copy(), self.left.copy()
         twin.matrices, twin._expanded = self.matrices.copy(), self._expanded.copy()
+        twin._readers = self._readers.copy()
         return twin
 
     def read(self, expression: Any) -> Affine:
@@ -94,7 +96,7 @@ class Rewriter:
             with suppress(Unrecognised):
                 return self._extractor.affine(expression)
         if id(expression) not in self._known:
-            affine, nonlinear = self._expand(expression, known=False)
+            affine, nonlinear = self._expansion(expression)
             if nonlinear and affine.size == 1:  # a row for each entry has its own barrier
                 parts = Expansion(affine, []), *map(self._with_kinks, nonlinear)
                 affine, nonlinear = Expansion.total(parts)
@@ -108,19 +110,33 @@ class Rewriter:
             self._known[id(expression)] = expression, affine
         return self._known[id(expression)][1]
 
-    def _expand(self, expression: Any, *, known: bool = True) -> Expansion:
-        if known and (expression.is_affine() or id(expression) in self._known):
+    def _expand(self, expression: Any, readers: float) -> Expansion:
+        """For so many more rows. Long sums of epigraphs or losses that many read are lifted."""
+        if expression.is_affine():
             return Expansion(self.read(expression), [])
+        key, size = id(expression), expression.size
+        self._readers[key] = total = self._readers.get(key, 0) + readers
+        if key not in self._known:
+            affine, nonlinear = found = self._expansion(expression, readers)
+            summands = affine.linear.sparse.nnz + sum(p.term.argument.size for p in nonlinear)
+            if not are_copied_often(size, summands, total):
+                return found
+        sums = self.read(expression)
+        if are_copied_often(size, sums.linear.sparse.nnz, total):
+            self._known[key] = expression, self._lifted(sums)
+        return Expansion(self._known[key][1], [])
+
+    def _expansion(self, expression: Any, readers: float = 1) -> Expansion:
         if id(expression) not in self._expanded:
-            self._expanded[id(expression)] = expression, self._expand_anew(expression)
+            self._expanded[id(expression)] = expression, self._expand_anew(expression, readers)
         return self._expanded[id(expression)][1]
 
-    def _expand_anew(self, expression: Any) -> Expansion:
+    def _expand_anew(self, expression: Any, readers: float) -> Expansion:
         try:
             if not is_linear_in_arguments(expression):
                 return self._expand_atom(expression)
             if not self._extractor.is_recursion(expression):
-                return self._expand_linear(expression)
+                return self._expand_linear(expression, readers)
         except Unrecognised:
             pass
         try:
@@ -152,11 +168,11 @@ class Rewriter:
         long |= isinstance(term, MatrixTerm) and term.reads_sums
         return term.of(self._lifted(term.argument)) if long else term
 
-    def _expand_linear(self, expression: Any) -> Expansion:
+    def _expand_linear(self, expression: Any, readers: float) -> Expansion:
         if is_plain_sum(expression):  # the commonest cases, and worth a short cut
-            return Expansion.total([*map(self._expand, expression.args)])
+            return Expansion.total([self._expand(each, readers) for each in expression.args])
         if isinstance(expression, internals.NegExpression):
-            return self._expand(expression.args[0]).premultiplied(
+            return self._expand(expression.args[0], readers).premultiplied(
                 diagonal(-np.ones(expression.size))
             )
         if (
@@ -171,7 +187,7 @@ class Rewriter:
         ends = np.cumsum([child.size for child in children])
         shares = (taken_rows(columns, rows) for rows in np.split(np.arange(ends[-1]), ends[:-1]))
         parts = [
-            self._expand(c).premultiplied(transposed(s))
+            self._expand(c, readers * s.nnz / max(c.size, 1)).premultiplied(transposed(s))
             for c, s in zip(children, shares, strict=True)
         ]
         affine, nonlinear = Expansion.total(parts)

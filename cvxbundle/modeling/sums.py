@@ -49,6 +49,12 @@ def are_far_fewer(sums: LinearMap) -> bool:
     return plain and int(np.count_nonzero(sums.column_counts)) >= fewest
 
 
+def are_copied_often(count: int, summands: int, readers: float) -> bool:
+    """Whether so many sums are long, and each has enough readers to make their copies large."""
+    long = summands >= LEAST_SAVING * count
+    return long and readers >= LEAST_SAVING and summands * readers >= FEW_COPIED
+
+
 def are_costly(atom: Any, sums: LinearMap) -> bool:
     """For an atom that reads them often."""
     count, entries = sums.shape[0], sums.sparse.nnz
@@ -57,5 +63,4 @@ def are_costly(atom: Any, sums: LinearMap) -> bool:
         return are_far_fewer(sums)
     # A few very long ones stay a product, which a factor unfolds.
     thin = len(atom.args) == 1 and count <= MOST_SUMS and entries > FEWEST_TOUCHED
-    long = entries >= LEAST_SAVING * count and not sums.products
-    return long and entries / count * atom.size >= FEW_COPIED and not thin
+    return are_copied_often(count, entries, atom.size / count) and not (thin or sums.products)

@@ -8,6 +8,7 @@ from helpers import assert_close, assert_matches_direct, solve_directly
 
 import cvxbundle as cb
 from cvxbundle.modeling.columnwise import Columnwise, in_turn
+from cvxbundle.modeling.equality import are_equal
 from cvxbundle.modeling.extract import Extractor
 from cvxbundle.modeling.layout import Layout
 from cvxbundle.session import session_of
@@ -91,6 +92,40 @@ def test_like_terms_keep_their_values(name, joined):
     assert gathered.is_convex() and gathered.shape == whole.shape
     assert gathered.value == pytest.approx(whole.value, rel=1e-9)
     assert gathered is not whole or name in ("ratios", "means", "largest")  # if they have no axis
+
+
+WIDE = np.random.default_rng(2).normal(size=(1200, 3))
+REPEATED = {
+    "a small norm": lambda x, factor: cp.norm(WIDE[:5] @ x, 2) * factor,
+    "tall data": lambda x, factor: cp.mean(cp.logistic(factor * WIDE.copy() @ x)),
+    "sparse data": lambda x, factor: cp.norm1(sp.csr_array(factor * WIDE) @ x) / 1000,
+    "a last entry": lambda x, factor: cp.norm_inf(WIDE @ x + factor * np.arange(1200) // 1199),
+    "a setting": lambda x, factor: cp.sum(cp.huber(WIDE @ x, factor)) / 1000,
+    "a slice": lambda x, factor: cp.pnorm((WIDE @ x)[int(factor) : int(factor) + 9], 3),
+}
+
+
+@pytest.mark.parametrize("name", REPEATED)
+def test_a_term_that_a_loop_writes_again_is_read_once(name, either_size):
+    def build(count=COUNT, last=1.0):
+        rng, x = np.random.default_rng(0), cp.Variable(3)
+        factors = [1.0] * (count - 1) + [last]
+        terms = [rng.normal(size=3) @ x + rng.random() * REPEATED[name](x, k) for k in factors]
+        return _near_a_target(x, [term <= 2 for term in terms])
+
+    assert cb.decompose(build(2 * COUNT)).lifted == cb.decompose(build()).lifted + COUNT
+    assert_matches_direct(lambda: build(last=2.0), tolerance=2e-3)
+
+
+def test_expressions_that_differ_are_told_apart():
+    x, y, p, q = cp.Variable(3), cp.Variable(3), cp.Parameter(value=1), cp.Parameter(value=1)
+
+    def written():
+        plain = [cp.norm1(x), cp.norm1(y), cp.norm1(p * x), cp.norm1(q * x), cp.norm1(x[::-1])]
+        return plain + [write(x, k) for write in REPEATED.values() for k in (1.0, 2.0)]
+
+    table = [[are_equal(a, b) for a in written()] for b in written()]
+    assert np.array_equal(table, np.eye(len(table)))
 
 
 def _near_a_target(X, constraints, extra=0):

@@ -48,3 +48,40 @@ def test_values_and_duals(name, monkeypatch):
         term.argument.linear.entries < 10 * np.prod(SHAPE) for term in composite.smooth_terms
     )
     assert_matches_direct(build, tolerance=1e-3)
+
+
+# Each is convex, and a long sum of epigraphs or of smooth summands.
+CHARGES = {
+    "kinks": lambda x: cp.norm1(DATA @ x) / 30,
+    "a tail": lambda x: cp.sum_largest(DATA @ x, 3) / 3,
+    "a loss": lambda x: cp.mean(cp.logistic(DATA @ x)),
+    "a form": lambda x: cp.quad_form(x, DATA.T @ DATA / 30),
+    "a mix": lambda x: cp.norm1(x) / 10 + cp.sum_squares(DATA @ x) / 30 + cp.sum(x) / 50,
+    "a concave one": lambda x: -cp.mean(cp.sqrt(x + 3)) + 2,
+}
+# Each gives a cost and constraints, from 200 gains and one charge on them all.
+READERS = {
+    "limits": lambda gains, charge: (0, [gains + charge <= 2]),
+    "weights": lambda gains, charge: (0, [gains + np.linspace(0.1, 1, 200) * charge <= 2]),
+    "a hinge": lambda gains, charge: (cp.sum(cp.pos(1 + charge - gains)) / 20, []),
+    "a loop": lambda gains, charge: (0, [gains[k] + charge <= 2 for k in range(200)]),
+}
+
+
+@pytest.mark.usefixtures("either_size", "no_fallbacks")
+@pytest.mark.sweep
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize("charge", CHARGES)
+def test_a_convex_sum_that_many_rows_read(charge, reader, monkeypatch):
+    def build():
+        rng, x = np.random.default_rng(0), cp.Variable(SHAPE[1])
+        gains = sp.random_array((200, x.size), density=0.1, rng=rng, format="csr") @ x
+        cost, constraints = READERS[reader](gains, CHARGES[charge](x))
+        misfit = cp.sum_squares(x - rng.uniform(0.1, 2, x.size))
+        return cp.Problem(cp.Minimize(misfit + cost), constraints)
+
+    monkeypatch.setattr(sums, "FEW_COPIED", 0)
+    composite = composite_of(build())
+    assert composite.A.entries < 15 * 200
+    assert sum(part.rows.nnz for part in composite.nonlinear.parts) < 200
+    assert_matches_direct(build, tolerance=1e-3)
