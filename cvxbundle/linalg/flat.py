@@ -26,6 +26,7 @@ from .linear import MOST_PARTS, LinearMap, Product
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
 MOST_LARGE, SMALL_ARRAY = 100, 10_000  # arrays with more entries than this, that stay apart
 SHORT_ARRAY, FEWEST_SHORT = 24, 4  # rows, and copies from which it is written out
+PATCHY_ARRAY, SHORT_COLUMN = 120, 12  # rows up to which it is too, with so few nonzeros to a column
 SHORT_RECURSION = 2 * 10**6  # entries, up to which its steps are cheaper in a band than in fronts
 SUMMED = 1.2  # times the work of a product with copies: the entries of one array in their place
 MOST_MERGED, MERGED_GROWTH = 400_000, 1.3  # entries of that array, and over those of its parts
@@ -95,8 +96,11 @@ def _are_too_many(sizes: list[int]) -> bool:
 
 def _has_too_many_copies(core: DenseCore) -> bool:
     """Those of a short array, as for each period's limits, are rows that tie sparse blocks."""
-    short = len(core.matrix) <= SHORT_ARRAY and core.copies >= FEWEST_SHORT
-    return short or _are_too_many([core.matrix.size] * core.copies)
+    (height, width), many = core.matrix.shape, core.copies >= FEWEST_SHORT
+    short = height <= SHORT_ARRAY
+    if many and SHORT_ARRAY < height <= PATCHY_ARRAY:
+        short = np.count_nonzero(core.matrix) <= SHORT_COLUMN * width
+    return bool(short and many) or _are_too_many([core.matrix.size] * core.copies)
 
 
 def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:

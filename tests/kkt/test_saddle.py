@@ -146,6 +146,16 @@ def test_a_dense_matrix_for_each_period(monkeypatch, written_out, with_form):
     np.testing.assert_allclose(M @ x - e * y, q, atol=1e-6)
 
 
+@pytest.mark.parametrize(("density", "written_out"), [(0.15, True), (0.9, False)])
+def test_copies_of_a_patchy_array_are_written_out(density, written_out):
+    """Each period's capacities then tie sparse blocks, one for each item."""
+    rng = np.random.default_rng(0)
+    usage = rng.random((30, 400)) * (rng.random((30, 400)) < density)
+    linear = LinearMap(sp.eye_array(2000, format="csr")).through(DenseCore(usage, 5))
+    assert bool(flattened(linear).products) != written_out
+    np.testing.assert_allclose(dense(flattened(linear).to_matrix()), np.kron(np.eye(5), usage))
+
+
 @pytest.mark.parametrize("chained", [False, True])
 def test_a_free_column_that_only_the_border_reads(chained):
     """Its pivot is only a regularisation, beside rows that the other columns hold firmly."""
