@@ -30,6 +30,7 @@ from .joining import joined
 from .parts import Linear, Losses, Spectra
 from .placement import Placement
 from .reader import Reader
+from .single_precision import with_consistent_totals
 from .substitutions import Substitution
 from .validate import check_finite
 
@@ -175,6 +176,7 @@ def decompose(reader: Reader, policy: Policy) -> Decomposition:
         return Composite(f, prox, others, A, -residual.offset, slacks, *flags)
 
     composite = with_rows([])
+    composite = with_consistent_totals(composite) if policy.lift else composite
     spectra = [part for _, part in placement.groups if isinstance(part, Spectra)]
     face, adds_rows = FacialReduction(composite), not (policy.cones or policy.split)
     if policy.rewrite and adds_rows and (implied := face.implied_equalities(spectra)):

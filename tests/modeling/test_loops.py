@@ -97,7 +97,7 @@ def test_like_terms_keep_their_values(name, joined):
 WIDE = np.random.default_rng(2).normal(size=(1200, 3))
 REPEATED = {
     "a small norm": lambda x, factor: cp.norm(WIDE[:5] @ x, 2) * factor,
-    "tall data": lambda x, factor: cp.mean(cp.logistic(factor * WIDE.copy() @ x)),
+    "tall data": lambda x, factor: cp.sum_squares(factor * WIDE.copy() @ x) / 1000,
     "sparse data": lambda x, factor: cp.norm1(sp.csr_array(factor * WIDE) @ x) / 1000,
     "a last entry": lambda x, factor: cp.norm_inf(WIDE @ x + factor * np.arange(1200) // 1199),
     "a setting": lambda x, factor: cp.sum(cp.huber(WIDE @ x, factor)) / 1000,
