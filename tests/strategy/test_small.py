@@ -16,6 +16,7 @@ from helpers import (
 from models import ALL, builder
 
 import cvxbundle as cb
+from benchmarks import maros_data
 from benchmarks.kinds import MODELS
 from cvxbundle.cvxpy_internals import Compiled
 from cvxbundle.kkt import sparse
@@ -277,3 +278,17 @@ def test_cones_whose_lengths_alternate():
         return cp.Problem(cp.Minimize(cp.sum_squares(x - 3 * points)), rules)
 
     assert assert_matches_direct(build, tolerance=1e-3).algorithm == "one exact subproblem"
+
+
+SIERRA = maros_data.DEFAULT_FOLDER.with_name("sierra.npz")
+
+
+@pytest.mark.skipif(not SIERRA.exists(), reason="Netlib's SIERRA is absent")
+def test_the_duals_of_an_lp_whose_entries_span_five_digits():
+    data = np.load(SIERRA)
+    A, cost = sp.csr_array((data["data"], (data["row"], data["col"]))), data["c"]
+    x, cut = cp.Variable(len(cost)), A.shape[0] - int(data["equal"])
+    rows = [A[:cut] @ x <= data["sides"][:cut], A[cut:] @ x == data["sides"][cut:]]
+    assert cb.solve(cp.Problem(cp.Minimize(cost @ x), rows)).status == "optimal"
+    y = np.concatenate([row.dual_value for row in rows])
+    assert (np.abs(cost + y @ A) <= 1e-4 * (1 + np.abs(cost) + np.abs(y) @ abs(A))).all()
