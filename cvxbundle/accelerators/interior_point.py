@@ -39,6 +39,7 @@ NOISY_STEPS = 3
 MOST_SETTLING, SETTLED = 3, 1e-7  # centering steps among vanishing pairs, and their dual residual
 STEPS_PER_CROSSOVER = 4
 NEAR_THE_END = 1.6  # times the limit on its steps, once the error is small
+LAST_STEPS = 10  # that it may take in any case, if crossover has missed at a small gap
 MANY_CURVED_LIMITS = 200  # among which some have a slack and a multiplier that both vanish
 CLOSE = 1e-2  # an error from which crossover has found the active set, or nearly all of it
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
@@ -139,6 +140,9 @@ class InteriorPoint(Accelerator):
         if self._missed and self._error < CLOSE and self._is_out_of_steps():
             # Its own point is near, and may need only a step or two.
             self._missed, self.alone, self.view.enough = False, not self._exhausted, inf
+            if self.alone and self._error <= FIRST_GAP:
+                least = (self._spent + LAST_STEPS) / NEAR_THE_END
+                self._limits = self._limits._replace(steps=max(self._limits.steps, least))
         self._check_steps()
         crossed, self._crossed, last = self._crossed, None, self.iteration.steps.estimate
         bar, self._repeat_below = self._repeat_below, CLOSE
@@ -251,13 +255,16 @@ class InteriorPoint(Accelerator):
         if self._is_out_of_steps(needed):
             raise OutOfSteps("The interior-point method made too little progress.")
 
+    @property
+    def _spent(self) -> int:
+        steps = self.view.steps
+        spent = steps["interior point"] + STEPS_PER_CROSSOVER * self.view.count
+        return max(spent, steps["newton"] // ENVELOPE_STEPS) if self.path.matrices else spent
+
     def _is_out_of_steps(self, needed: int = 0) -> bool:
-        spent = self.view.steps["interior point"] + STEPS_PER_CROSSOVER * self.view.count
-        if self.path.matrices:
-            spent = max(spent, self.view.steps["newton"] // ENVELOPE_STEPS)
         far = self._error > CLOSE or self._missed
         allowed = self._limits.steps * (1 if far else NEAR_THE_END)
-        return spent + needed >= allowed and not self.view.passed
+        return self._spent + needed >= allowed and not self.view.passed
 
     def after_step(self, point: Point) -> Iterator[Offer]:
         if self.path.cones or not (self._log or self.path.quadratic):

@@ -27,6 +27,9 @@ CURVED_SHARE = 1e-6  # of the former, where a column has a curvature of its own,
 # those columns are soft, and such a share is still small beside them. With no penalty, a
 # factor that fails has its regularisation raised by the same factors.
 SOFTER_PENALTIES = 1e-6, 1e-3
+# Its rounding may also stall refinement, at so many times what is allowed. If that is so many times
+# the error in the rows, which grows as the penalty softens, later factors take the first of those.
+STALLED, LOPSIDED = 10, 1e4
 PIVOTED_REGULARISATION = 1e-22  # with an LU factor, where refinement cannot undo more
 FEW_ROWS = 24  # changing rows that border the factor; more enter it
 MOST_BORDERING = 3 * FEW_ROWS  # of all terms together
@@ -83,6 +86,7 @@ class AugmentedKKT:
         self._with_form: tuple[Array, Analysis] | None = None  # and the columns of that form
         self._extended: dict[tuple[int, bool], Analysis] = {}
         self._flip, self._regularisation, self._sharpened = flip, REGULARISATION, False
+        self._softened = False
 
     @property
     def flops(self) -> float:
@@ -107,7 +111,7 @@ class AugmentedKKT:
 
     def factor(self, scalings: Scalings, scales: Scales | None = None) -> Solve:
         """Without ``scales``, no regularisation is added."""
-        *shares, last = PENALTY_REGULARISATION, *SOFTER_PENALTIES
+        *shares, last = (PENALTY_REGULARISATION, *SOFTER_PENALTIES)[self._softened :]
         for share in shares:
             try:
                 return self._factor(scalings, scales, share)
@@ -240,6 +244,8 @@ class AugmentedKKT:
             residuals = self._residuals(x, y, p, q)
             previous, error = error, excess(*residuals) if excess else 0
             if not 1 < error < previous / 2:
+                if excess and error > STALLED and len(self.used.penalised):
+                    self._softened |= error > LOPSIDED * excess(0 * residuals[0], residuals[1])
                 break
             dx, dy = self._unrefined(*residuals, error)
             x, y = x + dx, y + dy

@@ -13,6 +13,7 @@ import numpy as np
 from ..accelerators.base import Candidate, View
 from ..functions.composite import Composite, Multipliers
 from ..functions.nonsmooth import Reply
+from ..functions.prox import Prox
 from ..functions.smooth import Point
 from ..linalg.arrays import Array, largest
 from .conic import Sums, dual_residuals, duality_gap
@@ -27,8 +28,8 @@ GRADIENT_ROUNDING = 1e-15  # of curvature times x
 FEASIBLE = 1e-8  # a relative violation that settles the question, whatever the tolerances
 # An interior-point solver leaves entries near a bound, not on it. A longer prox step finds them.
 INTERIOR_STRETCH = 1e3
-TO_THE_TIP = 1e9  # on a cone, where a slope inside it then leans on the tip
-LEANING = 0.5  # of the gap's tolerance, which still longer steps may use up
+TO_THE_TIP = 1e9  # times a step, for a slope to lean wholly on a breakpoint or the tip of a cone
+LEANING = 0.05  # of the gap's tolerance, which still longer steps may use up; more costs x digits
 
 
 class Residuals(NamedTuple):
@@ -114,6 +115,21 @@ def _primal(composite: Composite, candidate: Candidate) -> tuple[Sums, float]:
         gap += np.abs(np.bincount(block.labels, z[rows] * image)).sum()
     errors = np.maximum(np.concatenate(violations) - composite.row_rounding, 0)
     return Sums(errors, np.concatenate(sizes)), gap
+
+
+def _leaning_steps(prox: Prox, x: Array, pull: Array, budget: float) -> Array:
+    """Prox steps that make slopes the multipliers of the breakpoints that they point at.
+
+    The gap pays for each slope times its way there, so the cheapest are taken, up to the budget.
+    """
+    slopes = pull + np.where(x > prox.kink, prox.above, -prox.below)
+    ahead = (x - prox.breakpoints) * np.where(slopes < 0, -1, 1)
+    ways, sizes = ahead.min(axis=0, where=ahead > 0, initial=np.inf), np.abs(slopes)
+    own = np.flatnonzero((ways < np.inf) & (sizes > 0) & ~prox.grouped)
+    own = own[np.argsort(ways[own] * sizes[own])]
+    own, steps = own[np.cumsum(ways[own] * sizes[own]) <= budget], np.zeros(len(x))
+    steps[own] = TO_THE_TIP * ways[own] / np.maximum(sizes[own], 1e-150)
+    return steps
 
 
 @dataclass
@@ -235,9 +251,8 @@ class KKTTest:
         steps = scales.columns / np.maximum(units, slopes)
         steps *= INTERIOR_STRETCH if self.interior or candidate.interior else 1.0
         if candidate.interior:  # any slope may lean on a breakpoint, if the gap can bear that
-            share = LEANING * self.eps_rel * abs(candidate.point.value + h_value) / len(x)
-            net = pull + np.where(x > prox.kink, prox.above, -prox.below)
-            steps = np.where(prox.grouped, steps, np.maximum(steps, share / (net**2 + 1e-200)))
+            budget = LEANING * self.eps_rel * abs(candidate.point.value + h_value)
+            steps = np.maximum(steps, _leaning_steps(prox, x, pull, budget))
             if prox.second_order:
                 steps[prox.second_order.columns] *= TO_THE_TIP
         near, subgradient = prox.nearby_subgradient(x, pull, steps, from_prox=not self.interior)
