@@ -230,7 +230,7 @@ def _left_out(composite: Composite, sketch: Sparse) -> tuple[Array, Array]:
     rows[_rows_of_missed_peaks(sketch, rows)] = False
     if composite.rows_with_constants.sum() < FEW_ANCHORS:  # as in a ratio made homogeneous
         rows &= ~composite.rows_with_constants
-    kept = (data & ~rows & (np.diff(sketch.indptr) < SAMPLED_ROWS)) @ sketch
+    kept = (~rows & (np.diff(sketch.indptr) < SAMPLED_ROWS)) @ sketch
     columns = (rows @ sketch > 0) & (kept == 0) & ~composite.f.curved
     for groups in composite.prox.groups:
         columns[groups.columns[groups.starts]] &= groups.lengths < SAMPLED_ROWS

@@ -247,6 +247,12 @@ class FullForm:
             if composite.nonlinear
             else composite.prox.project(x)
         )
+        given = x
         for breakpoints in composite.prox.breakpoints:
             x = np.where(np.abs(x - breakpoints) < near, breakpoints, x)
+        cones = composite.prox.second_order
+        if cones and (rows := composite.row_of[cones.columns]).min() >= 0 and (x != given).any():
+            # At its tip, a cone's rows have no terms beside which that move would be small.
+            x[cones.columns] += (composite.A @ (x - given))[rows]
+            x = composite.prox.project(_under_their_epigraphs(composite, x))
         return x
