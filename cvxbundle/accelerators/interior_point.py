@@ -39,7 +39,8 @@ NOISY_STEPS = 3
 MOST_SETTLING, SETTLED = 3, 1e-7  # centering steps among vanishing pairs, and their dual residual
 STEPS_PER_CROSSOVER = 4
 NEAR_THE_END = 1.6  # times the limit on its steps, once the error is small
-LAST_STEPS = 10  # that it may take in any case, if crossover has missed at a small gap
+LAST_STEPS = 16  # that it may take in any case from the first gap on, a few crossovers included
+MANY_CONES = 1000  # in a sparse model; some then end at their tip with a multiplier on the boundary
 MANY_CURVED_LIMITS = 200  # among which some have a slack and a multiplier that both vanish
 CLOSE = 1e-2  # an error from which crossover has found the active set, or nearly all of it
 HINDSIGHT = 100  # a Tapia indicator compares with the scaling when the gap was this much wider
@@ -98,7 +99,7 @@ class InteriorPoint(Accelerator):
 
     Among many ``blocks`` more entries are in doubt, so it goes further before crossover. Without
     curvature to give x its digits, crossover gains little there, so it first tries to finish alone.
-    It does so too among many nonlinear inequalities, whose active set is seldom clear, unless the
+    It does so too among many nonlinear rows or cones, whose active set is seldom clear, unless the
     problem ``varies`` and the next solve could start from that set. And it does so with conjugate
     gradients, as crossover takes many solves. Matrix terms have no active set to find, so with
     those it must, as it must where both arguments of a perspective vanish and leave no gradient.
@@ -119,14 +120,16 @@ class InteriorPoint(Accelerator):
         super().__init__(view)
         self.path = Path(self.composite, system, view.scales, self.iteration.point)
         self._warm, self._limits, self._keeps_points = warm, limits, varies or not blocks
-        self._degenerate = not varies and len(self.path.limits) > MANY_CURVED_LIMITS
+        cones, sparse = self.composite.prox.second_order, not self.composite.A.products
+        many_cones = bool(cones and sparse and len(cones.lengths) > MANY_CONES and not blocks)
+        self._degenerate = not varies and (many_cones or len(self.path.limits) > MANY_CURVED_LIMITS)
         self._iterative = system.iterative
         flat_blocks = blocks and self.path.linear
         self.alone = bool(self.path.matrices or flat_blocks or self._degenerate or self._iterative)
         view.enough = inf if self.alone else view.enough
         self._tolerance = OWN_GAPS[0] if blocks else FIRST_GAP
         self._blocks, self._last_gap = blocks, OWN_GAPS[1]
-        self._error, self._exhausted = inf, False
+        self._error, self._exhausted, self._last_step = inf, False, inf
         self._gap_error, self._log = inf, list[_Entry]()
         self._working = WorkingSet.of(self.path, view.steps)
         self._scalings: list[_Scaling] = []
@@ -140,9 +143,6 @@ class InteriorPoint(Accelerator):
         if self._missed and self._error < CLOSE and self._is_out_of_steps():
             # Its own point is near, and may need only a step or two.
             self._missed, self.alone, self.view.enough = False, not self._exhausted, inf
-            if self.alone and self._error <= FIRST_GAP:
-                least = (self._spent + LAST_STEPS) / NEAR_THE_END
-                self._limits = self._limits._replace(steps=max(self._limits.steps, least))
         self._check_steps()
         crossed, self._crossed, last = self._crossed, None, self.iteration.steps.estimate
         bar, self._repeat_below = self._repeat_below, CLOSE
@@ -252,6 +252,10 @@ class InteriorPoint(Accelerator):
             raise FillsIn
 
     def _check_steps(self, needed: int = 0) -> None:
+        if self._error <= FIRST_GAP and not self._exhausted:
+            self._last_step = min(self._last_step, self._spent + LAST_STEPS)
+            if self._spent < self._last_step:
+                return
         if self._is_out_of_steps(needed):
             raise OutOfSteps("The interior-point method made too little progress.")
 

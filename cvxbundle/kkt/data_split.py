@@ -99,8 +99,20 @@ def _dense_flops(product: Product) -> float:
     return flops
 
 
-def _sparse_flops(matrix: Sparse, least: float, *, only_expanders: bool = False) -> float:
-    """Of a factor of its Gram matrix, from the cheaper side. Below ``least`` they may be zero."""
+def _ties_its_columns(rest: Sparse, data: Sparse) -> bool:
+    """Whether the other rows join most of them to a neighbour, as differences on a grid do."""
+    read = np.bincount(data.indices, minlength=data.shape[1]) > 0
+    counts = np.bincount(entry_rows(rest), read[rest.indices])
+    return bool(2 * np.count_nonzero(counts > 1) > read.sum())
+
+
+def _sparse_flops(
+    matrix: Sparse, least: float, *, only_expanders: bool = False, tied: bool = False
+) -> float:
+    """Of a factor of its Gram matrix, from the cheaper side. Below ``least`` they may be zero.
+
+    If its columns are ``tied``, each row of a wide one takes a solve with their sparse factor.
+    """
     if not matrix.nnz:
         return 0.0
     (height, width), lengths = matrix.shape, np.diff(matrix.indptr).astype(float)
@@ -110,6 +122,8 @@ def _sparse_flops(matrix: Sparse, least: float, *, only_expanders: bool = False)
     orders = np.minimum(heights, widths).astype(float)
     pairs = np.bincount(sides[0], lengths**2, len(orders))
     each = orders**3 / 3 + np.minimum(PER_PAIR * pairs, heights * orders**2)
+    if tied:
+        each += np.minimum(orders * widths * (PER_SOLVE + orders), (widths**3.0 - orders**3) / 3)
     if (flops := float(each.sum())) < least:
         return 0.0
     # The costliest component stands for all, as each column of W has one in ``X @ W``.
@@ -151,7 +165,8 @@ def split_data(M: LinearMap, rows: DataRows, forms: Sequence[PlacedForm]) -> Dat
     entries &= ((count > 1) | taken)[own]
     differences = (count <= STENCIL) & (np.abs(total) <= CANCELLED * size) & ~taken
     data = _part(M, chosen := entries & ~differences[own], rows.allowed)
-    flops = max([_sparse_flops(data.sparse, least), *map(_dense_flops, data.products)])
+    tied = _ties_its_columns(_only(sparse, ~chosen), data.sparse)
+    flops = max([_sparse_flops(data.sparse, least, tied=tied), *map(_dense_flops, data.products)])
     graph = flops < least and differences[own][entries].any()
     if graph and (flops := _sparse_flops(_only(sparse, entries), least, only_expanders=True)):
         data = _part(M, chosen := entries, rows.allowed)

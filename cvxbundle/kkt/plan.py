@@ -122,6 +122,8 @@ class Plan:
     ``wide`` they border it, which suits a few of them beside many small cones.
     """
 
+    risk = 1  # the factor by which fill may raise its flops
+
     def __init__(
         self,
         M: LinearMap,
@@ -195,6 +197,11 @@ class Plan:
         if not usable:
             self.flops = np.inf
 
+    @property
+    def safe_flops(self) -> float:
+        """To compare it with another plan."""
+        return self.risk * self.flops
+
     @staticmethod
     def best(M: LinearMap, equalities: Array, forms: Sequence[PlacedForm]) -> "Plan":
         """Each column of the core costs a sparse solve, so like ones should all be in, or out."""
@@ -217,7 +224,8 @@ class Plan:
             return best
         longest = WIDEST_CLIQUE if 2 * lengths @ alike > M.sparse.nnz else VERY_LONG
         local = Plan(M, equalities, forms, longest, longest_row=longest, alike=alike)
-        return local if UNSEEN_FILL * local.flops < best.flops else best
+        local.risk = UNSEEN_FILL
+        return local if local.safe_flops < best.flops else best
 
     @staticmethod
     def by_cliques(

@@ -116,7 +116,7 @@ class Saddle:
         least = min(self._plan.flops, other.flops if other else np.inf)
         if sparser := flip and Plan.by_cliques(rest, ~soft[rows], forms, least):
             self._plan = sparser
-        elif other and other.flops < self._plan.flops:
+        elif other and other.safe_flops < self._plan.safe_flops:
             self._plan, self._flipped, columns, rows = other, True, rows, columns
         self._kept, self._eliminated = as_slice(columns), as_slice(rows)
         self._rest, self.flops = flat_transpose(rest) if self._flipped else rest, self._plan.flops

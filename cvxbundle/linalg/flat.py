@@ -24,6 +24,7 @@ from .cores import DenseCore
 from .linear import MOST_PARTS, LinearMap, Product
 
 LONG_LEFT = 8  # a row that sums this many rows of an array is cheaper written out
+PER_SUMMED_PAIR = 100  # dense flops that take as long as a pair of those in a sparse product
 MOST_LARGE, SMALL_ARRAY = 100, 10_000  # arrays with more entries than this, that stay apart
 SHORT_ARRAY, FEWEST_SHORT = 24, 4  # rows, and copies from which it is written out
 PATCHY_ARRAY, SHORT_COLUMN = 120, 12  # rows up to which it is too, with so few nonzeros to a column
@@ -103,6 +104,13 @@ def _has_too_many_copies(core: DenseCore) -> bool:
     return bool(short and many) or _are_too_many([core.matrix.size] * core.copies)
 
 
+def _pays_to_multiply(part: Product, long: Array) -> bool:
+    """Those rows of its left factor with its array. Otherwise each pairs all the rows it sums."""
+    (height, width), lengths = part.array.shape, np.diff(part.left.indptr)[long].astype(float)
+    cheaper = PER_SUMMED_PAIR * lengths @ lengths > len(lengths) * width**2
+    return len(lengths) <= height or (cheaper and len(lengths) * width <= MOST_JOINED)
+
+
 def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
     """Without ``bands``, a convolution is written out."""
     height, width = linear.shape
@@ -117,7 +125,7 @@ def flattened(linear: LinearMap, *, bands: bool = True) -> LinearMap:
     kept, parts = [p for p in linear.products if bands and _is_band(p)], list[Product]()
     for part in (part for p in linear.products if p not in kept for part in _arrays_of(p)):
         long = np.diff(part.left.indptr) >= LONG_LEFT
-        if long.any() and long.sum() <= len(part.array):
+        if long.any() and _pays_to_multiply(part, long):
             rows = np.flatnonzero(long)
             spread = transposed(selector(rows, len(long)))
             parts.append(around(spread, part.left[rows] @ part.array, part.right.sparse))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from cvxbundle.linalg import gram
 from cvxbundle.linalg.arrays import identity
 from cvxbundle.linalg.cores import DenseCore
-from cvxbundle.linalg.flat import merged
+from cvxbundle.linalg.flat import around, flattened, merged
 from cvxbundle.linalg.gram import Gram
 from cvxbundle.linalg.graphs import spreads_quickly
 from cvxbundle.linalg.like_rows import like_rows
@@ -107,3 +107,14 @@ def test_scattered_rows_give_the_same_gram_matrix_once_their_pairs_are_listed():
     assert gram._scattered.products.nnz
     doubled = Gram(LinearMap(2 * rows), gram)(weights)
     np.testing.assert_allclose(doubled, 4 * gram(weights), atol=1e-10)
+
+
+def test_many_rows_that_each_sum_many_of_an_array_are_multiplied_out():
+    """As those that take group means from the residuals do."""
+    rng = np.random.default_rng(0)
+    array, means = rng.normal(size=(200, 6)), sp.kron(sp.eye_array(10), np.full((20, 20), 0.05))
+    left = sp.vstack([means, sp.eye_array(200) - means], format="csr")
+    linear = LinearMap(sp.csr_array((400, 6)), (around(left, array, sp.eye_array(6).tocsr()),))
+    assert all(np.diff(part.left.indptr).max() == 1 for part in flattened(linear).products)
+    weights, whole = rng.random(400), left @ array
+    np.testing.assert_allclose(Gram(linear)(weights), whole.T * weights @ whole)

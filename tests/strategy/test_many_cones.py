@@ -58,3 +58,17 @@ def test_power_flow_on_a_feeder_has_the_losses_of_the_exact_equations():
         voltages[1:] = voltages[parent] - 2 * r * flows + r**2 * currents
     assert result.status == "optimal" and result.value == pytest.approx(r @ currents, rel=1e-5)
     assert result.interior_point_steps <= 50
+
+
+@pytest.mark.usefixtures("as_if_large", "no_fallbacks")
+def test_few_long_rays_beside_total_variation_go_to_conjugate_gradients():
+    """Alone, the rays would have a cheap factor from the side of their rows."""
+    rng, n = np.random.default_rng(0), 48
+    rays = sp.random_array((1100, n * n), density=0.03, rng=rng, format="csr")
+    image = np.kron(rng.random((4, 4)), np.ones((12, 12)))
+    X = cp.Variable((n, n))
+    misfit = cp.sum_squares(rays @ (cp.vec(X - image, "C")))
+    variation = cp.sum(cp.abs(cp.diff(X, axis=0))) + cp.sum(cp.abs(cp.diff(X, axis=1)))
+    result = cb.solve(cp.Problem(cp.Minimize(misfit + 1e-3 * variation)))
+    assert result.algorithm == "interior point with conjugate gradients"
+    assert result.status == "optimal" and np.abs(X.value - image).max() < 1e-2
