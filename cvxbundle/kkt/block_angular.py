@@ -29,6 +29,7 @@ SMALLEST_BLOCK = 4  # that most unknowns must be in, or eliminating singletons d
 FAMILY_ENTRIES, FEWEST_COPIES = 20_000, 8  # from which like blocks are worth a pattern of their own
 BATCH_ENTRIES = 2**20  # in the factor of a batch, which then stays in the cache
 PER_SCHUR_ENTRY = 100  # dense flops that take as long as a block's part in one entry
+PER_PLANNED_ENTRY = 1e4  # the same for an entry of M in planning another factor
 
 
 class _Graph(NamedTuple):
@@ -155,7 +156,8 @@ class BlockAngular:
         band_flops = len(soft) * (len(soft) / np.bincount(labels + 1)[1:].max()) ** 2
         entries = sum(_entries_to_update(graph, labels, edges) for _, edges in patterns)
         self.flops = PER_SCHUR_ENTRY * entries + self.border_size**3
-        if self.flops >= max(COSTLY_FLOPS, band_flops) and is_beaten(self.flops):
+        worth_asking = max(COSTLY_FLOPS, min(band_flops, PER_PLANNED_ENTRY * len(first)))
+        if self.flops >= worth_asking and is_beaten(self.flops):
             raise TooDense
         self._batches = [batch for each in patterns for batch in _copies(graph, labels, *each)]
         self._outer = np.flatnonzero((labels[first] < 0) & (labels[second] < 0))

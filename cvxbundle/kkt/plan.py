@@ -28,6 +28,7 @@ PER_LIKE_PAIR = 10  # in rows of one pattern
 COSTLY_FLOPS, LEAST_SAVING = 5e8, 1.5
 UNSEEN_FILL, MOST_ROW_PAIRS = 4, 6 * 10**7  # the same for a plan with long sparse rows; their pairs
 LONG_COLUMNS_FILL = 1.5  # the same for long sparse columns, which tie what may be small blocks
+FEW_TIES = 400  # long rows beside arrays, which they would join in one dense block
 WIDEST_CLIQUE, MOST_CLIQUE_PAIRS = 1000, 2 * 10**7
 # In a chain of cliques: the flops of a front and of a solve, over its order cubed and squared.
 FRONT_FLOPS, FRONT_SOLVE, PER_FRONT_ENTRY = 4, 8, 100
@@ -155,6 +156,8 @@ class Plan:
         local = np.bincount(rows[~core[sparse.indices]], minlength=height)
         in_core = np.diff(sparse.indptr) - local + dense_rows * float(dense_columns.sum())
         border = local > longest_row
+        if self.in_arrays and (ties := ~alike & (local > BARELY_LONG)).sum() <= FEW_TIES:
+            border |= ties
         border |= dense_rows & wide
         border |= equalities & (equalities.sum() <= max(FEW_EQUALITIES, core.sum()))
         in_border = np.bincount(sparse.indices[border[rows]], minlength=width)[~core].astype(float)
