@@ -9,6 +9,7 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.cores import DenseCore
 from ..linalg.gram import PROPORTIONAL, grams
 from ..linalg.linear import LinearMap, Product
+from .batched import inverse_ldl
 from .cholesky import Inverse, cholesky
 from .copies import FEWEST_COPIES, MOST_ENTRIES
 
@@ -18,6 +19,15 @@ MOST_VECTORS = 1500  # past which their factor takes longer than the iterations 
 
 def _are_alike(rows: Array) -> bool:
     return bool((np.abs(rows - rows[0]) <= PROPORTIONAL * rows[0]).all())
+
+
+def _inverse_of_each(blocks: Array) -> Inverse:
+    """It takes a column for each block."""
+    lower, pivots = np.zeros_like(blocks), np.einsum("kii->ki", blocks).copy()
+    np.einsum("kii->ki", lower)[:] = 1
+    inverse_ldl(blocks, lower, pivots)
+    lower /= np.sqrt(np.abs(pivots))[:, :, None]
+    return lambda parts: (lower.mT @ (lower @ parts.T[:, :, None]))[:, :, 0].T
 
 
 class RowBlocks:
@@ -83,20 +93,17 @@ class RowBlocks:
         own = self._spread(diagonal[self._rows] / self._gains**2)
         alike = _are_alike(inner) and _are_alike(own)  # as under a norm of each row of W
         same = alike or _are_alike(inner)
-        blocks, inverses = grams(self._array.T, inner[:1] if same else inner), []
-        for k, entries in enumerate(own[:1] if alike else own):
-            block = blocks[0 if same else k] * np.outer(entries > 0, entries > 0)
-            np.fill_diagonal(block, np.where(entries > 0, np.maximum(entries, block.diagonal()), 1))
-            inverses.append(cholesky(block))
-
-        together = self._with_vectors(inverses[0], W) if alike and own.all() else None
+        held = (own := own[:1] if alike else own) > 0
+        blocks = grams(self._array.T, inner[:1] if same else inner)
+        blocks = blocks * (held[:, :, None] & held[:, None])
+        pivots = np.einsum("kii->ki", blocks)
+        pivots[:] = np.where(held, np.maximum(own, pivots), 1)
+        inverse = cholesky(blocks[0]) if alike else _inverse_of_each(blocks)
+        inverse = self._with_vectors(inverse, W) if alike and held.all() else inverse
 
         def solve(side: Array) -> Array:
             result, parts = side / diagonal, self._spread(side[self._rows] / self._gains)
-            if alike:
-                parts = (together or inverses[0])(parts.T).T
-            else:
-                parts = np.array([each(part) for each, part in zip(inverses, parts, strict=True)])
+            parts = inverse(parts.T).T
             result[self._rows] = parts.ravel()[self._places] / self._gains
             return result
 

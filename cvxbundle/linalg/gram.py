@@ -35,6 +35,7 @@ PAIRED_BLOCK, FEWEST_ROWS = 2**19, 64  # the same for products of columns, and t
 WIDTH_PER_GRAM = 3  # columns, up to which Gram matrices of one array are formed together
 MOST_CANCELLATION = 100  # an updated matrix whose diagonal has shrunk this much is formed again
 PROPORTIONAL = 1e-10  # weights this close to a multiple of the last ones reuse their matrix
+WIDE_ARRAY = 200  # columns
 
 
 def _syrk(array: Array, columns: Array, weights: Array) -> Array:
@@ -178,9 +179,13 @@ class Gram:
         arrays = Counter(id(part.array) for part in M.products)
         shared, self._copies = arrays.most_common(1)[0] if arrays else (0, 0)
         self._parts = sorted(M.products, key=lambda part: id(part.array) != shared)
-        self._sparse = scaled(M.sparse, columns=1.0 * ~full)
+        columns, inside = np.flatnonzero(full), full[M.sparse.indices]
+        if len(columns) > WIDE_ARRAY:  # short rows beside it, as differences are, stay sparse
+            long = np.bincount(entry_rows(M.sparse)[inside], minlength=height) >= LONG_LEFT
+            rows, inside = np.flatnonzero(long), inside & long[entry_rows(M.sparse)]
+        self._sparse = M.sparse.copy()
+        self._sparse.data[inside] = 0
         self._sparse.eliminate_zeros()
-        columns = np.flatnonzero(full)
         # Columns such as an intercept. They multiply the rest in one pass over it.
         self._narrow = columns if M.products and len(columns) <= LONG_LEFT else columns[:0]
         self._narrow_block = np.asfortranarray(dense(M.sparse[:, self._narrow]))

@@ -50,7 +50,11 @@ class AlternatingDirections(Method):
             return seconds()
         # The analysis of its factor may take longer than all the cuts would.
         hopeless = seconds(flops=0) > ReducedCuts(self.context).cost()
-        return seconds() if hopeless else seconds(flops=self._system.kkt.flops)
+        if hopeless:
+            return seconds()
+        flops = self._system.kkt.flops
+        # With conjugate gradients, no factor spares its steps any work.
+        return seconds(flops=flops) + self._system.iterative * costs.FIT_STEPS * flops / costs.FLOPS
 
     def assemble(self, start: Start) -> Parts:
         composite, context = self.composite, self.context
