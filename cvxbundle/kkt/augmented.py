@@ -47,9 +47,9 @@ class Scales(NamedTuple):
     curved: Array
 
 
-def _by_copies(M: LinearMap, free: Array, equalities: Array) -> Saddle | None:
+def _by_copies(M: LinearMap, free: Array, equalities: Array, flip: bool) -> Saddle | None:
     with suppress(NoBlocks):
-        return Saddle(M, [], free, equalities) if M.copies >= FEWEST_COPIES else None
+        return Saddle(M, [], free, equalities, flip=flip) if M.copies >= FEWEST_COPIES else None
     return None
 
 
@@ -80,7 +80,7 @@ class AugmentedKKT:
         flip: bool = True,
     ) -> None:
         self._fixed, self._forms, self._free = M, forms, free
-        by_copies = None if forms else _by_copies(M, free, equalities)
+        by_copies = None if forms else _by_copies(M, free, equalities, flip)
         self.used = self.saddle = by_copies or self._analysed(flattened(M), forms, equalities, flip)
         self._equalities = equalities
         self._with_form: tuple[Array, Analysis] | None = None  # and the columns of that form
@@ -195,7 +195,8 @@ class AugmentedKKT:
         if known and (known.M.copies == 1 or known.load(M)):
             return known if known.M.copies > 1 else None
         self._extended.pop(key, None)
-        blocks, order = _by_copies(M, self._free, e == 0), float((M.column_counts > 1).sum())
+        blocks = _by_copies(M, self._free, e == 0, self._flip and not key[1])
+        order = float((M.column_counts > 1).sum())
         if blocks and blocks.flops < order**3 / 3:
             self._extended[key] = blocks
         return self._extended.get(key)

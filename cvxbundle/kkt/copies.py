@@ -1,11 +1,12 @@
 """A saddle-point system on data of the form ``X @ W``, with a dense block for each column of W.
 
 A block also takes the few other unknowns that meet only it, such as an intercept or the
-multiplier of a column's sum. Rows that tie several blocks border the factor.
+multiplier of a column's sum. Rows that tie several blocks border the factor. For a wide X, the
+same is done on the transpose, so that a block has the order of X's rows.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 from ..interrupts import check_time
 from ..linalg.arrays import Array, Form, csr, dense, entry_rows, scaled, taken_rows, transposed
 from ..linalg.cores import DenseCore
+from ..linalg.flat import flat_transpose
 from ..linalg.gram import PROPORTIONAL, grams
 from ..linalg.graphs import Sorted
 from ..linalg.linear import LinearMap, Product
@@ -22,6 +24,7 @@ from .interface import Bordered, Solve
 
 FEWEST_COPIES = 3  # below which one Gram matrix of them all is as fast
 NARROW, WIDE = 32, 4  # columns of X, and for each of its rows: past both, its rows had better stay
+OBLONG = 1.5  # columns for each row, from which its blocks are on the rows if they can be
 GROWTH, FEW_MORE = 2, 8  # the order of a block is at most so many times X's width, and so many more
 MOST_ENTRIES = 3 * 10**7  # in all the blocks, and in the border
 SMALL_EFFORT = 5  # the flops of a large matrix that take as long as a block's, over its order cubed
@@ -38,6 +41,7 @@ class Blocks:
     count: int
     order: int  # the most columns in one
     flops: float  # of a factor
+    on_rows: bool = False  # whether all this is of the transpose
 
 
 def _shared_labels(owners: Array, labels: Array, size: int) -> Array:
@@ -89,6 +93,15 @@ def blocks_of(M: LinearMap) -> Blocks | None:
         return None
     flops = SMALL_EFFORT * count * order**3 + 4.0 * count * order * border * (order + border)
     return Blocks(columns, rows, count, order, flops)
+
+
+def blocks_of_rows(M: LinearMap) -> Blocks | None:
+    """Those of its transpose, if each X is wide, so that they are the smaller."""
+    cores = [p.core for p in M.products if not p.right.products]
+    shapes = [core.matrix.shape for core in cores if isinstance(core, DenseCore)]
+    wide = len(shapes) == len(M.products) and all(OBLONG * h <= w > NARROW for h, w in shapes)
+    blocks = blocks_of(flat_transpose(M)) if wide else None
+    return blocks and replace(blocks, on_rows=True)
 
 
 class _Data:

@@ -12,7 +12,7 @@ from ..linalg.arrays import Array, Form, as_slice, entry_rows, same_pattern, sel
 from ..linalg.flat import bands_of, covered, flat_transpose
 from ..linalg.linear import LinearMap
 from .banded import BAND_EFFORT, WIDEST_BAND, BandedSaddle
-from .copies import ByCopies, blocks_of
+from .copies import FEW_MORE, ByCopies, blocks_of, blocks_of_rows
 from .elimination import Elimination
 from .interface import Solve
 from .plan import ALL_CORE, COSTLY_FLOPS, WIDEST_CLIQUE, PlacedForm, Plan, are_constant
@@ -93,12 +93,22 @@ class Saddle:
         if M.copies == 1:
             forms = [PlacedForm(form.matrix, form.right[:, columns]) for form in forms]
             self._choose_plan(rest, (rows, columns), soft, forms, flip)
-        elif blocks := blocks_of(rest):
-            self._elimination, self.flops = ByCopies(blocks, ~soft[rows]), blocks.flops
-            self._kept, self._eliminated, self._rest = as_slice(columns), as_slice(rows), rest
-            self.penalised = rows[:0]
         else:
+            self._choose_blocks(rest, (rows, columns), soft, flip)
+
+    def _choose_blocks(
+        self, rest: LinearMap, alive: tuple[Array, Array], soft: Array, flip: bool
+    ) -> None:
+        rows, columns = alive
+        # A free column would be eliminated by a pivot that is only its regularisation.
+        flip &= int(np.count_nonzero(~soft[columns])) <= FEW_MORE * rest.copies
+        if blocks := flip and blocks_of_rows(rest):
+            self._flipped, rest, rows, columns = True, flat_transpose(rest), columns, rows
+        elif not (blocks := blocks_of(rest)):
             raise NoBlocks
+        self._elimination, self.flops = ByCopies(blocks, ~soft[rows]), blocks.flops
+        self._kept, self._eliminated, self._rest = as_slice(columns), as_slice(rows), rest
+        self.penalised = rows[:0]
 
     def _choose_plan(
         self,

@@ -36,8 +36,8 @@ FULL_SHARE = 0.5  # of nonzeros, from which a row or a column counts as dense
 GATHERED = 0.7  # of an array's rows, below which a copy of them pays
 
 
-def around(left: Sparse, array: Array, right: Sparse) -> Product:
-    return Product(left, DenseCore(array), LinearMap(right))
+def around(left: Sparse, array: Array, right: Sparse, copies: int = 1) -> Product:
+    return Product(left, DenseCore(array, copies), LinearMap(right))
 
 
 def _is_band(product: Product) -> bool:
@@ -174,7 +174,15 @@ def as_one_array(M: LinearMap) -> LinearMap:
 
 def flat_transpose(M: LinearMap) -> LinearMap:
     """Of a flattened map that has no band."""
-    parts = (around(transposed(p.right.sparse), p.array.T, transposed(p.left)) for p in M.products)
+    parts = (
+        around(
+            transposed(p.right.sparse),
+            p.array.T,
+            transposed(p.left),
+            p.left.shape[1] // len(p.array),
+        )
+        for p in M.products
+    )
     return LinearMap(transposed(M.sparse), tuple(parts))
 
 

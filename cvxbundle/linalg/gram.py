@@ -18,7 +18,6 @@ from .arrays import (
     dense,
     diagonal,
     entry_rows,
-    scaled,
     selector,
     taken_rows,
     transposed,

@@ -275,11 +275,15 @@ class LinearMap:
     @cached_property
     def written_out(self) -> float:
         """Its entries as one matrix, which may be far more than those of its factors."""
+
+        def row_length(right: LinearMap) -> float:
+            read = int(np.count_nonzero(right.column_counts))
+            return read if right.products else min(read, right.sparse.nnz / self.copies)
+
         filled = (
             (p.left.nnz if self.copies > 1 else np.count_nonzero(np.diff(p.left.indptr)))
-            * np.count_nonzero(p.right.column_counts)
+            * row_length(p.right)
             * getattr(p.core, "density", 1)
-            / (1 if p.right.products else self.copies)
             for p in self.products
         )
         return self.sparse.nnz + sum(filled)

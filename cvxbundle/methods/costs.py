@@ -48,6 +48,7 @@ LARGE_EXPANDER = 3000  # variables, below which even a factor that fills in is c
 FILLS_IN = 1000  # the same, below which that is no matter even to Clarabel
 FILLED_FLOPS = 4e9  # dense ones for a sparse factor, from which another method may be faster
 FEW_SUMMANDS = 4  # entries in the row of a lifted variable, its own among them
+SHORT_CONE = 4  # entries, as that of a gradient in space has
 MANY_ROWS = 2  # for each entry of the matrix terms
 # Newton steps on those in an interior-point step, and Python's overhead in one for each term.
 ENVELOPE_STEPS, ENVELOPE_SECONDS = 10, 5e-4
@@ -277,12 +278,22 @@ def _short_rows_fill_in(composite: Composite) -> bool:
     return rows.shape[1] >= LARGE_EXPANDER and fills_in(rows.T @ rows, FILLED_FLOPS)
 
 
+def _cones_lie_on_a_grid(composite: Composite) -> bool:
+    """Whether most are short norms of differences, along which ADMM takes thousands of steps."""
+    cones = composite.prox.second_order
+    assert cones
+    entries = np.diff(composite.A.sparse.indptr)[composite.row_of[cones.columns]] - 1
+    return bool(
+        np.mean((cones.lengths <= SHORT_CONE) & (cones.sums(entries) > cones.lengths)) > 0.5
+    )
+
+
 def groups_suit_admm(composite: Composite) -> bool:
     """Whether many groups would tie together what ADMM's factor keeps apart."""
     if sum(len(group.lengths) for group in composite.prox.groups) <= FEW_ROWS:
         return False
     if composite.prox.second_order:
-        if not composite.has_copies or composite.A.is_recursion:
+        if not composite.has_copies or composite.A.is_recursion or _cones_lie_on_a_grid(composite):
             return False
         maps = composite.A, *(term.argument.linear for term in composite.f.terms)
         return sum(int(covered(M, object)[0].sum()) for M in maps) > FEW_EQUALITIES  # for a border

@@ -121,4 +121,10 @@ class Context:
         )
         # Cuts are slow among many kinks too, but they need no factor. Nor do conjugate gradients.
         kinked = self.attempt.policy.rewrite and has_many_kinks(self.composite)
-        return slow or (kinked and self.system.iterative)
+        return slow or self._has_small_blocks or (kinked and self.system.iterative)
+
+    @property
+    def _has_small_blocks(self) -> bool:
+        """On the rows of a wide ``X @ W``. A Newton step of cuts costs as much as that factor."""
+        plain = self.attempt.policy.rewrite and not self.composite.prox.groups
+        return bool(plain and not self.prepared.varies and self.copies and self.copies.on_rows)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..functions.composite import Composite
 from ..kkt.augmented import FEW_ROWS, AugmentedKKT
-from ..kkt.copies import FEWEST_COPIES, Blocks, blocks_of
+from ..kkt.copies import FEWEST_COPIES, Blocks, blocks_of, blocks_of_rows
 from ..kkt.data_split import DataRows, least_flops, may_pay, split_data
 from ..kkt.plan import ALL_CORE, LONG, VERY_LONG, PlacedForm
 from ..kkt.preconditioned import PreconditionedKKT
@@ -80,7 +80,8 @@ def blocks_by_copies(composite: Composite) -> Blocks | None:
     if changing > FEW_ROWS or composite.prox.implicit or any(m is not None for m in matrices):
         return None
     M = LinearMap.stack(maps, composite.size)
-    return _blocks_without_slacks(M, M.column_counts)
+    on_rows = not changing and blocks_of_rows(M.rows(np.flatnonzero(~M.single_entry_rows)))
+    return on_rows or _blocks_without_slacks(M, M.column_counts)
 
 
 def _flops_with_cones(composite: Composite, M: LinearMap) -> float:

@@ -7,6 +7,7 @@ from helpers import assert_matches_direct, composite_of
 
 import cvxbundle as cb
 from cvxbundle.kkt.copies import ByCopies
+from cvxbundle.methods import costs
 from cvxbundle.modeling import affine_atoms
 from cvxbundle.subproblems.analysis import blocks_by_copies
 from cvxbundle.subproblems.system import NewtonSystem
@@ -122,3 +123,43 @@ def test_cuts_do_not_give_way_to_blocks_that_groups_would_tie():
     # The Frank-Wolfe gap bounds the error.
     gradient = X.T @ (X @ W.value - Y) / result.value
     assert np.sum(gradient * W.value) + 2 * np.abs(gradient).max(axis=0).sum() < 1e-4 * result.value
+
+
+def wide(cost, rules):
+    rng, W = np.random.default_rng(0), cp.Variable((60, COPIES))
+    X = rng.normal(size=(12, 60)) * rng.lognormal(size=60)
+    Y = X @ rng.dirichlet(np.ones(60) / 5, COPIES).T + rng.normal(size=(12, COPIES)) / 10
+    return cp.Problem(cp.Minimize(cost(X @ W - Y, W)), rules(X @ W - Y, W))
+
+
+WIDE = {
+    "sparse coding": (lambda R, W: cp.sum_squares(R) + cp.sum(cp.abs(W)), lambda R, W: []),
+    "unmixing": (
+        lambda R, W: cp.sum(cp.huber(R, 0.1)) + cp.sum_squares(W),
+        lambda R, W: [W >= 0, cp.sum(W, axis=0) == 1, W[0] == 0.01],
+    ),
+    "basis pursuit": (lambda R, W: cp.sum(cp.abs(W)), lambda R, W: [R == 0]),
+    "an intercept": (
+        lambda R, W: cp.sum(cp.abs(R + cp.Variable((1, COPIES)))) + cp.sum(cp.abs(W)),
+        lambda R, W: [],
+    ),
+}
+
+
+@pytest.mark.usefixtures("no_fallbacks", "as_if_large")
+@pytest.mark.parametrize("name", WIDE)
+def test_a_wide_array_has_its_blocks_on_the_rows(name):
+    composite = composite_of(wide(*WIDE[name]))
+    saddle = NewtonSystem(composite).kkt.saddle
+    assert blocks_by_copies(composite).on_rows and saddle._elimination._blocks.order <= 14
+    result = assert_matches_direct(lambda: wide(*WIDE[name]), tolerance=1e-3)
+    assert 0 < result.interior_point_steps <= 25
+
+
+def test_total_variation_beside_a_two_sided_blur_is_not_for_admm():
+    grid, X = np.arange(16), cp.Variable((16, 16))
+    blur = np.exp(-((grid[:, None] - grid) ** 2) / 4)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(blur @ X @ blur - np.eye(16)) + cp.tv(X)))
+    composite = composite_of(problem)
+    assert composite.has_copies and composite.prox.second_order
+    assert not costs.groups_suit_admm(composite)
