@@ -2,7 +2,8 @@
 
 A block also takes the few other unknowns that meet only it, such as an intercept or the
 multiplier of a column's sum. Rows that tie several blocks border the factor. For a wide X, the
-same is done on the transpose, so that a block has the order of X's rows.
+same is done on the transpose, so that a block has the order of X's rows. The rows that tie
+blocks are then columns, and border the factor too.
 """
 
 from collections.abc import Sequence
@@ -13,9 +14,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..interrupts import check_time
-from ..linalg.arrays import Array, Form, csr, dense, entry_rows, scaled, taken_rows, transposed
+from ..linalg.arrays import (
+    Array,
+    Form,
+    as_slice,
+    csr,
+    dense,
+    entry_rows,
+    from_triplets,
+    scaled,
+    taken_rows,
+    transposed,
+)
 from ..linalg.cores import DenseCore
-from ..linalg.flat import flat_transpose
+from ..linalg.flat import around, flat_transpose
 from ..linalg.gram import PROPORTIONAL, grams
 from ..linalg.graphs import Sorted
 from ..linalg.linear import LinearMap, Product
@@ -28,13 +40,14 @@ OBLONG = 1.5  # columns for each row, from which its blocks are on the rows if t
 GROWTH, FEW_MORE = 2, 8  # the order of a block is at most so many times X's width, and so many more
 MOST_ENTRIES = 3 * 10**7  # in all the blocks, and in the border
 SMALL_EFFORT = 5  # the flops of a large matrix that take as long as a block's, over its order cubed
+MOST_READINGS = 4  # of arrays on one W, that are stacked
 LINKS = 3  # rows that may lead from a column of W to another unknown of its block
 UNKNOWN, SHARED = -1, -2  # in place of a block's number
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Each column's block and each row's; a row that has none lies in the border."""
+    """Each column's block and each row's; one that has none lies in the border."""
 
     columns: Array
     rows: Array
@@ -64,8 +77,8 @@ def _picks(product: Product, count: int) -> bool:
     return single and distinct and width <= max(NARROW, WIDE * height)
 
 
-def blocks_of(M: LinearMap) -> Blocks | None:
-    """None unless M has such blocks."""
+def blocks_of(M: LinearMap, *, may_share: bool = False) -> Blocks | None:
+    """None unless M has such blocks. They ``may_share`` columns that no array reads."""
     (height, width), count = M.shape, M.copies
     if count < FEWEST_COPIES or not all(_picks(product, count) for product in M.products):
         return None
@@ -75,6 +88,8 @@ def blocks_of(M: LinearMap) -> Blocks | None:
         return None
     copies = np.concatenate([entry_rows(right) * count // right.shape[0] for right in rights])
     columns = _shared_labels(np.concatenate([right.indices for right in rights]), copies, width)
+    if (columns == SHARED).any():
+        return None
     data = np.concatenate([p.left.indices // len(p.array) for p in M.products])
     i, j = entry_rows(M.sparse), M.sparse.indices
     rows = _shared_labels(np.append(own_rows, i), np.append(data, columns[j]), height)
@@ -85,9 +100,10 @@ def blocks_of(M: LinearMap) -> Blocks | None:
         linked = _shared_labels(j, rows[i], width) if links_left else 0
         columns = np.where(columns == UNKNOWN, linked, columns)
         rows = _shared_labels(np.append(own_rows, i), np.append(data, columns[j]), height)
-    if columns.min() < 0 or rows[own_rows].min() < 0:
+    if (columns.min() < 0 and not may_share) or rows[own_rows].min() < 0:
         return None
-    order, border = int(np.bincount(columns).max()), int((rows < 0).sum())
+    order = int(np.bincount(columns[columns >= 0]).max())
+    border = int((rows < 0).sum() + (columns < 0).sum())
     narrow = order <= GROWTH * max(p.array.shape[1] for p in M.products) + FEW_MORE
     if not narrow or border > width / 2 or count * order * max(order, border) > MOST_ENTRIES:
         return None
@@ -95,12 +111,38 @@ def blocks_of(M: LinearMap) -> Blocks | None:
     return Blocks(columns, rows, count, order, flops)
 
 
+def transpose_by_copies(M: LinearMap) -> LinearMap:
+    """Arrays on one W are stacked, each as often as a row of it is read, as by two limits."""
+    first, count = M.products[0], M.copies
+    if not all(
+        p.right.same_as(first.right) and p.left.shape[1] == count * len(p.array) for p in M.products
+    ):
+        return flat_transpose(M)
+    arrays, triplets = list[Array](), []
+    for p in M.products:
+        turns, (copy, row) = (
+            Sorted(p.left.indices, p.left.shape[1]).local,
+            np.divmod(p.left.indices, len(p.array)),
+        )
+        place = sum(map(len, arrays)) + turns * len(p.array) + row
+        triplets.append((entry_rows(p.left), copy, place, p.left.data))
+        arrays += [p.array] * min(int(turns.max()) + 1, MOST_READINGS + 1)
+    if not 1 < len(arrays) <= MOST_READINGS:
+        return flat_transpose(M)
+    array, (rows, copy, place, data) = (
+        np.vstack(arrays),
+        map(np.concatenate, zip(*triplets, strict=True)),
+    )
+    left = from_triplets(rows, copy * len(array) + place, data, (M.shape[0], count * len(array)))
+    return flat_transpose(LinearMap(M.sparse, (around(left, array, first.right.sparse, count),)))
+
+
 def blocks_of_rows(M: LinearMap) -> Blocks | None:
     """Those of its transpose, if each X is wide, so that they are the smaller."""
     cores = [p.core for p in M.products if not p.right.products]
     shapes = [core.matrix.shape for core in cores if isinstance(core, DenseCore)]
     wide = len(shapes) == len(M.products) and all(OBLONG * h <= w > NARROW for h, w in shapes)
-    blocks = blocks_of(flat_transpose(M)) if wide else None
+    blocks = blocks_of(transpose_by_copies(M), may_share=True) if wide else None
     return blocks and replace(blocks, on_rows=True)
 
 
@@ -148,6 +190,16 @@ class _Data:
             np.add.at(stack, (block[:, None], place[:, None], places[block]), cross)
             np.add.at(stack, (block[:, None], places[block], place[:, None]), cross)
 
+    def add_crossed(self, total: Array, weighted: sp.csr_array) -> None:
+        """Its cross terms with the shared columns. ``total`` has a row of blocks for each."""
+        meeting, (count, _), height = weighted @ self._left, self._gains.shape, len(self._array)
+        block, row = np.divmod(meeting.indices, height)
+        shape = len(total) * count, height
+        folded = from_triplets(entry_rows(meeting) * count + block, row, meeting.data, shape)
+        cross = (folded @ self._array).reshape(len(total), count, -1) * self._gains
+        block, place = np.nonzero(self._gains)
+        total[:, block, self._places[block, place]] += cross[:, block, place]
+
 
 class ByCopies:
     """Eliminates the rows, but for the equalities, and factors all the blocks together."""
@@ -155,18 +207,22 @@ class ByCopies:
     def __init__(self, blocks: Blocks, equalities: Array) -> None:
         self._blocks, self._border = blocks, np.flatnonzero(blocks.rows < 0)
         self._equalities = equalities & (blocks.rows >= 0)
+        self._own = as_slice(np.flatnonzero(blocks.columns >= 0))
+        self._shared = np.flatnonzero(blocks.columns < 0)
 
     def load(self, M: LinearMap) -> None:
         blocks, kept = self._blocks, self._equalities.copy()
+        self._whole, self._ties = M, transposed(M.sparse[:, self._shared])
+        M, labels = M.columns(np.flatnonzero(blocks.columns >= 0)), blocks.columns[self._own]
         # Those past the width of a block are a steep penalty, as they cannot all be independent.
         local = Sorted(np.where(kept, blocks.rows, -1), blocks.count).local
         kept &= local < blocks.order
         self._kept, self._soft = np.flatnonzero(kept), (blocks.rows >= 0) & ~kept
         self._order = order = blocks.order + int(local[kept].max(initial=-1)) + 1
-        places = Sorted(blocks.columns, blocks.count).local
-        self._at = blocks.columns * order + places
+        places = Sorted(labels, blocks.count).local
+        self._at = labels * order + places
         self._kept_at = blocks.rows[kept] * order + blocks.order + local[kept]
-        self._M, self._data = M, [_Data(product, places, blocks) for product in M.products]
+        self._data = [_Data(product, places, blocks) for product in M.products]
         self._sparse = scaled(M.sparse, 1.0 * self._soft)
         self._sparse.eliminate_zeros()
         self._transposed = transposed(self._sparse)
@@ -191,9 +247,30 @@ class ByCopies:
         np.einsum("kii->ki", stack)[:] += diagonal.reshape(-1, order)
         return stack
 
+    def _with_shared_columns(self, d: Array, e: Array, weights: Array) -> tuple[Array, Array]:
+        """The border's rows, and the negative of its own block."""
+        ties, border = self._ties, self._border
+        if not len(self._shared):
+            return self._F, e[border]
+        weighted = scaled(ties, columns=weights)
+        F = np.zeros((len(self._shared), self._F.shape[1]))
+        F[:, self._at], F[:, self._kept_at] = (
+            dense(weighted @ self._sparse),
+            dense(ties[:, self._kept]),
+        )
+        for data in self._data:
+            data.add_crossed(F.reshape(len(F), self._blocks.count, -1), weighted)
+        corner, own = dense(ties[:, border]), dense(weighted @ ties.T) + np.diag(d[self._shared])
+        return np.vstack([self._F, F]), np.block([[np.diag(e[border]), -corner.T], [-corner, -own]])
+
     def factor(self, d: Array, e: Array, forms: Sequence[Form]) -> Solve:
         weights = np.divide(1, e, out=np.zeros(len(e)), where=self._soft)
-        stack, at, kept, border = self._stack(d, e, weights), self._at, self._kept, self._border
+        stack, at, kept, border = (
+            self._stack(d[self._own], e, weights),
+            self._at,
+            self._kept,
+            self._border,
+        )
         size = stack.shape[0] * stack.shape[1]
         if alike := (stack[-1] == stack[0]).all() and (stack == stack[0]).all():
             stack = stack[:1].copy()  # as in least squares under one penalty
@@ -208,14 +285,16 @@ class ByCopies:
             half = inverse @ sides.reshape(self._blocks.count, self._order, -1) / pivots[:, :, None]
             return (inverse.mT @ half).reshape(sides.shape), nothing
 
-        whole = Bordered(by_blocks, 0, self._F, e[border])
+        whole = Bordered(by_blocks, 0, *self._with_shared_columns(d, e, weights))
 
         def solve(p: Array, q: Array) -> tuple[Array, Array]:
             sides = np.zeros((size, *p.shape[1:]))
-            sides[at], sides[self._kept_at] = p + self._M.adjoint((weights * q.T).T), q[kept]
-            w, last = whole(sides, q[border])
-            y = (weights * (self._M @ w[at] - q).T).T
-            y[kept], y[border] = w[self._kept_at], last
-            return w[at], y
+            x = p + self._whole.adjoint((weights * q.T).T)
+            sides[at], sides[self._kept_at] = x[self._own], q[kept]
+            w, last = whole(sides, np.concatenate([q[border], x[self._shared]]))
+            x[self._own], x[self._shared] = w[at], last[len(border) :]
+            y = (weights * (self._whole @ x - q).T).T
+            y[kept], y[border] = w[self._kept_at], last[: len(border)]
+            return x, y
 
         return solve

@@ -12,7 +12,7 @@ from ..linalg.arrays import Array, Form, as_slice, entry_rows, same_pattern, sel
 from ..linalg.flat import bands_of, covered, flat_transpose
 from ..linalg.linear import LinearMap
 from .banded import BAND_EFFORT, WIDEST_BAND, BandedSaddle
-from .copies import FEW_MORE, ByCopies, blocks_of, blocks_of_rows
+from .copies import FEW_MORE, ByCopies, blocks_of, blocks_of_rows, transpose_by_copies
 from .elimination import Elimination
 from .interface import Solve
 from .plan import ALL_CORE, COSTLY_FLOPS, WIDEST_CLIQUE, PlacedForm, Plan, are_constant
@@ -103,7 +103,7 @@ class Saddle:
         # A free column would be eliminated by a pivot that is only its regularisation.
         flip &= int(np.count_nonzero(~soft[columns])) <= FEW_MORE * rest.copies
         if blocks := flip and blocks_of_rows(rest):
-            self._flipped, rest, rows, columns = True, flat_transpose(rest), columns, rows
+            self._flipped, rest, rows, columns = True, transpose_by_copies(rest), columns, rows
         elif not (blocks := blocks_of(rest)):
             raise NoBlocks
         self._elimination, self.flops = ByCopies(blocks, ~soft[rows]), blocks.flops
@@ -147,7 +147,8 @@ class Saddle:
         if (covers & ~self._held).any() or not same_pattern(M.sparse, self.M.sparse):
             return False
         rest = M.rows(self._alive[0]).columns(self._alive[1])
-        self.M, self._rest, self._loaded = M, flat_transpose(rest) if self._flipped else rest, False
+        flip = transpose_by_copies if isinstance(self._elimination, ByCopies) else flat_transpose
+        self.M, self._rest, self._loaded = M, flip(rest) if self._flipped else rest, False
         return True
 
     @property

@@ -80,7 +80,8 @@ def blocks_by_copies(composite: Composite) -> Blocks | None:
     if changing > FEW_ROWS or composite.prox.implicit or any(m is not None for m in matrices):
         return None
     M = LinearMap.stack(maps, composite.size)
-    on_rows = not changing and blocks_of_rows(M.rows(np.flatnonzero(~M.single_entry_rows)))
+    ties = M.rows(np.flatnonzero(~M.single_entry_rows))
+    on_rows = not changing and blocks_of_rows(ties.columns(np.flatnonzero(ties.column_counts > 1)))
     return on_rows or _blocks_without_slacks(M, M.column_counts)
 
 
@@ -176,6 +177,8 @@ def cheapest(composite: Composite, forms: Sequence[PlacedForm]) -> Analysis:
             return exact
         elif any(each.is_recursion for each in maps) and not saddle.too_large:
             return exact  # conjugate gradients would pass along it one step at a time
+        elif saddle.M.copies > 1:  # so that they give way to its blocks, once they are slower
+            split = split._replace(flops=min(split.flops, saddle.flops))
     kkt = PreconditionedKKT(split, rows.slacks, forms, free, equalities)
     if not kkt.is_cheap:
         return exact or factored(composite, forms)

@@ -139,6 +139,14 @@ WIDE = {
         lambda R, W: [W >= 0, cp.sum(W, axis=0) == 1, W[0] == 0.01],
     ),
     "basis pursuit": (lambda R, W: cp.sum(cp.abs(W)), lambda R, W: [R == 0]),
+    "blending": (
+        lambda R, W: cp.sum(np.arange(60) @ W) + cp.sum_squares(W),
+        lambda R, W: [W >= 0, cp.sum(W[:20], axis=1) <= 0.1, R <= 0.4, R >= -0.3],
+    ),
+    "a cost of the totals": (
+        lambda R, W: cp.sum_squares(R) + cp.sum(cp.abs(W)) + cp.norm1(cp.sum(W[:15], axis=1)),
+        lambda R, W: [cp.sum(W[15:18], axis=1) + cp.Variable() == np.arange(3) / 10],
+    ),
     "an intercept": (
         lambda R, W: cp.sum(cp.abs(R + cp.Variable((1, COPIES)))) + cp.sum(cp.abs(W)),
         lambda R, W: [],
@@ -151,7 +159,7 @@ WIDE = {
 def test_a_wide_array_has_its_blocks_on_the_rows(name):
     composite = composite_of(wide(*WIDE[name]))
     saddle = NewtonSystem(composite).kkt.saddle
-    assert blocks_by_copies(composite).on_rows and saddle._elimination._blocks.order <= 14
+    assert blocks_by_copies(composite).on_rows and saddle._elimination._blocks.order <= 2 * 12 + 2
     result = assert_matches_direct(lambda: wide(*WIDE[name]), tolerance=1e-3)
     assert 0 < result.interior_point_steps <= 25
 
