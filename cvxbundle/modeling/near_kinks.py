@@ -13,6 +13,7 @@ import numpy as np
 
 from ..functions.losses import HighPower, Huber, Loss, Square
 from ..functions.norms import PNorm
+from ..kkt.data_split import STENCIL
 from ..linalg.affine import Affine
 from ..linalg.graphs import spreads_quickly
 from ..linalg.linear import LinearMap
@@ -23,6 +24,7 @@ from .placement import Placement
 ONE_SIDED_SQUARE = HighPower(2.0, one_sided=True)
 NARROW = 100  # the spread of its data over its threshold, from which huber is all but a kink
 LOW_EXPONENT = 1.25  # up to which a Newton step overshoots a zero of |a|^p fourfold or more
+LOW_FOR_SUMS = 1.5  # and more than twofold, which matters even for long sums
 
 
 def is_narrow_huber(loss: Loss, argument: Affine) -> bool:
@@ -45,8 +47,9 @@ def _is_low_power(loss: Loss) -> bool:
 def _is_power_of_differences(part: Losses) -> bool:
     """Its curvature has no bound at zero, so a step frees only the ends of a flat stretch."""
     loss, linear = part.loss, part.argument.linear
-    steep = isinstance(loss, HighPower) and loss.exponent < 2
-    return steep and not (linear.products or linear.single_entry_rows.all())
+    if not isinstance(loss, HighPower) or linear.products or linear.single_entry_rows.all():
+        return False
+    return loss.exponent < (2 if linear.sparse.nnz <= STENCIL * linear.shape[0] else LOW_FOR_SUMS)
 
 
 def needs_barriers(part: Losses, *, many_rows: bool, cuts_failed: bool, has_kinks: bool) -> bool:

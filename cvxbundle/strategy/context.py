@@ -125,8 +125,8 @@ class Context:
 
     @property
     def _has_small_blocks(self) -> bool:
-        """On the rows of a wide ``X @ W``. With no ridge, cuts take a hundred Newton steps."""
+        """On the rows of a wide ``X @ W``. Cuts beat them only on a strongly convex QP."""
         composite = self.composite
-        flat = (~composite.f.curved & (composite.row_of < 0)).any()
-        plain = flat and self.attempt.policy.rewrite and not composite.prox.groups
+        easy = composite.f.quadratic and composite.f.curved[composite.row_of < 0].all()
+        plain = not easy and self.attempt.policy.rewrite and not composite.prox.groups
         return bool(plain and not self.prepared.varies and self.copies and self.copies.on_rows)
