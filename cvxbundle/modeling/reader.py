@@ -22,7 +22,7 @@ from .layout import Layout
 from .slacks import find_slacks, may_be_slack
 from .sorter import Sorter
 from .substitutions import Substitution, Summands, find_norm_bounds
-from .trees import is_a
+from .trees import is_a, variables_of
 
 
 @dataclass
@@ -134,7 +134,7 @@ class Reader:
     def _uses(self) -> dict[int, list[cp.Constraint]]:
         uses = defaultdict(list)
         for constraint in self.inventory.constraints:
-            for variable in constraint.variables():
+            for variable in variables_of(constraint):
                 uses[variable.id].append(constraint)
         return uses
 
@@ -145,7 +145,7 @@ class Reader:
         ]
         # A substitution takes whole constraints, which then have to be about one variable.
         joint = (c for c in self.inventory.constraints if c.id in self.inventory.members)
-        shared = {c.id for c in joint if len(c.variables()) > MOST_PARTS}
+        shared = {c.id for c in joint if len(variables_of(c)) > MOST_PARTS}
         own = (pair for pair in pairs if shared.isdisjoint(use.id for use in pair[1]))
         return [pair for pair in own if may_be_slack(*pair)]
 

@@ -65,7 +65,7 @@ from .shapes import (
 )
 from .smooth_cones import smooth_cone
 from .substitutions import Substitution
-from .trees import walk
+from .trees import variables_of, walk
 from .validate import check_bounds, check_finite
 from .values import without_dust
 
@@ -77,7 +77,7 @@ SUMMING_ATOMS = atoms.Norm1, atoms.QuadOverLin, internals.Pnorm  # zero for an e
 
 def _label(item: Any) -> str:
     """A short name; ``str(item)`` would print the data."""
-    names = [variable.name() for variable in item.variables()]
+    names = [variable.name() for variable in variables_of(item)]
     name = type(item).__name__
     if isinstance(item, internals.Power):
         name = "square" if internals.exponent(item) == 2 else f"power {internals.exponent(item):g}"

@@ -30,6 +30,19 @@ def hidden_arguments(node: Any) -> list[Any]:
     return hidden and [item for item in hidden if isinstance(item, cp.Expression)]
 
 
+def variables_of(item: Any) -> list[cp.Variable]:
+    """As ``item.variables()``, which visits a shared subexpression once for each of its uses."""
+    found, pending, seen = dict[int, cp.Variable](), [item], set()
+    while pending:
+        if id(node := pending.pop()) not in seen:
+            seen.add(id(node))
+            if type(node).variables is cp.Constraint.variables:
+                pending += reversed(node.args)
+            else:
+                found |= {variable.id: variable for variable in node.variables()}
+    return [*found.values()]
+
+
 def walk(roots: Iterable[Any]) -> Iterator[Any]:
     """Every expression and constraint under the roots, once."""
     pending, seen = list(roots), set()

@@ -11,6 +11,7 @@ from cvxbundle.modeling.columnwise import Columnwise, in_turn
 from cvxbundle.modeling.equality import are_equal
 from cvxbundle.modeling.extract import Extractor
 from cvxbundle.modeling.layout import Layout
+from cvxbundle.modeling.trees import variables_of
 from cvxbundle.session import session_of
 
 COUNT = 30
@@ -259,3 +260,13 @@ def test_a_limit_on_a_long_sum_keeps_its_dual(atom):
     ours.solve(method="bundle")
     assert np.shape(ours.constraints[0].dual_value) == np.shape(direct.constraints[0].dual_value)
     assert_close(ours.constraints[0].dual_value, direct.constraints[0].dual_value, 1e-4)
+
+
+def test_variables_are_found_in_order_and_shared_parts_are_visited_once():
+    x, y, z = cp.Variable(2), cp.Variable(2), cp.Variable()
+    constraint = cp.norm(y + x) + z <= cp.sum(x)
+    assert [v.id for v in variables_of(constraint)] == [v.id for v in constraint.variables()]
+    state = y + x
+    for _ in range(60):  # as a tree, it would have 2^60 leaves
+        state = cp.maximum(state, state)
+    assert [v.id for v in variables_of(state)] == [y.id, x.id]
