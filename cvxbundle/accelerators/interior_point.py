@@ -137,6 +137,7 @@ class InteriorPoint(Accelerator):
         self._on_old_path = self._missed = False
         self._repeat_below = CLOSE
         self._offered: Point | None = None
+        self._began_warm: bool | None = None  # until the path has started
 
     def before_step(self) -> Iterator[Offer]:
         self._missed = bool(self._log) and self.view.error > CLOSE  # the last crossover did
@@ -277,6 +278,8 @@ class InteriorPoint(Accelerator):
 
     def remember(self, point: Point, y: Array) -> None:
         self._warm.solution = point.x
+        if self._began_warm is not None:
+            self._warm.judge(self.view.steps["interior point"], warm=self._began_warm)
         if last := self.iteration.steps.estimate:
             known = known_active_set(self.composite, point, y, last)
             self._warm.active_set = self.path.pairs.pattern, known
@@ -294,12 +297,16 @@ class InteriorPoint(Accelerator):
         path, kept = self.path, self._warm.points
         last, self._warm.solution = self._warm.solution, None
         self._first_gap = 0.0
+        if self._began_warm is None and not self._warm.path.worth_a_try():
+            last = None
+            kept.clear()
         if self._working and last is not None and len(last) == self.composite.size:
             kept.clear()
-            self._first_gap = self._working.start_near(last)
+            self._first_gap, self._began_warm = self._working.start_near(last), True
         if not self._first_gap and start_warm(path, kept):
             self._first_gap = path.gap / (KEPT_GAPS[len(kept) - 1] * ZERO_VALUE**0.5)
         self._on_old_path = bool(self._first_gap)
+        self._began_warm = self._began_warm or self._on_old_path
         if not self._on_old_path:
             path.move_to(self.view.anchor)  # a guess lies on the boundary, far from the path
             start_cold(path)
@@ -388,6 +395,7 @@ class InteriorPoint(Accelerator):
         ):
             del self._warm.points[-1 if too_late else 0 :]
             self._log.clear()
+            self._error = inf
             self._start()
             return
         self._exhausted = (

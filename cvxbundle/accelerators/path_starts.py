@@ -15,6 +15,7 @@ from ..functions.smooth import Smooth
 from ..functions.terms import LossTerm
 from ..linalg.arrays import Array, DiagonalPlusLowRank, largest
 from ..linalg.equilibration import Equilibration
+from ..methods.costs import INTERIOR_STEPS
 from ..subproblems.request import ActiveSetEstimate
 from ..subproblems.system import NewtonSystem
 from .central_path import BACKTRACK, MOST_BACKTRACKS, SHARE_OF_DECREMENT, Path
@@ -34,6 +35,7 @@ RUNAWAY = 1e3  # times the length of another step
 WORSE_START = 10  # times the size of f, by which a start may be worse than the given point
 FEASIBILITY_STEPS, SOLVED_GAP, LONG_STEP = 40, 1e-14, 0.7  # in phase one
 BLOCKED, BLOCKED_STEPS = 0.03, 4  # so many steps this short show that the path leads nowhere
+WORSE_THAN_COLD = 1.5  # times its steps; those on a working set are the cheaper
 WARM_REACH = 3  # times its gap: how far the new data may have moved the value at a kept point
 
 
@@ -197,6 +199,17 @@ class WarmStart:
     penalties: Penalties | None = None  # of ADMM
     crossover: Backoff = field(default_factory=Backoff)  # from that active set
     pivoting: Backoff = field(default_factory=Backoff)  # from that solution
+    path: Backoff = field(default_factory=Backoff)  # from those points, or near that solution
+    cold_steps: int = INTERIOR_STEPS  # of the last path that started from neither
+
+    def judge(self, steps: int, *, warm: bool) -> None:
+        """A warm start has missed if it took clearly more steps than a cold one."""
+        if not warm:
+            self.cold_steps = steps
+        elif steps > WORSE_THAN_COLD * self.cold_steps:
+            self.path.missed()
+        else:
+            self.path.succeeded()
 
 
 def start_warm(path: Path, points: list[PathPoint]) -> bool:
