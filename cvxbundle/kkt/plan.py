@@ -28,7 +28,7 @@ PER_LIKE_PAIR = 10  # in rows of one pattern
 COSTLY_FLOPS, LEAST_SAVING = 5e8, 1.5
 UNSEEN_FILL, MOST_ROW_PAIRS = 4, 6 * 10**7  # the same for a plan with long sparse rows; their pairs
 LONG_COLUMNS_FILL = 1.5  # the same for long sparse columns, which tie what may be small blocks
-FEW_TIES = 400  # long rows beside arrays, which they would join in one dense block
+FEW_TIES, FEWEST_TIED = 400, 6  # rows that each would join so many arrays in one dense block
 WIDEST_CLIQUE, MOST_CLIQUE_PAIRS = 1000, 2 * 10**7
 # In a chain of cliques: the flops of a front and of a solve, over its order cubed and squared.
 FRONT_FLOPS, FRONT_SOLVE, PER_FRONT_ENTRY = 4, 8, 100
@@ -103,6 +103,17 @@ def _coupling_by_blocks(sparse: Sparse, inner: Array, in_core: Array) -> float:
     return PER_PAIR * float(tied @ tied)
 
 
+def _ties_of_arrays(sparse: Sparse, arrays: Array) -> Array:
+    """Mask of the other rows that read the columns of many, if they are few. -1 is no array's."""
+    rows, owners = entry_rows(sparse), np.full(sparse.shape[1], -1)
+    inside = ((arrays >= 0) & (np.diff(sparse.indptr) <= WIDEST_CLIQUE))[rows]
+    owners[sparse.indices[inside]] = arrays[rows[inside]]
+    read = ~inside & (owners[sparse.indices] >= 0)
+    pairs = np.unique(rows[read].astype(int) * len(arrays) + owners[sparse.indices[read]])
+    ties = np.bincount(pairs // len(arrays), minlength=len(arrays)) >= FEWEST_TIED
+    return ties & (ties.sum() <= FEW_TIES)
+
+
 def only_in_border(M: LinearMap, border: Array, forms: Sequence[PlacedForm]) -> Array:
     """Mask of the columns that nothing else reads, if they are no more than its rows.
 
@@ -135,13 +146,13 @@ class Plan:
         in_cliques: bool = False,
         wide: bool = False,
         longest_row: int = LONG,
-        alike: Array | None = None,
+        arrays: Array | None = None,
     ) -> None:
         """A column with more entries than ``longest`` joins the core, and such a row the border.
 
-        ``alike`` masks the rows that are known to make up arrays.
+        ``arrays`` labels the rows that are known to make up some, and has -1 for the others.
         """
-        alike = np.zeros(M.shape[0], bool) if alike is None else alike
+        alike = np.zeros(M.shape[0], bool) if arrays is None else arrays >= 0
         self.in_arrays = bool(alike.any())
         (height, width), sparse, bands = M.shape, M.sparse, bands_of(M)
         dense_rows, dense_columns = covered(M)
@@ -156,8 +167,8 @@ class Plan:
         local = np.bincount(rows[~core[sparse.indices]], minlength=height)
         in_core = np.diff(sparse.indptr) - local + dense_rows * float(dense_columns.sum())
         border = local > longest_row
-        if self.in_arrays and (ties := ~alike & (local > BARELY_LONG)).sum() <= FEW_TIES:
-            border |= ties
+        if arrays is not None and self.in_arrays:
+            border |= _ties_of_arrays(sparse, arrays)
         border |= dense_rows & wide
         border |= equalities & (equalities.sum() <= max(FEW_EQUALITIES, core.sum()))
         in_border = np.bincount(sparse.indices[border[rows]], minlength=width)[~core].astype(float)
@@ -222,11 +233,11 @@ class Plan:
         if best.flops <= COSTLY_FLOPS or M.products:
             return best
         # Where most rows and columns are long, as a wide blur's are, they may still be local.
-        alike = labelled(M.sparse)[0] >= 0
+        alike = (arrays := labelled(M.sparse)[0]) >= 0
         if lengths @ (lengths * ~alike) > MOST_ROW_PAIRS:
             return best
         longest = WIDEST_CLIQUE if 2 * lengths @ alike > M.sparse.nnz else VERY_LONG
-        local = Plan(M, equalities, forms, longest, longest_row=longest, alike=alike)
+        local = Plan(M, equalities, forms, longest, longest_row=longest, arrays=arrays)
         local.risk = UNSEEN_FILL
         return local if local.safe_flops < best.flops else best
 

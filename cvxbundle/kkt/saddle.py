@@ -12,7 +12,8 @@ from ..linalg.arrays import Array, Form, as_slice, entry_rows, same_pattern, sel
 from ..linalg.flat import bands_of, covered, flat_transpose
 from ..linalg.linear import LinearMap
 from .banded import BAND_EFFORT, WIDEST_BAND, BandedSaddle
-from .copies import FEW_MORE, ByCopies, blocks_of, blocks_of_rows, transpose_by_copies
+from .by_copies import ByCopies
+from .copies import FEW_MORE, blocks_of, blocks_of_rows, transpose_by_copies
 from .elimination import Elimination
 from .interface import Solve
 from .plan import ALL_CORE, COSTLY_FLOPS, WIDEST_CLIQUE, PlacedForm, Plan, are_constant

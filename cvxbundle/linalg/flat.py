@@ -173,17 +173,13 @@ def as_one_array(M: LinearMap) -> LinearMap:
 
 
 def flat_transpose(M: LinearMap) -> LinearMap:
-    """Of a flattened map that has no band."""
-    parts = (
-        around(
-            transposed(p.right.sparse),
-            p.array.T,
-            transposed(p.left),
-            p.left.shape[1] // len(p.array),
-        )
-        for p in M.products
-    )
-    return LinearMap(transposed(M.sparse), tuple(parts))
+    """Of a map whose products are arrays, or copies of one, between sparse factors."""
+
+    def turned(product: Product) -> Product:
+        left, array, right = product.left, product.array, product.right.sparse
+        return around(transposed(right), array.T, transposed(left), left.shape[1] // len(array))
+
+    return LinearMap(transposed(M.sparse), tuple(map(turned, M.products)))
 
 
 def bands_of(M: LinearMap) -> list[tuple[Sparse, ConvolutionCore, Array]]:

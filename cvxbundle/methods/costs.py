@@ -283,9 +283,8 @@ def _cones_lie_on_a_grid(composite: Composite) -> bool:
     cones = composite.prox.second_order
     assert cones
     entries = np.diff(composite.A.sparse.indptr)[composite.row_of[cones.columns]] - 1
-    return bool(
-        np.mean((cones.lengths <= SHORT_CONE) & (cones.sums(entries) > cones.lengths)) > 0.5
-    )
+    differences = (cones.lengths <= SHORT_CONE) & (cones.sums(entries) > cones.lengths)
+    return bool(2 * differences.sum() > len(differences))
 
 
 def groups_suit_admm(composite: Composite) -> bool:

@@ -201,15 +201,22 @@ def test_convolution(length, width):
     np.testing.assert_allclose(core.gram_band(y)[:-3, 3], np.diag(matrix.T * y @ matrix, 3))
 
 
+def test_the_rows_of_a_dense_recursion_do_not_border_it():
+    rng = np.random.default_rng(0)
+    steps = sp.kron(sp.eye_array(80, 81), rng.normal(size=(50, 50)))
+    M = (steps + sp.eye_array(4000, 4050, k=50)).tocsr().sorted_indices()
+    assert not plan.Plan.best(LinearMap(M), np.ones(4000, bool), []).border.any()
+
+
 def test_a_few_rows_across_written_out_arrays_border_them():
     """As a limit on each antenna's power does, beside an array for each user."""
     rng = np.random.default_rng(0)
     arrays = sp.kron(sp.eye_array(24), rng.normal(size=(48, 96)))
     across = sp.kron(rng.normal(size=(1, 24)), sp.eye_array(96))
-    M = sp.vstack([arrays, across], format="csr").sorted_indices()
+    M = sp.vstack([arrays, across, rng.normal(size=(8, 24 * 96))], format="csr").sorted_indices()
     (height, width), d = M.shape, rng.lognormal(size=M.shape[1])
     saddle = Saddle(LinearMap(M), [], np.zeros(width, bool), np.zeros(height, bool), flip=False)
-    assert saddle._plan.border.sum() == 96 and saddle._plan.border[-96:].all()
+    assert saddle._plan.border.sum() == 104 and saddle._plan.border[-104:].all()
     e, p, q = rng.lognormal(size=height), rng.normal(size=width), rng.normal(size=height)
     x, y = saddle.factor(d, e)(p, q)
     np.testing.assert_allclose(np.append(d * x + y @ M, M @ x - e * y), np.append(p, q), atol=1e-7)

@@ -6,7 +6,7 @@ import pytest
 from helpers import assert_matches_direct, composite_of
 
 import cvxbundle as cb
-from cvxbundle.kkt.copies import ByCopies
+from cvxbundle.kkt.by_copies import ByCopies
 from cvxbundle.methods import costs
 from cvxbundle.modeling import affine_atoms
 from cvxbundle.subproblems.analysis import blocks_by_copies
