@@ -69,6 +69,14 @@ def inverse_ldl(matrices: Array, inverse: Array, pivots: Array) -> None:
     inverse[:, b, a] = -inverse[:, b, b] @ (lower @ inverse[:, a, a])
 
 
+def ldl_of_each(matrices: Array) -> tuple[Array, Array]:
+    """The inverses of L, and the diagonals of D, in new arrays."""
+    inverse, pivots = np.zeros_like(matrices), np.einsum("kii->ki", matrices).copy()
+    np.einsum("kii->ki", inverse)[:] = 1
+    inverse_ldl(matrices, inverse, pivots)
+    return inverse, pivots
+
+
 def _stacked(matrices: Array) -> Array:
     return matrices.reshape(len(matrices) * matrices.shape[1], matrices.shape[2])
 

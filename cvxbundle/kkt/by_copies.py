@@ -22,7 +22,7 @@ from ..linalg.arrays import (
 from ..linalg.gram import PROPORTIONAL, grams
 from ..linalg.graphs import Sorted
 from ..linalg.linear import LinearMap, Product
-from .batched import inverse_ldl
+from .batched import ldl_of_each
 from .copies import Blocks
 from .interface import Bordered, Solve
 
@@ -149,9 +149,7 @@ class ByCopies:
         size = stack.shape[0] * stack.shape[1]
         if alike := (stack[-1] == stack[0]).all() and (stack == stack[0]).all():
             stack = stack[:1].copy()  # as in least squares under one penalty
-        inverse, pivots = np.zeros_like(stack), np.einsum("kii->ki", stack).copy()
-        np.einsum("kii->ki", inverse)[:] = 1
-        inverse_ldl(stack, inverse, pivots)
+        inverse, pivots = ldl_of_each(stack)
 
         def by_blocks(sides: Array, nothing: Array) -> tuple[Array, Array]:
             if alike and sides.ndim == 1:

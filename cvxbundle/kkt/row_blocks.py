@@ -9,7 +9,7 @@ from ..linalg.arrays import Array, DiagonalPlusLowRank
 from ..linalg.cores import DenseCore
 from ..linalg.gram import PROPORTIONAL, grams
 from ..linalg.linear import LinearMap, Product
-from .batched import inverse_ldl
+from .batched import ldl_of_each
 from .cholesky import Inverse, cholesky
 from .copies import FEWEST_COPIES, MOST_ENTRIES
 
@@ -23,9 +23,7 @@ def _are_alike(rows: Array) -> bool:
 
 def _inverse_of_each(blocks: Array) -> Inverse:
     """It takes a column for each block."""
-    lower, pivots = np.zeros_like(blocks), np.einsum("kii->ki", blocks).copy()
-    np.einsum("kii->ki", lower)[:] = 1
-    inverse_ldl(blocks, lower, pivots)
+    lower, pivots = ldl_of_each(blocks)
     lower /= np.sqrt(np.abs(pivots))[:, :, None]
     return lambda parts: (lower.mT @ (lower @ parts.T[:, :, None]))[:, :, 0].T
 
